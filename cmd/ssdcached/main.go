@@ -1,0 +1,116 @@
+// Command ssdcached puts an SSD in front of hard disks and lets the disks sleep.
+package main
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"os/signal"
+	"runtime/debug"
+	"syscall"
+
+	"github.com/spf13/cobra"
+)
+
+const (
+	exitFailure   = 1
+	exitWrongCall = 2
+
+	defaultStateDir = "/var/lib/ssdcached"
+)
+
+// version is set by the linker in packaged builds.
+var version string
+
+// commands holds a constructor for each command. A command's file adds its own.
+var commands []func() *cobra.Command
+
+func main() {
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	status := run(ctx, os.Args[1:], os.Stdout, os.Stderr)
+	stop()
+	os.Exit(status)
+}
+
+// run is the one place where errors become text and an exit status.
+func run(ctx context.Context, args []string, stdout, stderr io.Writer) int {
+	root := newRoot()
+	root.SetArgs(args)
+	root.SetOut(stdout)
+	root.SetErr(stderr)
+	cmd, err := root.ExecuteContextC(ctx)
+	if err == nil {
+		return 0
+	}
+	fmt.Fprintf(stderr, "ssdcached: %v\n", err)
+	if errors.As(err, new(failure)) && !errors.As(err, new(wrongCallError)) {
+		return exitFailure
+	}
+	fmt.Fprintf(stderr, "Nothing was changed. Run '%s --help' for usage.\n", cmd.CommandPath())
+	return exitWrongCall
+}
+
+func newRoot() *cobra.Command {
+	root := &cobra.Command{
+		Use:           "ssdcached",
+		Short:         "Put an SSD in front of hard disks, and let the disks sleep",
+		Version:       buildVersion(),
+		SilenceErrors: true,
+		SilenceUsage:  true,
+	}
+	root.PersistentFlags().String("state-dir", defaultStateDir, "`directory` that names the cache, and through it the running daemon")
+	for _, build := range commands {
+		root.AddCommand(markFailures(build()))
+	}
+	return root
+}
+
+// failure is an error from a command that started. Any other error is the parser's, so a wrong call.
+type failure struct{ error }
+
+func (f failure) Unwrap() error { return f.error }
+
+func markFailures(cmd *cobra.Command) *cobra.Command {
+	if body := cmd.RunE; body != nil {
+		cmd.RunE = func(cmd *cobra.Command, args []string) error {
+			if err := body(cmd, args); err != nil {
+				return failure{err}
+			}
+			return nil
+		}
+	}
+	for _, child := range cmd.Commands() {
+		markFailures(child)
+	}
+	return cmd
+}
+
+type wrongCallError struct{ error }
+
+// wrongCall reports arguments that parse but make no sense. Return it only before changing anything.
+func wrongCall(format string, args ...any) error {
+	return wrongCallError{fmt.Errorf(format, args...)}
+}
+
+func stateDir(cmd *cobra.Command) string {
+	return cmd.Flag("state-dir").Value.String()
+}
+
+func printJSON(cmd *cobra.Command, report any) error {
+	encoder := json.NewEncoder(cmd.OutOrStdout())
+	encoder.SetIndent("", "  ")
+	return encoder.Encode(report)
+}
+
+func buildVersion() string {
+	if version != "" {
+		return version
+	}
+	if info, ok := debug.ReadBuildInfo(); ok && info.Main.Version != "" && info.Main.Version != "(devel)" {
+		return info.Main.Version
+	}
+	return "0.1.0-dev"
+}
