@@ -1,0 +1,284 @@
+// Package setmap is the table from a disk's sets to the cache's slots, with each slot's valid and
+// dirty bitmaps, the eviction order and the pool of free slots. It does no I/O and knows no time.
+//
+// The caller serialises the calls that concern one set and read or change its bitmaps or its
+// mapping: Claim, Restore, Release, Valid, Dirty and the Mark methods. Everything else may be called
+// from any goroutine. Only Victim, Order and Settle take a lock that is ever held for long.
+package setmap
+
+import (
+	"math/bits"
+	"slices"
+	"sync"
+	"sync/atomic"
+)
+
+// BlockSize is the unit of valid and dirty, in bytes.
+const BlockSize = 4096
+
+type (
+	// VolumeID tells apart the disks that share a cache.
+	VolumeID uint16
+	// Set numbers the equal pieces of a disk, the unit of mapping and eviction.
+	Set uint32
+	// Slot numbers the places in the cache, each of which holds one set.
+	Slot uint32
+)
+
+// Key names a set.
+type Key struct {
+	Volume VolumeID
+	Set    Set
+}
+
+// Usage counts what one volume has in the cache.
+type Usage struct {
+	Sets, DirtySets          int
+	ValidBlocks, DirtyBlocks int64
+}
+
+const setsPerPage = 1024
+
+// page holds slot numbers plus one, so that zero means unmapped.
+type page [setsPerPage]atomic.Uint32
+
+type table struct {
+	pages     []atomic.Pointer[page]
+	dirtySets []atomic.Uint64 // a bit for each set, which gives write-back its disk order
+
+	sets, dirty, validBlocks, dirtyBlocks atomic.Int64
+}
+
+// Map is the set map of one cache.
+type Map struct {
+	blocksPerSet int
+	words        int      // of one bitmap
+	bitmaps      []uint64 // valid then dirty for each slot: one cache line at the default set size
+	slots        []slotInfo
+	tables       atomic.Pointer[[]*table] // by VolumeID, replaced whole
+	dirtySets    atomic.Int64
+
+	poolMu   sync.Mutex
+	pool     []Slot // may also hold slots that Restore took, which Claim skips
+	restored bool
+
+	order order
+}
+
+// New returns a map whose slots are all free.
+func New(slots, blocksPerSet int) *Map {
+	m := &Map{
+		blocksPerSet: blocksPerSet,
+		words:        wordsFor(blocksPerSet),
+		bitmaps:      make([]uint64, slots*2*wordsFor(blocksPerSet)),
+		slots:        make([]slotInfo, slots),
+		pool:         make([]Slot, slots),
+	}
+	for i := range m.pool {
+		m.pool[i] = Slot(slots - 1 - i)
+	}
+	m.tables.Store(new([]*table))
+	m.order.init()
+	return m
+}
+
+// AddVolume makes room for a disk of the given number of sets.
+func (m *Map) AddVolume(id VolumeID, sets int) {
+	m.setTable(id, &table{
+		pages:     make([]atomic.Pointer[page], (sets+setsPerPage-1)/setsPerPage),
+		dirtySets: make([]atomic.Uint64, wordsFor(sets)),
+	})
+}
+
+// RemoveVolume forgets a disk, all of whose slots have been released.
+func (m *Map) RemoveVolume(id VolumeID) { m.setTable(id, &table{}) }
+
+func (m *Map) setTable(id VolumeID, t *table) {
+	m.poolMu.Lock()
+	defer m.poolMu.Unlock()
+	tables := slices.Clone(*m.tables.Load())
+	for len(tables) <= int(id) {
+		tables = append(tables, &table{})
+	}
+	tables[id] = t
+	m.tables.Store(&tables)
+}
+
+func (m *Map) table(id VolumeID) *table { return (*m.tables.Load())[id] }
+
+// Slots returns the number of slots.
+func (m *Map) Slots() int { return len(m.slots) }
+
+// SetSize returns the bytes in a set.
+func (m *Map) SetSize() int64 { return int64(m.blocksPerSet) * BlockSize }
+
+// Reserve returns how many slots should be kept free, so that a burst of writes need not wait for eviction.
+func (m *Map) Reserve() int { return min(max(len(m.slots)/32, 1), 1024) }
+
+// Free returns the number of slots in the pool.
+func (m *Map) Free() int {
+	free := len(m.slots)
+	for class := range classes {
+		free -= m.Count(class)
+	}
+	return free
+}
+
+// DirtySets returns the number of sets, of all volumes, that hold a dirty block.
+func (m *Map) DirtySets() int { return int(m.dirtySets.Load()) }
+
+// Usage counts a volume's share of the cache.
+func (m *Map) Usage(id VolumeID) Usage {
+	t := m.table(id)
+	return Usage{int(t.sets.Load()), int(t.dirty.Load()), t.validBlocks.Load(), t.dirtyBlocks.Load()}
+}
+
+// Lookup returns the slot that holds a set.
+func (m *Map) Lookup(key Key) (Slot, bool) {
+	pages := m.table(key.Volume).pages
+	if int(key.Set/setsPerPage) >= len(pages) {
+		return 0, false
+	}
+	p := pages[key.Set/setsPerPage].Load()
+	if p == nil {
+		return 0, false
+	}
+	entry := p[key.Set%setsPerPage].Load()
+	return Slot(entry - 1), entry != 0
+}
+
+// Owner returns the set that a slot holds, or false if it is free.
+func (m *Map) Owner(slot Slot) (Key, bool) {
+	state := m.slots[slot].load()
+	return state.key(), state&mapped != 0
+}
+
+// Claim gives an unmapped set a slot from the pool, empty and newest in its class. It returns false
+// if the pool is empty.
+func (m *Map) Claim(key Key, class Class) (Slot, bool) {
+	m.poolMu.Lock()
+	if m.restored {
+		m.pool = slices.DeleteFunc(m.pool, func(slot Slot) bool { return m.slots[slot].load()&mapped != 0 })
+		m.restored = false
+	}
+	if len(m.pool) == 0 {
+		m.poolMu.Unlock()
+		return 0, false
+	}
+	slot := m.pool[len(m.pool)-1]
+	m.pool = m.pool[:len(m.pool)-1]
+	m.poolMu.Unlock()
+	m.bind(slot, key, class)
+	return slot, true
+}
+
+// Restore gives an unmapped set a particular free slot. It loads a stored map, so all calls come
+// before the first Claim or Release.
+func (m *Map) Restore(slot Slot, key Key, class Class) {
+	m.restored = true
+	m.bind(slot, key, class)
+}
+
+func (m *Map) bind(slot Slot, key Key, class Class) {
+	t := m.table(key.Volume)
+	entry := &t.pages[key.Set/setsPerPage]
+	if entry.Load() == nil {
+		entry.CompareAndSwap(nil, new(page))
+	}
+	m.update(slot, func(old slotState) slotState { return old&queued | newState(key, class) })
+	m.order.counts[class].Add(1)
+	t.sets.Add(1)
+	entry.Load()[key.Set%setsPerPage].Store(uint32(slot) + 1)
+}
+
+// Release ends a slot's mapping and returns it to the pool, dirty or not.
+func (m *Map) Release(slot Slot) {
+	whole := Span{0, m.blocksPerSet}
+	m.MarkClean(slot, whole)
+	m.MarkInvalid(slot, whole)
+	old := m.update(slot, func(old slotState) slotState { return old & queued })
+	t, set := m.table(old.key().Volume), old.key().Set
+	t.pages[set/setsPerPage].Load()[set%setsPerPage].Store(0)
+	t.sets.Add(-1)
+
+	m.poolMu.Lock()
+	defer m.poolMu.Unlock()
+	m.pool = append(m.pool, slot)
+	m.order.counts[old.class()].Add(-1)
+}
+
+// Valid returns a view of the blocks that the slot holds whole. Change it only through the Mark methods.
+func (m *Map) Valid(slot Slot) Bitmap { return m.bitmap(2 * int(slot)) }
+
+// Dirty returns a view of the blocks of which the slot holds bytes that the disk lacks. A block that
+// is dirty and not valid is held in part; which part is the caller's to remember.
+func (m *Map) Dirty(slot Slot) Bitmap { return m.bitmap(2*int(slot) + 1) }
+
+func (m *Map) bitmap(index int) Bitmap {
+	return m.bitmaps[index*m.words : (index+1)*m.words : (index+1)*m.words]
+}
+
+func (m *Map) ownerTable(slot Slot) *table { return m.table(m.slots[slot].load().key().Volume) }
+
+// MarkValid adds blocks to the valid bitmap, and reports whether it changed.
+func (m *Map) MarkValid(slot Slot, blocks Span) bool {
+	changed := m.Valid(slot).Add(blocks)
+	if changed != 0 {
+		m.ownerTable(slot).validBlocks.Add(int64(changed))
+	}
+	return changed != 0
+}
+
+// MarkInvalid takes blocks from the valid bitmap, and reports whether it changed.
+func (m *Map) MarkInvalid(slot Slot, blocks Span) bool {
+	changed := m.Valid(slot).Remove(blocks)
+	m.ownerTable(slot).validBlocks.Add(-int64(changed))
+	return changed != 0
+}
+
+// MarkDirty adds blocks to the dirty bitmap, and reports whether it changed.
+func (m *Map) MarkDirty(slot Slot, blocks Span) bool {
+	changed := m.Dirty(slot).Add(blocks)
+	if changed == 0 {
+		return false
+	}
+	state := m.slots[slot].load()
+	t, set := m.table(state.key().Volume), state.key().Set
+	t.dirtyBlocks.Add(int64(changed))
+	if state&dirty == 0 {
+		m.slots[slot].state.Or(uint64(dirty))
+		t.dirtySets[set/64].Or(1 << (set % 64))
+		t.dirty.Add(1)
+		m.dirtySets.Add(1)
+	}
+	return true
+}
+
+// MarkClean takes blocks from the dirty bitmap, and reports whether it changed.
+func (m *Map) MarkClean(slot Slot, blocks Span) bool {
+	changed := m.Dirty(slot).Remove(blocks)
+	if changed == 0 {
+		return false
+	}
+	key, _ := m.Owner(slot)
+	t := m.table(key.Volume)
+	t.dirtyBlocks.Add(-int64(changed))
+	if m.Dirty(slot).Count() == 0 {
+		t.dirtySets[key.Set/64].And(^(uint64(1) << (key.Set % 64)))
+		t.dirty.Add(-1)
+		m.dirtySets.Add(-1)
+		m.update(slot, func(old slotState) slotState { return old &^ dirty })
+	}
+	return true
+}
+
+// NextDirty returns the volume's first set with a dirty block, at or after from.
+func (m *Map) NextDirty(from Key) (Set, bool) {
+	words := m.table(from.Volume).dirtySets
+	for at := int(from.Set); at/64 < len(words); at = (at/64 + 1) * 64 {
+		if rest := words[at/64].Load() >> (at % 64); rest != 0 {
+			return Set(at + bits.TrailingZeros64(rest)), true
+		}
+	}
+	return 0, false
+}
