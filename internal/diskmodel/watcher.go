@@ -1,0 +1,147 @@
+package diskmodel
+
+import (
+	"sync"
+	"time"
+)
+
+const (
+	// restAfter is the pause after which a drive may have parked its heads or stopped.
+	restAfter = time.Second
+	// destageTime is how long a drive may stay busy with writes that it has already acknowledged.
+	destageTime = 10 * time.Second
+	// platterTime is the least time that shows a read to have come from the platter.
+	platterTime = time.Millisecond
+	// slowTurns is how far above the band a read counts as slow. Ordinary traffic is not read
+	// again, and healthy drives overshoot the band by a turn or two on a few reads in a hundred.
+	slowTurns = 6
+	// uncalibratedSlack covers the difference between the reference drive and the slowest.
+	uncalibratedSlack = 200 * time.Millisecond
+)
+
+// Kind is what a request does.
+type Kind uint8
+
+// The kinds of request. Discards and zeroing count as writes.
+const (
+	Read Kind = iota
+	Write
+	Flush
+)
+
+// ReadCounts is what a Watcher has seen.
+type ReadCounts struct {
+	Judged uint64 `json:"judged"` // reads that met a spinning drive with no writes to finish
+	Slow   uint64 `json:"slow"`   // those of them that neither seek nor queue explains
+	Failed uint64 `json:"failed"`
+}
+
+// Watcher counts a disk's slow and failed reads. It must see every request to the disk, so that it
+// can tell a weak sector from a spin-up, a queue, or a drive that is emptying its write cache.
+// It is safe for concurrent use and does not allocate.
+type Watcher struct {
+	mu     sync.Mutex
+	model  *Model
+	slack  time.Duration
+	counts ReadCounts
+
+	// The sums of the longest healthy times of all requests that have started, and have ended.
+	startedCost, endedCost time.Duration
+
+	lastEnd       time.Time
+	spinningSince time.Time // zero while the drive may be at rest
+	writing       int
+	settledAt     time.Time // when the drive is surely done with past writes
+}
+
+// Ticket stands for a request from its Start to its End.
+type Ticket struct {
+	kind        Kind
+	start       time.Time
+	cost        time.Duration
+	endedBefore time.Duration
+}
+
+// NewWatcher returns a watcher for a disk of the given size that has no model yet.
+func NewWatcher(capacity int64) *Watcher {
+	return &Watcher{model: Reference(capacity), slack: uncalibratedSlack}
+}
+
+// SetModel makes the watcher judge by a measured model.
+func (w *Watcher) SetModel(model *Model) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	w.model, w.slack = model, 0
+}
+
+// Start notes that a request goes to the disk.
+func (w *Watcher) Start(now time.Time, kind Kind, offset, length int64) Ticket {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	if w.startedCost == w.endedCost && now.Sub(w.lastEnd) > restAfter {
+		w.spinningSince = time.Time{}
+	}
+	ticket := Ticket{kind: kind, start: now, endedBefore: w.endedCost}
+	if kind == Read {
+		ticket.cost = w.model.Worst(offset, length)
+	} else {
+		w.writing++
+	}
+	w.startedCost += ticket.cost
+	return ticket
+}
+
+// End notes a request's outcome and says whether it was a slow read.
+func (w *Watcher) End(now time.Time, ticket Ticket, err error) (slow bool) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	w.endedCost += ticket.cost
+	switch {
+	case ticket.kind == Write:
+		w.writing--
+		w.settledAt = now.Add(destageTime)
+	case ticket.kind == Flush:
+		w.writing--
+		if w.settledAt.Before(now) {
+			w.settledAt = now
+		}
+	case err != nil:
+		w.counts.Failed++
+	case w.spinningSince.IsZero():
+		// A drive in standby can answer from its cache, so a quick answer proves nothing.
+		if now.Sub(ticket.start) >= platterTime {
+			w.spinningSince = now
+		}
+	case w.writing == 0 && !ticket.start.Before(w.spinningSince) && !ticket.start.Before(w.settledAt):
+		w.counts.Judged++
+		if slow = w.unexplained(now, ticket); slow {
+			w.counts.Slow++
+		}
+	}
+	if now.After(w.lastEnd) {
+		w.lastEnd = now
+	}
+	return slow
+}
+
+// unexplained holds if a read took longer than it and all that overlapped it may take together,
+// and the drive finished nothing else meanwhile. The latter acquits those that waited behind it.
+func (w *Watcher) unexplained(now time.Time, ticket Ticket) bool {
+	margin := slowTurns*w.model.Rotation() + w.slack
+	queueCost := w.startedCost - ticket.endedBefore
+	return now.Sub(ticket.start) > queueCost+margin && now.Sub(w.lastEnd) > ticket.cost+margin
+}
+
+// Rest notes that the drive was told to stop. Call it before the next request starts.
+func (w *Watcher) Rest() {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	w.spinningSince = time.Time{}
+}
+
+// Counts returns the totals so far.
+func (w *Watcher) Counts() ReadCounts {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	return w.counts
+}
