@@ -1,0 +1,101 @@
+package policy
+
+import (
+	"math"
+	"time"
+)
+
+const day = 24 * time.Hour
+
+// wearBudget limits what is copied from the disks to the SSD. Writes by the user are not charged.
+type wearBudget struct {
+	daily    int64 // negative for no limit
+	free     int64 // what is left of filling the empty cache once
+	spent    int64 // since dayStart
+	dayStart time.Time
+}
+
+func (w *wearBudget) advance(now time.Time) {
+	if elapsed := now.Sub(w.dayStart); elapsed >= day {
+		w.dayStart, w.spent = w.dayStart.Add(elapsed.Truncate(day)), 0
+	}
+}
+
+func (w *wearBudget) charge(now time.Time, bytes int64) {
+	w.advance(now)
+	free := min(bytes, w.free)
+	w.free -= free
+	w.spent += bytes - free
+}
+
+// Each use of the wear budget stops at a share of it, so that the surer uses always have some left.
+const (
+	guessShare    = 0.5 // and that only gradually through the day
+	wideningShare = 0.75
+	streamShare   = 0.9
+	demandShare   = 0.98
+	metadataShare = 1.0
+)
+
+// left returns what may still be filled today by a use that stops at the given share of the budget.
+func (w *wearBudget) left(now time.Time, share float64) int64 {
+	if w.daily < 0 {
+		return math.MaxInt64
+	}
+	w.advance(now)
+	return w.free + int64(share*float64(w.daily)) - w.spent
+}
+
+// leftForGuesses is paced, or the day's first few wakes would take it all.
+func (w *wearBudget) leftForGuesses(now time.Time) int64 {
+	const headStart = 0.1
+	w.advance(now)
+	return w.left(now, guessShare*min(headStart+float64(now.Sub(w.dayStart))/float64(day), 1))
+}
+
+// The allowance limits the energy that a disk spends on fetching what nobody asked for. Transfers
+// draw about 3 W above idle, so 6 MB/s on a 150 MB/s disk adds 2.4% to a disk that never sleeps.
+// A full allowance takes 14 s to fetch, and costs a fifth to a half of one spin-up.
+const (
+	allowanceRate  = 6e6 // bytes a second
+	allowanceLimit = 2 * gib
+	// overdraft is open to widening alone, which is likelier to pay than fetching around.
+	overdraft = 512 * mib
+)
+
+// allowance is a token bucket. Its zero value is full.
+type allowance struct {
+	used float64
+	at   time.Time
+}
+
+func (a *allowance) left(now time.Time) int64 {
+	if elapsed := now.Sub(a.at); elapsed > 0 {
+		a.used, a.at = max(a.used-elapsed.Seconds()*allowanceRate, 0), now
+	}
+	return allowanceLimit - int64(a.used)
+}
+
+func (a *allowance) charge(now time.Time, bytes int64) {
+	a.left(now)
+	a.used = min(a.used+float64(bytes), allowanceLimit+2*overdraft)
+}
+
+// payoff tracks how often a kind of speculation has lately turned a miss into a hit.
+type payoff struct{ wins, tries float64 }
+
+// payoffMemory is the number of tries after which the counts are halved.
+const payoffMemory = 512
+
+func (p *payoff) win() { p.wins = min(p.wins+1, payoffMemory) }
+
+func (p *payoff) try() {
+	if p.tries++; p.tries >= payoffMemory {
+		p.wins, p.tries = p.wins/2, p.tries/2
+	}
+}
+
+// pays gives the benefit of the doubt until there have been enough tries to judge.
+func (p *payoff) pays(winsPerTry float64) bool {
+	return p.wins >= winsPerTry*(p.tries-payoffMemory/4)
+}

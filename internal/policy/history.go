@@ -1,0 +1,47 @@
+package policy
+
+import "github.com/ssdcached/ssdcached/pkg/setmap"
+
+// granulesPerSet is how finely reads are remembered: 32 KiB at the default set size.
+const granulesPerSet = 32
+
+// history remembers what has been read of each slot, in 12 bytes a slot. Nobody tells the planner
+// of an eviction, so each record names its set, and a record of another set counts as empty.
+type history []record
+
+type record struct {
+	set    setmap.Set
+	read   uint32 // a bit for each granule
+	volume setmap.VolumeID
+	used   bool
+}
+
+// sighting says how a request relates to the earlier ones in its set.
+type sighting struct {
+	first  bool // no request has touched the set since it was mapped
+	reread bool // it reads something that has been read before
+}
+
+func (h history) note(slot setmap.Slot, volume setmap.VolumeID, set setmap.Set, touched uint32, write bool) (seen sighting) {
+	r := &h[slot]
+	if !r.used || r.set != set || r.volume != volume {
+		*r = record{set: set, volume: volume, used: true}
+		seen.first = true
+	}
+	if !write {
+		seen.reread = r.read&touched != 0
+		r.read |= touched
+	}
+	return seen
+}
+
+// granules gives the bits for a byte range, relative to a set and possibly wider. A request that
+// continues another shares a granule with it, which is left out so as not to look like a second read.
+func granules(start, end, setSize int64, continues bool) uint32 {
+	size := setSize / granulesPerSet
+	start, end = max(start, 0), min(end, setSize)
+	if continues {
+		start += size - 1
+	}
+	return uint32(uint64(1)<<((end+size-1)/size) - uint64(1)<<(start/size))
+}

@@ -1,0 +1,67 @@
+package policy
+
+import (
+	"time"
+
+	"github.com/ssdcached/ssdcached/pkg/setmap"
+)
+
+const (
+	// widestMiss takes a disk about as long to read as to reach, so it at most doubles a miss's cost.
+	widestMiss = mib
+	// wideningPays is the hits that a widened miss must bring on average.
+	wideningPays = 0.25
+	// probeEvery says how many misses pass between widenings that test whether it pays again.
+	probeEvery = 16
+)
+
+// OnMiss returns the range to read and keep for a read that is about to go to the disk.
+func (v *Volume) OnMiss(now time.Time, a Access) Fetch {
+	class, share := setmap.Normal, demandShare
+	run := v.streams.find(a)
+	streaming := run != nil && run.isStream(v.capacity)
+	switch {
+	case a.Meta || v.isLabel(a.Offset, a.end()):
+		class, share = setmap.Kept, metadataShare
+	case streaming && v.isBulkCopy(now, run):
+		return Fetch{}
+	case streaming:
+		class, share = setmap.Cold, streamShare
+	case v.priorityDown():
+		class = setmap.Cold
+	}
+	if wide := v.aligned(a, min(v.setSize, widestMiss), class); v.wear.left(now, wideningShare) >= wide.Length && (streaming || v.shouldWiden(now, a)) {
+		return wide
+	}
+	if narrow := v.aligned(a, setmap.BlockSize, class); v.wear.left(now, share) >= narrow.Length {
+		return narrow
+	}
+	return Fetch{}
+}
+
+func (v *Volume) aligned(a Access, unit int64, class setmap.Class) Fetch {
+	start := a.Offset / unit * unit
+	return Fetch{start, min((a.end()+unit-1)/unit*unit, v.size) - start, class}
+}
+
+func (v *Volume) shouldWiden(now time.Time, a Access) bool {
+	if _, again := v.lookup(v.setOf(a.Offset)); again {
+		v.widening.win() // it would have paid
+	}
+	v.widening.try()
+	if v.allowance.left(now) <= -overdraft {
+		return false
+	}
+	return !v.pattern.random || v.widening.pays(wideningPays)
+}
+
+// credit counts a hit towards the speculation that made it one.
+func (v *Volume) credit(now time.Time, set setmap.Set, seen sighting) {
+	switch {
+	case seen.first:
+		v.guessing.win()
+		v.guessing.try()
+	case !seen.reread:
+		v.widening.win()
+	}
+}

@@ -1,0 +1,209 @@
+// Package policy decides what the cache holds: what a miss brings in, what is fetched ahead, what
+// is evicted first, and when dirty data goes back. The engine and the simulator both run it.
+//
+// It does no I/O and takes the time as an argument, so a poor choice costs speed or sleep, never
+// data. Nothing here is safe for concurrent use, and the volumes of one Planner share its lock.
+// docs/sleep.md explains the decisions.
+package policy
+
+import (
+	"time"
+
+	"github.com/ssdcached/ssdcached/pkg/setmap"
+)
+
+const (
+	kib = 1 << 10
+	mib = 1 << 20
+	gib = 1 << 30
+
+	// labelBytes at each end of a disk hold partition tables and superblocks, which blkid reads.
+	labelBytes = mib
+)
+
+// Settings apply to a whole cache.
+type Settings struct {
+	// FillBudget is the bytes a day that may be copied from disks to the SSD, beyond filling the
+	// empty cache once. Zero means one cache size, and a negative number no limit.
+	FillBudget int64
+}
+
+// VolumeSettings apply to one volume.
+type VolumeSettings struct {
+	// MaxDirtyAge is how long data may live on the SSD alone. Zero or less is no limit.
+	MaxDirtyAge time.Duration
+	// Placement is "lru" (or empty), "count" or "model".
+	Placement string
+}
+
+// Access is one request to a volume.
+type Access struct {
+	Offset, Length int64
+	Write          bool
+	Meta           bool // the filesystem marked it as metadata
+	Hit            bool // a read that was served from the SSD alone
+}
+
+func (a Access) end() int64 { return a.Offset + a.Length }
+
+// Fetch is a range to read from the disk and keep. With a Length of zero, keep nothing.
+type Fetch struct {
+	Offset, Length int64
+	Class          setmap.Class
+}
+
+// Planner holds what the volumes of one cache share.
+type Planner struct {
+	sets     *setmap.Map
+	setSize  int64
+	capacity int64
+	wear     wearBudget
+	history  history
+	volumes  int
+}
+
+// New returns the planner for a cache whose stored map, if any, has been loaded.
+func New(sets *setmap.Map, settings Settings, now time.Time) *Planner {
+	p := &Planner{
+		sets:     sets,
+		setSize:  sets.SetSize(),
+		capacity: int64(sets.Slots()) * sets.SetSize(),
+		history:  make(history, sets.Slots()),
+	}
+	p.wear = wearBudget{free: int64(sets.Free()) * p.setSize, dayStart: now}
+	p.Configure(settings)
+	return p
+}
+
+// Configure changes the settings of a running cache.
+func (p *Planner) Configure(settings Settings) {
+	p.wear.daily = settings.FillBudget
+	if settings.FillBudget == 0 {
+		p.wear.daily = p.capacity
+	}
+}
+
+// room is how much can be brought in without evicting anything.
+func (p *Planner) room() int64 {
+	return int64(max(p.sets.Free()-p.sets.Reserve(), 0)) * p.setSize
+}
+
+// Volume plans for one disk.
+type Volume struct {
+	*Planner
+	id       setmap.VolumeID
+	size     int64
+	settings VolumeSettings
+
+	streams   streams
+	sites     sites
+	allowance allowance
+	pattern   pattern
+	widening  payoff // of reading a whole set for a miss
+	guessing  payoff // of fetching around misses
+	cleaning  bool   // the cache was too full of dirty sets, and is not yet well below that
+}
+
+// AddVolume starts planning for a disk that the map already knows.
+func (p *Planner) AddVolume(id setmap.VolumeID, size int64) *Volume {
+	p.volumes++
+	return &Volume{Planner: p, id: id, size: size}
+}
+
+// Remove ends the planning for a volume.
+func (v *Volume) Remove() { v.volumes-- }
+
+// Configure changes a volume's settings.
+func (v *Volume) Configure(settings VolumeSettings) { v.settings = settings }
+
+func (v *Volume) setOf(offset int64) setmap.Set { return setmap.Set(offset / v.setSize) }
+
+func (v *Volume) lookup(set setmap.Set) (setmap.Slot, bool) {
+	return v.sets.Lookup(setmap.Key{Volume: v.id, Set: set})
+}
+
+// wholeSet is the fetch of one set, which is short at the end of the disk.
+func (v *Volume) wholeSet(set setmap.Set, class setmap.Class) Fetch {
+	offset := int64(set) * v.setSize
+	if offset < labelBytes || offset+v.setSize > v.size-labelBytes {
+		class = setmap.Kept
+	}
+	return Fetch{offset, min(v.setSize, v.size-offset), class}
+}
+
+func (v *Volume) isLabel(start, end int64) bool { return start < labelBytes || end > v.size-labelBytes }
+
+// Observe takes in a request that has been served, and orders the sets that it touched for eviction.
+func (v *Volume) Observe(now time.Time, a Access) {
+	if a.Length <= 0 {
+		return
+	}
+	run, continues := v.streams.follow(now, a)
+	streaming := run.isStream(v.capacity) && !a.Meta
+	reread := false
+	for set, last := v.setOf(a.Offset), v.setOf(a.end()-1); set <= last; set++ {
+		slot, ok := v.lookup(set)
+		if !ok {
+			continue
+		}
+		start := int64(set) * v.setSize
+		seen := v.history.note(slot, v.id, set, granules(a.Offset-start, a.end()-start, v.setSize, continues), a.Write)
+		reread = reread || seen.reread
+		if seen.first {
+			v.pattern.newBytes += v.setSize
+		}
+		if a.Hit && !a.Write && !streaming {
+			v.credit(now, set, seen)
+		}
+		kept := a.Meta || v.isLabel(max(a.Offset, start), min(a.end(), start+v.setSize))
+		v.rank(slot, a, seen, kept, streaming)
+	}
+	if !a.Write {
+		v.pattern.add(now, a.Length, run.length() > randomRunBytes, reread)
+	}
+	switch {
+	case streaming && !a.Write:
+		v.planReadAhead(now, run, !a.Hit)
+	case streaming:
+	case !a.Write && !a.Hit:
+		v.noteMiss(now, v.setOf(a.Offset))
+	}
+}
+
+// rank puts a set that was just used in its place in the eviction order.
+func (v *Volume) rank(slot setmap.Slot, a Access, seen sighting, kept, streaming bool) {
+	class := v.sets.Class(slot)
+	switch {
+	case kept:
+		v.sets.SetClass(slot, setmap.Kept)
+	case class == setmap.Cold && seen.reread:
+		v.sets.SetClass(slot, setmap.Normal)
+	case streaming && a.Write && seen.first && class == setmap.Normal:
+		v.sets.SetClass(slot, setmap.Cold)
+	case streaming && !seen.reread:
+		return // what a stream has passed should go before what was fetched ahead of it
+	case class == setmap.Cold && !streaming && (a.Write || !v.priorityDown()):
+		v.sets.SetClass(slot, setmap.Normal)
+	}
+	v.sets.Touch(slot)
+}
+
+// Filled charges bytes that were copied from the disk to the SSD.
+func (v *Volume) Filled(now time.Time, bytes int64) {
+	v.wear.charge(now, bytes)
+	v.allowance.charge(now, bytes)
+}
+
+// WantsFetch reports whether NextFetch might have something.
+func (v *Volume) WantsFetch(now time.Time) bool {
+	return v.streamToFeed(now) != nil || v.mayGuess(now)
+}
+
+// NextFetch returns a set worth fetching while the disk is up anyway. The answers soon run out: what
+// is fetched is charged to budgets, and what is skipped is not offered again.
+func (v *Volume) NextFetch(now time.Time) (Fetch, bool) {
+	if fetch, ok := v.nextAhead(now); ok {
+		return fetch, true
+	}
+	return v.nextAround(now)
+}

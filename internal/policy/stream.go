@@ -1,0 +1,175 @@
+package policy
+
+import (
+	"time"
+
+	"github.com/ssdcached/ssdcached/pkg/setmap"
+)
+
+const (
+	trackedRuns = 16
+	// runSlack is how far from a run's end a request may land and still continue it: requests
+	// overtake each other, and files have small holes.
+	runSlack = 256 * kib
+	// streamBytes of reading make a run a stream.
+	streamBytes = 2 * mib
+	// streamPause ends a stream.
+	streamPause = 2 * time.Minute
+	// A stream is read ahead by aheadFactor times what it has read, but by no more than lasts it aheadTime.
+	aheadFactor = 128
+	aheadTime   = 2 * time.Hour
+	// bulkRate, in bytes a second, is beyond any film. A disk that serves it will not get to sleep.
+	bulkRate = 30e6
+)
+
+// run is a sequence of requests, each next to the last.
+type run struct {
+	start, end  int64
+	bytes       int64
+	write       bool
+	began, last time.Time
+	// Read-ahead has been handed out up to next, and is wanted up to goal.
+	next, goal int64
+}
+
+func (r *run) length() int64 { return min(r.bytes, r.end-r.start) }
+
+// isStream asks more of writes: a saved file belongs to the working set, but a backup does not.
+func (r *run) isStream(capacity int64) bool {
+	if r.write {
+		return r.length() > capacity/16
+	}
+	return r.length() >= streamBytes
+}
+
+// rate is in bytes a second.
+func (r *run) rate(now time.Time) float64 {
+	return float64(r.length()) / max(now.Sub(r.began).Seconds(), 0.001)
+}
+
+func (r *run) isLive(now time.Time) bool { return r.bytes > 0 && now.Sub(r.last) < streamPause }
+
+type streams struct {
+	runs   [trackedRuns]run
+	hungry bool // some run may want read-ahead
+}
+
+// find returns the run that a request continues, or nil.
+func (s *streams) find(a Access) *run {
+	slack := max(runSlack, 4*a.Length)
+	for i := range s.runs {
+		if r := &s.runs[i]; uint64(a.Offset-r.end+slack) <= uint64(2*slack) && r.write == a.Write && r.bytes > 0 {
+			return r
+		}
+	}
+	return nil
+}
+
+// follow adds a request to its run, or starts one. continues is whether it begins exactly where the run ended.
+func (s *streams) follow(now time.Time, a Access) (r *run, continues bool) {
+	if r = s.find(a); r == nil {
+		r = s.leastUseful(now)
+	} else if r.isLive(now) {
+		continues = a.Offset == r.end
+		r.end, r.bytes, r.last = max(r.end, a.end()), r.bytes+a.Length, now
+		return r, continues
+	}
+	*r = run{start: a.Offset, end: a.end(), bytes: a.Length, write: a.Write, began: now, last: now}
+	return r, false
+}
+
+// leastUseful picks the run to forget: the oldest, but with a head start for long ones, so that a
+// flood of random requests does not push out a film.
+func (s *streams) leastUseful(now time.Time) *run {
+	var worst *run
+	var worstAge time.Duration
+	for i := range s.runs {
+		r := &s.runs[i]
+		if r.bytes == 0 {
+			return r
+		}
+		age := now.Sub(r.last) - streamPause*time.Duration(min(r.length(), streamBytes)/runSlack)/(streamBytes/runSlack)
+		if worst == nil || age > worstAge {
+			worst, worstAge = r, age
+		}
+	}
+	return worst
+}
+
+// reading counts the live streams of reads.
+func (v *Volume) reading(now time.Time) (count int64) {
+	for i := range v.streams.runs {
+		if r := &v.streams.runs[i]; !r.write && r.isStream(v.capacity) && r.isLive(now) {
+			count++
+		}
+	}
+	return count
+}
+
+// isBulkCopy reports a stream, such as a backup or a scrub, that passing through the SSD would only wear it.
+func (v *Volume) isBulkCopy(now time.Time, r *run) bool {
+	return r.length() > v.capacity/8 && r.rate(now) > bulkRate && v.room() == 0
+}
+
+// planReadAhead moves a stream's goal, in long strides so that the disk can sleep between them.
+func (v *Volume) planReadAhead(now time.Time, r *run, missed bool) {
+	if r.goal == 0 {
+		v.inheritReadAhead(r)
+	}
+	// Cold sets are safe from eviction up to a quarter of the cache. Some of that is left to other uses.
+	most := max(v.capacity*3/16, min(v.room()/2, v.capacity/4))
+	window := min(most, r.length()*aheadFactor, int64(r.rate(now)*aheadTime.Seconds()))
+	if !missed && r.goal-r.end > min(window, (r.goal-r.start))/8 {
+		return
+	}
+	if v.isBulkCopy(now, r) {
+		return
+	}
+	if missed {
+		r.next = r.end // what was fetched has been evicted since, or is yet to come
+	}
+	r.next, r.goal = max(r.next, r.end), min(r.end+min(window, most/v.reading(now)), v.size)
+	v.streams.hungry = true
+}
+
+// inheritReadAhead spares a new burst when a stream only jumped, as between the extents of a file.
+func (v *Volume) inheritReadAhead(r *run) {
+	for i := range v.streams.runs {
+		if old := &v.streams.runs[i]; old != r && old.end <= r.end && r.end < old.next {
+			r.next, r.goal = old.next, old.goal
+			*old = run{}
+		}
+	}
+}
+
+// streamToFeed returns the stream that will run dry first, or nil if none wants more.
+func (v *Volume) streamToFeed(now time.Time) (neediest *run) {
+	if !v.streams.hungry {
+		return nil
+	}
+	for i := range v.streams.runs {
+		r := &v.streams.runs[i]
+		if max(r.next, r.end) < r.goal && r.isLive(now) && (neediest == nil || r.next-r.end < neediest.next-neediest.end) {
+			neediest = r
+		}
+	}
+	if neediest == nil || v.wear.left(now, streamShare) < v.setSize {
+		v.streams.hungry = false
+		return nil
+	}
+	return neediest
+}
+
+func (v *Volume) nextAhead(now time.Time) (Fetch, bool) {
+	r := v.streamToFeed(now)
+	if r == nil {
+		return Fetch{}, false
+	}
+	set := v.setOf(max(r.next, r.end))
+	if slot, ok := v.lookup(set); ok {
+		v.sets.Touch(slot) // or the rest of this burst might evict it
+	}
+	fetch := v.wholeSet(set, setmap.Cold)
+	r.next = fetch.Offset + fetch.Length
+	return fetch, true
+}

@@ -1,0 +1,64 @@
+package policy
+
+import (
+	"time"
+
+	"github.com/ssdcached/ssdcached/pkg/setmap"
+)
+
+// Backlog is what waits to be written back.
+type Backlog struct {
+	DirtySets      int       // of this volume
+	DirtySince     time.Time // of this volume's oldest dirty data
+	CacheDirtySets int       // of all volumes
+}
+
+// Urgency says whether write-back is due, and whether it is worth waking the disk for.
+type Urgency uint8
+
+// Everything is written back before each standby, whatever the urgency.
+const (
+	None       Urgency = iota
+	WhileAwake         // if the disk is up anyway
+	CacheFull          // wake the disk: the cache is running out of sets that it can evict
+	TooOld             // wake the disk: data has reached the maximum dirty age
+)
+
+const (
+	// settleTime lets a burst of writes finish, and overwrite itself, before it competes with reads for the disk.
+	settleTime = 5 * time.Minute
+
+	// Shares of the cache's slots that are dirty.
+	busyShare   = 0.5  // write back if the disk is up
+	fullShare   = 0.85 // wake the disk
+	relaxShare  = 0.6  // and keep it up until this is reached
+	sharedShare = 0.6  // the most for one volume of several
+)
+
+// WriteBack says what to do about a volume's dirty data.
+func (v *Volume) WriteBack(now time.Time, b Backlog) Urgency {
+	if b.DirtySets == 0 {
+		v.cleaning = false
+		return None
+	}
+	age := now.Sub(b.DirtySince)
+	usable := float64(v.sets.Slots() - v.sets.Count(setmap.Pinned))
+	own, all := float64(b.DirtySets)/usable, float64(b.CacheDirtySets)/usable
+	// Only a volume with its share of the backlog is woken for it. There is always one.
+	toBlame := b.DirtySets*v.volumes >= b.CacheDirtySets
+	switch {
+	case all >= fullShare && toBlame, v.volumes > 1 && own >= sharedShare:
+		v.cleaning = true
+	case all < relaxShare && (v.volumes == 1 || own < busyShare), !toBlame && own < busyShare:
+		v.cleaning = false
+	}
+	switch {
+	case v.cleaning:
+		return CacheFull
+	case v.settings.MaxDirtyAge > 0 && age >= v.settings.MaxDirtyAge:
+		return TooOld
+	case all >= busyShare || age >= settleTime:
+		return WhileAwake
+	}
+	return None
+}

@@ -1,0 +1,81 @@
+package spindown
+
+import "math"
+
+// The timeout is learned with the share algorithm (Helmbold, Long, Sconyers and Sherrod, 2000). Each
+// expert is a fixed timeout. After every idle gap an expert loses weight for the energy that it
+// would have wasted, and a little weight is shared out so that a loser can recover.
+//
+// All times here are multiples of the break-even time.
+const (
+	expertCount = 19
+	// breakEvenExpert has the best worst case, twice the optimum, and so leads at the start.
+	breakEvenExpert = 10
+
+	learningRate = 1.0
+	shareRate    = 0.01
+)
+
+// expertTimeouts run from 1/32 to 16. Those above 1 win when requests come at random, a little
+// more often than break-even, where any stop is a loss.
+var expertTimeouts = func() (timeouts [expertCount]float64) {
+	for i := range timeouts {
+		timeouts[i] = math.Exp2(float64(i-breakEvenExpert) / 2)
+	}
+	return timeouts
+}()
+
+// experts holds the weights, which sum to 1.
+type experts [expertCount]float64
+
+func newExperts() (e experts) {
+	for i := range e {
+		e[i] = math.Exp(-0.1 * math.Abs(float64(i-breakEvenExpert)))
+	}
+	e.normalize()
+	return e
+}
+
+func (e *experts) learn(gap float64) {
+	if gap <= expertTimeouts[0] {
+		return // nobody would have stopped the disk
+	}
+	pool := 0.0
+	for i, timeout := range expertTimeouts {
+		cost := gap
+		if gap > timeout {
+			cost = timeout + 1
+		}
+		waste := cost - min(gap, 1)
+		e[i] *= math.Exp(-learningRate * waste)
+		shared := e[i] * (1 - math.Pow(1-shareRate, waste))
+		e[i] -= shared
+		pool += shared
+	}
+	for i := range e {
+		e[i] += pool / expertCount
+	}
+	e.normalize()
+}
+
+func (e *experts) normalize() {
+	total := 0.0
+	for _, weight := range e {
+		total += weight
+	}
+	for i := range e {
+		e[i] /= total
+	}
+}
+
+// best returns the heaviest expert's timeout. The published algorithm takes the weighted mean, but
+// when both a short and a long timeout do well, the ones between them are often the worst of all.
+func (e *experts) best() float64 {
+	leader := 0
+	for i, weight := range e {
+		if weight > e[leader] {
+			leader = i
+		}
+	}
+	return expertTimeouts[leader]
+}

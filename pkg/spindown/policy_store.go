@@ -1,0 +1,49 @@
+package spindown
+
+import (
+	"encoding/json"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+)
+
+const storedVersion = 1
+
+type storedPolicy struct {
+	Version int         `json:"version"`
+	Weights []float64   `json:"weights"`
+	SpinUps []time.Time `json:"spin_ups"`
+}
+
+// MarshalBinary saves what has been learned and what the budget has spent, but not the settings.
+func (p *Policy) MarshalBinary() ([]byte, error) {
+	return json.Marshal(storedPolicy{storedVersion, p.experts[:], p.spinUps})
+}
+
+// UnmarshalBinary restores what MarshalBinary saved, into a Policy from NewPolicy. On an error the
+// Policy is unchanged.
+func (p *Policy) UnmarshalBinary(data []byte) error {
+	var stored storedPolicy
+	if err := json.Unmarshal(data, &stored); err != nil {
+		return fmt.Errorf("the saved sleep policy is damaged: %w", err)
+	}
+	if stored.Version != storedVersion {
+		return fmt.Errorf("the saved sleep policy has version %d, and this program reads %d", stored.Version, storedVersion)
+	}
+	outOfRange := func(weight float64) bool { return weight < 0 || weight > 1 }
+	if len(stored.Weights) != expertCount || slices.ContainsFunc(stored.Weights, outOfRange) || slices.Max(stored.Weights) == 0 {
+		return errors.New("the saved sleep policy is damaged: its weights are out of range")
+	}
+	p.experts = experts(stored.Weights)
+	p.experts.normalize()
+	// If the clock was set back, spin-ups in the future would keep the disk up until then.
+	for i, at := range stored.SpinUps {
+		if at.After(p.lastNeeded) {
+			stored.SpinUps[i] = p.lastNeeded
+		}
+	}
+	slices.SortFunc(stored.SpinUps, time.Time.Compare)
+	p.spinUps = stored.SpinUps
+	return nil
+}
