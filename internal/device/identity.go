@@ -1,0 +1,194 @@
+package device
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"strconv"
+	"strings"
+	"unicode"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/ssdcached/ssdcached/internal/sysfs"
+)
+
+// FilePrefix begins the identity of a regular file. Unlike a drive's, it changes when the file is copied or
+// restored, and Find can't search for it.
+const FilePrefix = "file:"
+
+// ErrNotFound means that no device with the wanted identity is present.
+var ErrNotFound = errors.New("no such device is present")
+
+// Identity names the storage by what it is, so that it stays the same across reboots and renaming. It is empty for
+// storage that has no such name. Identities are stored in the superblock: their spelling must not change.
+func (f *File) Identity() string { return f.identity }
+
+// IdentityOf gives the identity of the storage at path without opening it.
+func IdentityOf(path string) (string, error) {
+	stat, err := statStorage(path)
+	if err != nil {
+		return "", err
+	}
+	if isRegular(stat) {
+		return fileIdentity(unix.AT_FDCWD, path), nil
+	}
+	if node, ok := sysfs.Host.ByNumber(stat.Rdev); ok {
+		return nodeIdentity(node), nil
+	}
+	return "", nil
+}
+
+// Find gives the path of the one block device with an identity. It opens no device.
+func Find(identity string) (string, error) { return find(sysfs.Host, identity) }
+
+func find(root sysfs.Root, identity string) (string, error) {
+	var paths []string
+	for _, node := range root.All() {
+		// NVMe lists each path to a namespace as a hidden device with the namespace's identity.
+		if identity != "" && node.Attr("hidden") != "1" && nodeIdentity(node) == identity {
+			paths = append(paths, node.DevPath())
+		}
+	}
+	switch len(paths) {
+	case 0:
+		return "", fmt.Errorf("%q: %w", identity, ErrNotFound)
+	case 1:
+		return paths[0], nil
+	}
+	return "", fmt.Errorf("%s all call themselves %q; name the right one by its path", strings.Join(paths, " and "), identity)
+}
+
+// fileIdentity leaves out st_dev, which changes between boots. The birth time tells a reused inode number apart.
+func fileIdentity(dirFd int, path string) string {
+	const wanted = unix.STATX_INO | unix.STATX_BTIME
+	var stat unix.Statx_t
+	if unix.Statx(dirFd, path, unix.AT_EMPTY_PATH, wanted, &stat) != nil || stat.Mask&wanted != wanted || stat.Btime.Sec == 0 {
+		return ""
+	}
+	return fmt.Sprintf("%s%d:%d.%09d", FilePrefix, stat.Ino, stat.Btime.Sec, stat.Btime.Nsec)
+}
+
+func nodeIdentity(node sysfs.Node) string {
+	if node.IsPartition() {
+		return atOffset(nodeIdentity(node.Whole()), node.Start())
+	}
+	switch {
+	case node.Has("md"):
+		return tagged("md:", node.Attr("md/uuid"))
+	case node.Has("dm"):
+		return tagged("dm:", node.Attr("dm/uuid"))
+	case node.Has("loop"):
+		return loopIdentity(node)
+	}
+	for _, attr := range []string{"device/wwid", "wwid"} {
+		if id := tagged("wwid:", node.Attr(attr)); id != "" {
+			return id
+		}
+	}
+	const vpdHeader = 4
+	if page, _ := os.ReadFile(filepath.Join(node.Dir(), "device/vpd_pg80")); len(page) > vpdHeader {
+		if id := tagged("serial:", string(page[vpdHeader:])); id != "" {
+			return id
+		}
+	}
+	for _, attr := range []string{"serial", "device/serial"} { // virtio, MMC
+		if id := tagged("serial:", node.Attr(attr)); id != "" {
+			return id
+		}
+	}
+	// usb-storage reads no serial from the drive. The bridge's is the next best, with the unit number for docks.
+	if usb, ok := node.USB(); ok && tagged("", usb.Serial) != "" {
+		address, _ := filepath.EvalSymlinks(filepath.Join(node.Dir(), "device"))
+		return tagged("usb:", strings.Join([]string{usb.Vendor, usb.Product, usb.Serial, address[strings.LastIndex(address, ":")+1:]}, ":"))
+	}
+	return ""
+}
+
+func loopIdentity(node sysfs.Node) string {
+	file := node.Attr("loop/backing_file")
+	if stat, err := statStorage(file); err != nil || !isRegular(stat) {
+		return ""
+	}
+	id := tagged("loop:", fileIdentity(unix.AT_FDCWD, file))
+	if offset := node.Int("loop/offset"); offset != 0 {
+		return atOffset(id, offset)
+	}
+	return id
+}
+
+// tagged joins a name's words, which drives pad with spaces and NULs. A blank or all-zero name is none.
+func tagged(tag, name string) string {
+	words := strings.FieldsFunc(strings.ReplaceAll(name, `\0`, " "), func(r rune) bool { return r <= ' ' || r >= unicode.MaxASCII })
+	name = strings.Join(words, "_")
+	if strings.Trim(strings.TrimPrefix(strings.TrimPrefix(name, "naa."), "eui."), "0-:") == "" {
+		return ""
+	}
+	return tag + name
+}
+
+func atOffset(identity string, offset int64) string {
+	if identity == "" {
+		return ""
+	}
+	return identity + "@" + strconv.FormatInt(offset, 10)
+}
+
+// ChangeStamp tells whether anyone wrote to the storage between two calls, also in different processes: if the
+// scopes are equal, the values differ exactly when someone did. Both are empty where that can't be told.
+//
+// A block device's scope ends when the machine reboots or the device goes away. A partition's stamp misses writes
+// made through the whole disk, and an array's those made to a member.
+func (f *File) ChangeStamp() (scope, value string) {
+	if !f.enter() {
+		return "", ""
+	}
+	defer f.leave()
+	switch {
+	case f.regular:
+		return f.fileStamp()
+	case f.hasNode:
+		return nodeStamp(sysfs.Host, f.node)
+	}
+	return "", ""
+}
+
+func (f *File) fileStamp() (scope, value string) {
+	var stat unix.Stat_t
+	if f.identity == "" || unix.Fstat(f.fd, &stat) != nil {
+		return "", ""
+	}
+	// Flush leaves the time in memory. If a power cut rolled it back, that would look like a foreign write.
+	mtime := stat.Mtim.Nano()
+	if !f.readOnly && f.syncedMtime.Load() != mtime {
+		if f.syncMetadata() != nil {
+			return "", ""
+		}
+		f.syncedMtime.Store(mtime)
+	}
+	return f.identity, strconv.FormatInt(mtime, 10)
+}
+
+// syncMetadata uses a descriptor of its own. The kernel reports a failed write-back once to each, and Flush must see it.
+func (f *File) syncMetadata() error {
+	again, err := os.Open(fmt.Sprintf("/proc/self/fd/%d", f.fd))
+	if err != nil {
+		return err
+	}
+	defer again.Close()
+	return again.Sync()
+}
+
+func nodeStamp(root sysfs.Root, node sysfs.Node) (scope, value string) {
+	boot := root.Read("proc/sys/kernel/random/boot_id")
+	counters, ok := node.Counters()
+	var dir unix.Stat_t
+	if !ok || boot == "" || node.Whole().Attr("queue/iostats") == "0" || unix.Stat(node.Dir(), &dir) != nil {
+		return "", ""
+	}
+	// Rereading a partition table restarts the partitions' counters under the same disk sequence number, but gives
+	// them new directories.
+	return fmt.Sprintf("%s/%s/%d", boot, node.Whole().Attr("diskseq"), dir.Ino),
+		fmt.Sprintf("%d/%d", counters.SectorsWritten, counters.SectorsDiscarded)
+}

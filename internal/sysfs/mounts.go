@@ -1,0 +1,150 @@
+package sysfs
+
+import (
+	"os"
+	"path/filepath"
+	"slices"
+	"strconv"
+	"strings"
+)
+
+// Mount is a mounted filesystem.
+type Mount struct {
+	Number  uint64 // as in st_dev
+	Point   string
+	Type    string
+	Source  string
+	Options []string // the mount's and the filesystem's
+}
+
+// Mounts lists this process's mounts, oldest first.
+func (r Root) Mounts() []Mount {
+	return parseMounts(r.Read("proc/self/mountinfo"))
+}
+
+func parseMounts(text string) []Mount {
+	var mounts []Mount
+	for line := range strings.Lines(text) {
+		before, after, _ := strings.Cut(strings.TrimSuffix(line, "\n"), " - ")
+		mount, filesystem := strings.Split(before, " "), strings.Split(after, " ")
+		if len(mount) < 6 || len(filesystem) < 3 {
+			continue
+		}
+		options := strings.Split(mount[5]+","+filesystem[2], ",")
+		for i := range options {
+			options[i] = unescape(options[i])
+		}
+		mounts = append(mounts, Mount{parseNumber(mount[2]), unescape(mount[4]), filesystem[0], unescape(filesystem[1]), options})
+	}
+	return mounts
+}
+
+// unescape undoes the kernel's octal escapes, as in \040 for a space.
+func unescape(field string) string {
+	var text strings.Builder
+	for i := 0; i < len(field); i++ {
+		if field[i] == '\\' && i+4 <= len(field) {
+			if code, err := strconv.ParseUint(field[i+1:i+4], 8, 8); err == nil {
+				text.WriteByte(byte(code))
+				i += 3
+				continue
+			}
+		}
+		text.WriteByte(field[i])
+	}
+	return text.String()
+}
+
+// Within tells whether a clean, absolute path is dir or lies under it.
+func Within(path, dir string) bool {
+	return path == dir || strings.HasPrefix(path, strings.TrimSuffix(dir, "/")+"/")
+}
+
+// MountOf finds the mount that holds an absolute path free of links.
+func (r Root) MountOf(path string) (mount Mount, found bool) {
+	for _, candidate := range r.Mounts() {
+		if Within(path, candidate.Point) && len(candidate.Point) >= len(mount.Point) {
+			mount, found = candidate, true
+		}
+	}
+	return mount, found
+}
+
+// Devices lists the block devices that a filesystem is directly on. It finds none for tmpfs, NFS or ZFS.
+func (r Root) Devices(mount Mount) []Node {
+	if mount.Type == "overlay" {
+		for _, option := range mount.Options {
+			if upper, ok := strings.CutPrefix(option, "upperdir="); ok {
+				mount, _ = r.MountOf(upper)
+			}
+		}
+	}
+	node, ok := r.ByNumber(mount.Number)
+	if !ok { // btrfs and FUSE filesystems have device numbers of their own
+		if node, ok = r.ByPath(mount.Source); !ok {
+			return nil
+		}
+	}
+	if mount.Type == "btrfs" {
+		pools, _ := os.ReadDir(r.Path("sys/fs/btrfs"))
+		for _, pool := range pools {
+			if members := r.linked(r.Path("sys/fs/btrfs", pool.Name(), "devices")); slices.Contains(members, node) {
+				return members
+			}
+		}
+	}
+	return []Node{node}
+}
+
+// ByPath finds the block device that a path under /dev names, by following its links.
+func (r Root) ByPath(path string) (Node, bool) {
+	if !Within(path, "/dev") {
+		return Node{}, false
+	}
+	target, err := filepath.EvalSymlinks(r.Path(path))
+	if err != nil {
+		return Node{}, false
+	}
+	if node, ok := r.ByName(filepath.Base(target)); ok {
+		return node, true
+	}
+	// Without udev, the entries of /dev/mapper are nodes and not links.
+	for _, node := range r.All() {
+		if node.Attr("dm/name") == filepath.Base(target) {
+			return node, true
+		}
+	}
+	return Node{}, false
+}
+
+// Beneath lists every block device that holds part of the file or directory at an absolute path free of
+// links, from the filesystem's own down to the drives, also through loop devices.
+func (r Root) Beneath(path string) []Node {
+	var nodes []Node
+	for paths := []string{path}; len(paths) > 0; paths = paths[1:] {
+		mount, _ := r.MountOf(paths[0])
+		for _, top := range r.Devices(mount) {
+			for _, node := range top.Stack() {
+				if slices.Contains(nodes, node) {
+					continue
+				}
+				nodes = append(nodes, node)
+				if file := node.Attr("loop/backing_file"); file != "" {
+					paths = append(paths, file)
+				}
+			}
+		}
+	}
+	return nodes
+}
+
+// Swaps lists the paths of the devices and files in use as swap.
+func (r Root) Swaps() []string {
+	var paths []string
+	for line := range strings.Lines(r.Read("proc/swaps")) {
+		if strings.HasPrefix(line, "/") {
+			paths = append(paths, unescape(strings.Fields(line)[0]))
+		}
+	}
+	return paths
+}
