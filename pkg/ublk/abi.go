@@ -1,0 +1,175 @@
+package ublk
+
+// The kernel's layouts and numbers, from linux/ublk_cmd.h and linux/io_uring.h.
+
+const sectorShift = 9 // the protocol counts in 512 bytes, whatever the device's sector size
+
+// A command code is an ioctl number. Kernels before 6.4 know only its low byte.
+type command uint32
+
+const (
+	cmdGetQueueAffinity command = 0x80207501
+	cmdGetDeviceInfo    command = 0x80207502
+	cmdAddDevice        command = 0xC0207504
+	cmdDeleteDevice     command = 0xC0207505
+	cmdStartDevice      command = 0xC0207506
+	cmdStopDevice       command = 0xC0207507
+	cmdSetParams        command = 0xC0207508
+	cmdGetParams        command = 0x80207509
+	cmdStartRecovery    command = 0xC0207510
+	cmdEndRecovery      command = 0xC0207511
+	cmdGetFeatures      command = 0x80207513
+	cmdDeleteAsync      command = 0x80207514
+	cmdFetch            command = 0xC0107520
+	cmdCommitAndFetch   command = 0xC0107521
+)
+
+// dialect is the mask that turns a command into the code that this kernel takes.
+type dialect uint32
+
+const (
+	legacyCodes  dialect = 0xFF
+	encodedCodes dialect = 0xFFFFFFFF
+)
+
+func (d dialect) code(c command) uint64 { return uint64(uint32(c) & uint32(d)) }
+
+const (
+	featureRecovery = 1 << 3
+	featureReissue  = 1 << 4
+
+	stateDead     = 0
+	stateQuiesced = 2
+
+	paramsBasic   = 1
+	paramsDiscard = 2
+
+	attrVolatileCache = 4
+	attrFUA           = 8
+
+	flagMeta = 1 << 11
+	flagFUA  = 1 << 13
+
+	anyDevice = 0xFFFFFFFF
+	noQueue   = 0xFFFF
+	maxDepth  = 4096
+)
+
+type controlCommand struct {
+	device uint32
+	queue  uint16
+	length uint16
+	addr   uint64
+	data   uint64
+	_      uint64
+}
+
+type deviceInfo struct {
+	queues     uint16
+	depth      uint16
+	state      uint16
+	_          uint16
+	maxRequest uint32
+	number     uint32
+	pid        int32
+	_          uint32
+	features   uint64
+	owner      uint64 // ublksrv_flags, which the kernel only stores
+	_          [24]byte
+}
+
+type deviceParams struct {
+	length uint32
+	types  uint32
+
+	attrs         uint32
+	logicalShift  uint8
+	physicalShift uint8
+	optimalShift  uint8
+	minimumShift  uint8
+	maxSectors    uint32
+	chunkSectors  uint32
+	sectors       uint64
+	_             uint64
+
+	_                  uint32
+	discardGranularity uint32
+	maxDiscardSectors  uint32
+	maxZeroesSectors   uint32
+	maxDiscardSegments uint16
+	_                  [54]byte
+}
+
+type descriptor struct {
+	opFlags uint32
+	sectors uint32
+	start   uint64
+	_       uint64
+}
+
+type ioCommand struct {
+	queue  uint16
+	tag    uint16
+	result int32
+	addr   uint64
+}
+
+const (
+	ringOpReadFixed  = 4
+	ringOpWriteFixed = 5
+	ringOpPoll       = 6
+	ringOpRead       = 22
+	ringOpWrite      = 23
+	ringOpCommand    = 46
+
+	setupSubmitAll    = 0x80
+	setupCoopTaskrun  = 0x100
+	setupSQE128       = 0x400
+	setupSingleIssuer = 0x1000
+	setupDeferTaskrun = 0x2000
+
+	enterGetEvents  = 1
+	registerBuffers = 0
+	pollMultishot   = 1
+	completionMore  = 2
+
+	offsetEntries = 0x10000000
+)
+
+type ringParams struct {
+	sqEntries uint32
+	cqEntries uint32
+	flags     uint32
+	_         [7]uint32
+
+	sqHead  uint32
+	sqTail  uint32
+	_       [4]uint32
+	sqArray uint32
+	_       [3]uint32
+
+	cqHead uint32
+	cqTail uint32
+	_      [3]uint32
+	cqes   uint32
+	_      [4]uint32
+}
+
+type submission struct {
+	opcode   uint8
+	_        [3]byte
+	fd       int32
+	offset   uint64 // or a command's code, which fills the low half on a little-endian machine
+	addr     uint64
+	length   uint32
+	opFlags  uint32
+	userData uint64
+	_        uint64
+	payload  ioCommand // a controlCommand starts here too, and runs on into a 128-byte entry
+}
+
+type completion struct {
+	userData uint64
+	result   int32
+	flags    uint32
+}

@@ -1,0 +1,121 @@
+package ublk
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"math/bits"
+	"os"
+	"runtime"
+	"unsafe"
+
+	"golang.org/x/sys/unix"
+)
+
+// AnyNumber lets the kernel choose a device's number.
+const AnyNumber = -1
+
+// Config describes a device. A device that is taken over keeps all that it was created with, and
+// must have the same Size and SectorSize.
+type Config struct {
+	// Owner tells this device from every other on the machine, across processes. It is never 0.
+	Owner uint64
+	// Number is the N of /dev/ublkbN for a new device, or AnyNumber.
+	Number int
+
+	Size               int64 // in bytes, a multiple of SectorSize
+	SectorSize         int   // 512 by default
+	PhysicalSectorSize int   // SectorSize by default
+	// ChunkSize, if set, is a power of two whose multiples no read or write crosses.
+	ChunkSize int64
+
+	// Each of the Queues has Depth buffers of MaxRequest bytes, all resident from the start. By
+	// default there is a queue for each CPU, up to 4, of depth 128, with the longest requests that
+	// keep the buffers within 64 MiB and a sixteenth of the machine's memory.
+	Queues, Depth, MaxRequest int
+}
+
+const (
+	defaultMaxQueues = 4
+	defaultDepth     = 128
+	bufferBudget     = 64 << 20
+	smallRequest     = 64 << 10
+	largeRequest     = 1 << 20
+
+	maxQueues     = 4096
+	maxRequest    = 32 << 20
+	maxRangeBytes = 1 << 30 // of one discard or write-zeroes request
+)
+
+// withDefaults fills in what was left open, for a machine of the given size.
+func (c Config) withDefaults(cpus int, memory int64) Config {
+	c.SectorSize = cmp.Or(c.SectorSize, 1<<sectorShift)
+	c.PhysicalSectorSize = cmp.Or(c.PhysicalSectorSize, c.SectorSize)
+	budget := int(min(bufferBudget, memory/16))
+	c.Depth = cmp.Or(c.Depth, defaultDepth)
+	// Depth is given up last: once slow requests hold all of a queue's tags, fast ones wait too.
+	affordable := max(1, budget/max(1, c.Depth*cmp.Or(c.MaxRequest, smallRequest)))
+	c.Queues = cmp.Or(c.Queues, min(cpus, defaultMaxQueues, affordable))
+	if c.MaxRequest == 0 {
+		c.MaxRequest = largeRequest
+		for c.MaxRequest > smallRequest && c.Queues*c.Depth*c.MaxRequest > budget {
+			c.MaxRequest /= 2
+		}
+	}
+	return c
+}
+
+func (c Config) forThisMachine() Config {
+	var system unix.Sysinfo_t
+	_ = unix.Sysinfo(&system) // fails only for a bad pointer
+	return c.withDefaults(runtime.NumCPU(), int64(system.Totalram)*int64(system.Unit))
+}
+
+func (c Config) validate() error {
+	page := os.Getpagesize()
+	switch {
+	case c.Owner == 0:
+		return errors.New("the owner tag is 0")
+	case c.Number < AnyNumber || c.Number >= 1<<20:
+		return fmt.Errorf("device number %d is out of range", c.Number)
+	case !powerOfTwo(int64(c.SectorSize)) || c.SectorSize < 1<<sectorShift || c.SectorSize > page:
+		return fmt.Errorf("sector size %d is not a power of two from 512 to %d", c.SectorSize, page)
+	case !powerOfTwo(int64(c.PhysicalSectorSize)) || c.PhysicalSectorSize < c.SectorSize || c.PhysicalSectorSize > maxRangeBytes:
+		return fmt.Errorf("physical sector size %d does not suit sectors of %d bytes", c.PhysicalSectorSize, c.SectorSize)
+	case c.Size <= 0 || c.Size%int64(c.SectorSize) != 0:
+		return fmt.Errorf("size %d is not a positive multiple of the sector size, %d", c.Size, c.SectorSize)
+	case c.ChunkSize != 0 && (!powerOfTwo(c.ChunkSize) || c.ChunkSize < int64(c.SectorSize) || c.ChunkSize > 1<<40):
+		return fmt.Errorf("chunk size %d is not a power of two from one sector to 1 TiB", c.ChunkSize)
+	case c.Queues < 1 || c.Queues > maxQueues:
+		return fmt.Errorf("%d queues: there can be 1 to %d", c.Queues, maxQueues)
+	case c.Depth < 1 || c.Depth > maxDepth:
+		return fmt.Errorf("queue depth %d is not from 1 to %d", c.Depth, maxDepth)
+	case c.MaxRequest < page || c.MaxRequest > maxRequest || c.MaxRequest%page != 0:
+		return fmt.Errorf("request size %d is not a multiple of %d up to %d", c.MaxRequest, page, maxRequest)
+	}
+	return nil
+}
+
+func (c Config) params() deviceParams {
+	physical := log2(c.PhysicalSectorSize)
+	return deviceParams{
+		length:             uint32(unsafe.Sizeof(deviceParams{})),
+		types:              paramsBasic | paramsDiscard,
+		attrs:              attrVolatileCache | attrFUA,
+		logicalShift:       log2(c.SectorSize),
+		physicalShift:      physical,
+		optimalShift:       physical,
+		minimumShift:       physical,
+		maxSectors:         uint32(c.MaxRequest >> sectorShift),
+		chunkSectors:       uint32(c.ChunkSize >> sectorShift),
+		sectors:            uint64(c.Size >> sectorShift),
+		discardGranularity: uint32(max(c.PhysicalSectorSize, 4096)),
+		maxDiscardSectors:  maxRangeBytes >> sectorShift,
+		maxZeroesSectors:   maxRangeBytes >> sectorShift,
+		maxDiscardSegments: 1,
+	}
+}
+
+func powerOfTwo(n int64) bool { return n > 0 && n&(n-1) == 0 }
+
+func log2(n int) uint8 { return uint8(bits.TrailingZeros(uint(n))) }

@@ -1,0 +1,169 @@
+package ublk
+
+import (
+	"errors"
+	"fmt"
+	"runtime"
+	"sync/atomic"
+	"unsafe"
+
+	"golang.org/x/sys/unix"
+)
+
+// ring is an io_uring, used by the thread that made it.
+type ring struct {
+	fd              int
+	shared, entries []byte
+	entrySize       uint32
+
+	sqHead, sqTail *uint32
+	sqMask, queued uint32 // queued is the tail that the kernel will see next
+
+	cqHead, cqTail *uint32
+	completions    []completion
+}
+
+// newRing makes a ring with room for size submissions. Its user never has more in flight.
+func newRing(size int, flags uint32) (*ring, error) {
+	params := ringParams{flags: flags}
+	fd, _, errno := unix.Syscall(unix.SYS_IO_URING_SETUP, uintptr(size), uintptr(unsafe.Pointer(&params)), 0)
+	if errno != 0 {
+		return nil, explainRingSetup(errno)
+	}
+	r := &ring{fd: int(fd), entrySize: uint32(unsafe.Sizeof(submission{})), sqMask: params.sqEntries - 1}
+	if flags&setupSQE128 != 0 {
+		r.entrySize *= 2
+	}
+
+	// Since Linux 5.4 one mapping holds both the submission and the completion ring.
+	const access, sharing = unix.PROT_READ | unix.PROT_WRITE, unix.MAP_SHARED | unix.MAP_POPULATE
+	length := max(params.sqArray+4*params.sqEntries, params.cqes+uint32(unsafe.Sizeof(completion{}))*params.cqEntries)
+	var err error
+	if r.shared, err = unix.Mmap(r.fd, 0, int(length), access, sharing); err == nil {
+		r.entries, err = unix.Mmap(r.fd, offsetEntries, int(params.sqEntries*r.entrySize), access, sharing)
+	}
+	if err != nil {
+		r.close()
+		return nil, fmt.Errorf("map an io_uring: %w", err)
+	}
+	r.sqHead, r.sqTail = at[uint32](r.shared, params.sqHead), at[uint32](r.shared, params.sqTail)
+	r.cqHead, r.cqTail = at[uint32](r.shared, params.cqHead), at[uint32](r.shared, params.cqTail)
+	r.completions = unsafe.Slice(at[completion](r.shared, params.cqes), params.cqEntries)
+	for i := range params.sqEntries {
+		*at[uint32](r.shared, params.sqArray+4*i) = i
+	}
+	return r, nil
+}
+
+// push returns the next submission entry, to be overwritten whole before enter.
+func (r *ring) push() *submission {
+	entry := at[submission](r.entries, (r.queued&r.sqMask)*r.entrySize)
+	r.queued++
+	return entry
+}
+
+// enter submits what was pushed and, if asked, waits for a completion. A signal may end the wait
+// early and a shortage of memory the submission, so callers loop.
+func (r *ring) enter(wait bool) error {
+	atomic.StoreUint32(r.sqTail, r.queued)
+	var atLeast, flags uintptr
+	if wait {
+		atLeast, flags = 1, enterGetEvents
+	}
+	_, _, errno := unix.Syscall6(unix.SYS_IO_URING_ENTER, uintptr(r.fd), uintptr(r.unsubmitted()), atLeast, flags, 0, 0)
+	switch errno {
+	case 0, unix.EINTR, unix.EAGAIN, unix.EBUSY, unix.ENOMEM:
+		return nil
+	}
+	return fmt.Errorf("io_uring_enter: %w", errno)
+}
+
+// submit hands over all that was pushed, and collects nothing.
+func (r *ring) submit() error {
+	for r.unsubmitted() > 0 {
+		if err := r.enter(false); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (r *ring) unsubmitted() uint32 { return r.queued - atomic.LoadUint32(r.sqHead) }
+
+func (r *ring) pop() (c completion, ok bool) {
+	head := *r.cqHead
+	if head == atomic.LoadUint32(r.cqTail) {
+		return c, false
+	}
+	c = r.completions[head&uint32(len(r.completions)-1)]
+	atomic.StoreUint32(r.cqHead, head+1)
+	return c, true
+}
+
+// registerBuffer pins memory as the ring's buffer 0, which spares the kernel doing so for each transfer.
+func (r *ring) registerBuffer(memory []byte) bool {
+	vector := unix.Iovec{Base: &memory[0]}
+	vector.SetLen(len(memory))
+	_, _, errno := unix.Syscall6(unix.SYS_IO_URING_REGISTER, uintptr(r.fd), registerBuffers, uintptr(unsafe.Pointer(&vector)), 1, 0, 0)
+	return errno == 0
+}
+
+func (r *ring) close() {
+	unmap(r.entries)
+	unmap(r.shared)
+	_ = unix.Close(r.fd)
+}
+
+func explainRingSetup(err error) error {
+	switch {
+	case errors.Is(err, unix.EPERM), errors.Is(err, unix.ENOSYS):
+		return fmt.Errorf("%w: io_uring is switched off (%w); run 'sysctl kernel.io_uring_disabled=1', which allows it to root, "+
+			"or in a container allow the io_uring system calls", ErrUnavailable, err)
+	case errors.Is(err, unix.EINVAL):
+		return fmt.Errorf("%w: this kernel's io_uring is too old (%w); Linux 6.1 or later is needed", ErrUnavailable, err)
+	}
+	return fmt.Errorf("io_uring_setup: %w", err)
+}
+
+// onOwnThread runs work in the background on a thread that ends with it. The kernel ties a ring's
+// requests to their thread, and lets a queue be taken over only once its thread is gone.
+func onOwnThread(work func()) {
+	go func() {
+		runtime.LockOSThread()
+		if unix.Gettid() != unix.Getpid() {
+			work()
+			return
+		}
+		// Go never ends the main thread. Occupy it until the work has found another.
+		placed := make(chan struct{})
+		onOwnThread(func() {
+			close(placed)
+			work()
+		})
+		<-placed
+		runtime.UnlockOSThread()
+	}()
+}
+
+// allocate returns page-aligned memory that Go neither moves nor frees, as the kernel needs.
+func allocate(size int) ([]byte, error) {
+	memory, err := unix.Mmap(-1, 0, size, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_PRIVATE|unix.MAP_ANONYMOUS)
+	if err != nil {
+		return nil, fmt.Errorf("allocate %d bytes: %w", size, err)
+	}
+	return memory, nil
+}
+
+func unmap(memory []byte) {
+	if memory != nil {
+		_ = unix.Munmap(memory)
+	}
+}
+
+func at[T any](memory []byte, offset uint32) *T { return (*T)(unsafe.Pointer(&memory[offset])) }
+
+func bytesOf[T any](value *T) []byte {
+	return unsafe.Slice((*byte)(unsafe.Pointer(value)), unsafe.Sizeof(*value))
+}
+
+func address(memory []byte) uint64 { return uint64(uintptr(unsafe.Pointer(unsafe.SliceData(memory)))) }

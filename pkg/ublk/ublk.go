@@ -1,0 +1,89 @@
+// Package ublk serves Linux block devices, /dev/ublkbN, from a Go process. It needs Linux 6.1 or
+// later with the ublk_drv module, and CAP_SYS_ADMIN.
+//
+// [Open] creates a device, or finds the one that an earlier process of the same owner left behind.
+// [Device.Start] begins serving it. [Device.Stop] removes it, while [Device.Leave] and the death of
+// the process keep it: its users then wait, without errors, until a new process takes it over and
+// is sent every unanswered request again. They are not told of the change, so a write that was
+// answered must outlive the process, flushed or not.
+//
+// A device has a volatile write cache: a write need be durable only once a later flush has been
+// answered, or if it is marked FUA.
+//
+// Each queue has a thread and an io_uring of its own. A read or write that the [Handler] redirects
+// to a file never leaves that thread and allocates nothing. As such a thread keeps its processor
+// while it waits in the kernel, GOMAXPROCS is raised by one for each running queue.
+//
+// The serving process must never depend on its own device, for its binary, log or memory. If it
+// hangs all the same, kill it and call [Remove]: the waiting requests then fail.
+package ublk
+
+import (
+	"errors"
+	"fmt"
+)
+
+// Op is the kind of a request.
+type Op uint8
+
+// The values are the kernel's.
+const (
+	OpRead        Op = 0
+	OpWrite       Op = 1
+	OpFlush       Op = 2
+	OpDiscard     Op = 3
+	OpWriteZeroes Op = 5
+)
+
+func (op Op) String() string {
+	switch op {
+	case OpRead:
+		return "read"
+	case OpWrite:
+		return "write"
+	case OpFlush:
+		return "flush"
+	case OpDiscard:
+		return "discard"
+	case OpWriteZeroes:
+		return "write-zeroes"
+	}
+	return fmt.Sprintf("operation %d", uint8(op))
+}
+
+// Request is one request from the kernel. It and its Data are reused once it has been answered.
+type Request struct {
+	Op     Op
+	Offset int64  // in bytes; zero for a flush
+	Length int64  // in bytes; zero for a flush
+	Data   []byte // Length bytes, page-aligned, for a read or write; otherwise nil
+	FUA    bool   // the write must be durable when it is answered
+	Meta   bool   // the filesystem says that this is metadata
+	Index  int    // below [Device.Tags], and unique among the requests in flight
+}
+
+// Handler answers a device's requests. They come concurrently, in no order, and may overlap.
+type Handler interface {
+	// Redirect is offered each read and write first, on the queue's thread, and must not block.
+	// If it returns ok, the queue transfers r.Data at that offset of fd, durably if r.FUA is set.
+	Redirect(r *Request) (fd int, offset int64, ok bool)
+
+	// Redirected follows each accepted Redirect, on the same thread, and must not block. If the
+	// transfer failed or was short, ok is false and Serve gets the request next.
+	Redirected(r *Request, ok bool)
+
+	// Serve handles every other request, each on a goroutine of its own, for as long as it takes.
+	// The kernel is told of any error as EIO.
+	Serve(r *Request) error
+}
+
+var (
+	// ErrUnavailable means that this kernel or process cannot use ublk. The error that wraps it says why.
+	ErrUnavailable = errors.New("ublk is not available")
+	// ErrNumberTaken means that another owner's device has the number that was asked for.
+	ErrNumberTaken = errors.New("the device number belongs to another program or cache")
+	// ErrInUse means that the device is mounted, or claimed by another, such as LVM or md.
+	ErrInUse = errors.New("the device is mounted or otherwise in use")
+	// ErrNotFound means that the owner has no device.
+	ErrNotFound = errors.New("no such ublk device")
+)
