@@ -1,0 +1,222 @@
+package trace
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"math"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/ssdcached/ssdcached/internal/units"
+)
+
+const (
+	// checkEvery is how many requests pass between two looks at the context.
+	checkEvery = 1 << 14
+	// diskAlignment keeps two disks out of one set or extent.
+	diskAlignment = units.GiB
+	maxDiskName   = 256
+)
+
+var errInterrupted = errors.New("interrupted")
+
+// collector takes what the parsers find, holds it to the limits and sums it up.
+type collector struct {
+	ctx     context.Context
+	options Options
+	info    Info
+	spool   *spool
+
+	disks       []Disk // by number, in the order of appearance
+	numbers     map[string]uint16
+	lastDisk    uint16
+	stages      []stageCounts // by disk number; nil unless the input holds blktrace events
+	added       int64
+	first, last int64 // the earliest and latest time
+	disordered  int64
+}
+
+func newCollector(ctx context.Context, name string, options Options) *collector {
+	return &collector{
+		ctx: ctx, options: options, info: Info{Name: name}, spool: &spool{runLength: runLength},
+		numbers: map[string]uint16{}, first: math.MaxInt64, last: math.MinInt64,
+	}
+}
+
+func (c *collector) note(format string, args ...any) {
+	if text := fmt.Sprintf(format, args...); !slices.Contains(c.info.Notes, text) {
+		c.info.Notes = append(c.info.Notes, text)
+	}
+}
+
+// diskNumber takes names that differ only in letter case for one disk, unless they are paths.
+func (c *collector) diskNumber(name []byte) (uint16, error) {
+	if len(c.disks) > 0 && c.disks[c.lastDisk].Name == string(name) {
+		return c.lastDisk, nil
+	}
+	number, known := c.numbers[string(name)]
+	if !known {
+		key := string(name)
+		if !strings.HasPrefix(key, "/") {
+			key = strings.ToLower(key)
+		}
+		if number, known = c.numbers[key]; !known {
+			if len(c.disks) == MaxDisks {
+				return 0, fmt.Errorf("the trace names more than %d disks, the limit", MaxDisks)
+			}
+			if len(name) > maxDiskName {
+				return 0, fmt.Errorf("the disk's name is longer than %d bytes, the limit", maxDiskName)
+			}
+			number = uint16(len(c.disks))
+			c.numbers[key] = number
+			c.disks = append(c.disks, Disk{Name: string(name)})
+		}
+	}
+	c.lastDisk = number
+	return number, nil
+}
+
+// wanted reports whether Options.Disk names the disk, in full or by what follows its last slash.
+func (c *collector) wanted(disk uint16) bool {
+	name, want := c.disks[disk].Name, c.options.Disk
+	return want == "" || strings.EqualFold(name, want) || strings.EqualFold(name[strings.LastIndexByte(name, '/')+1:], want)
+}
+
+// skip counts a request that moves no data.
+func (c *collector) skip(disk uint16) {
+	if c.wanted(disk) {
+		c.info.Skipped++
+	}
+}
+
+// add checks and keeps r, with the given place.
+func (c *collector) add(r record, offset, length int64) error {
+	switch {
+	case offset < 0 || length < 0 || r.service < 0:
+		return errors.New("an offset, a size or a service time is negative")
+	case length == 0:
+		c.skip(r.disk)
+		return nil
+	case length > MaxLength:
+		return fmt.Errorf("a request of %v is past the limit of %v: check the size's unit (--size-unit)", units.Size(length), units.Size(MaxLength))
+	case offset > MaxSize-length:
+		return fmt.Errorf("an offset of %v is past the limit of %v: check its unit (--offset-unit)", units.Size(offset), units.Size(MaxSize))
+	case !c.wanted(r.disk):
+		return nil
+	case c.added == MaxRequests:
+		return fmt.Errorf("the trace has more than %d requests, the limit: cut it, or pick one disk with --disk", MaxRequests)
+	}
+	if r.time < c.last {
+		c.disordered++
+	}
+	c.first, c.last = min(c.first, r.time), max(c.last, r.time)
+	if uint64(c.last-c.first) > uint64(MaxDuration) {
+		return errTooLong
+	}
+	r.offset, r.length, r.order = offset, uint32(length), uint32(c.added)
+	if c.added++; c.added%checkEvery == 0 && c.ctx.Err() != nil {
+		return errInterrupted
+	}
+	if r.stage == whole {
+		c.count(r)
+	} else {
+		c.countStage(r)
+	}
+	return c.spool.add(r)
+}
+
+var errTooLong = errors.New("the times span more than 10 years, the limit: check this time and the unit (--time-unit)")
+
+func (c *collector) count(r record) {
+	disk := &c.disks[r.disk]
+	disk.Requests++
+	disk.Size = max(disk.Size, r.offset+int64(r.length))
+	c.info.Requests++
+	if r.op == Write {
+		c.info.Writes++
+		c.info.WriteBytes += int64(r.length)
+	} else {
+		c.info.Reads++
+		c.info.ReadBytes += int64(r.length)
+	}
+	if r.service > 0 {
+		c.info.Timed++
+	}
+}
+
+func (c *collector) finish() (*Reader, error) {
+	if c.stages != nil {
+		if err := c.joinEvents(); err != nil {
+			return nil, err
+		}
+	} else if c.disordered > 0 {
+		c.note("%d rows were out of time order and have been sorted.", c.disordered)
+	}
+	if c.info.Requests == 0 {
+		if c.options.Disk != "" && len(c.disks) > 0 {
+			return nil, fmt.Errorf("no read or write is on a disk called %q. The trace names %s", c.options.Disk, listDisks(c.disks))
+		}
+		return nil, errors.New("the trace holds no read or write")
+	}
+	if c.info.Skipped > 0 {
+		c.note("%d flushes, discards or requests without data are left out.", c.info.Skipped)
+	}
+	bases, err := c.layOutDisks()
+	if err != nil {
+		return nil, err
+	}
+	c.info.Duration = time.Duration(c.last - c.first)
+	return &Reader{ctx: c.ctx, info: c.info, spool: c.spool, origin: c.first, bases: bases}, c.spool.finish()
+}
+
+// layOutDisks places the disks by name, so that the order of rows does not move them.
+func (c *collector) layOutDisks() (bases []int64, err error) {
+	var used []int
+	for number, disk := range c.disks {
+		if disk.Requests > 0 {
+			used = append(used, number)
+		}
+	}
+	slices.SortFunc(used, func(i, j int) int {
+		a, b := strings.ToLower(c.disks[i].Name), strings.ToLower(c.disks[j].Name)
+		return cmp.Or(cmp.Compare(len(a), len(b)), cmp.Compare(a, b))
+	})
+	bases = make([]int64, len(c.disks))
+	for _, number := range used {
+		disk := c.disks[number]
+		disk.Base = (c.info.Size + diskAlignment - 1) / diskAlignment * diskAlignment
+		bases[number] = disk.Base
+		c.info.Disks = append(c.info.Disks, disk)
+		if c.info.Size = disk.Base + disk.Size; c.info.Size > MaxSize {
+			return nil, fmt.Errorf("the disks together are larger than %v, the limit: pick one with --disk", units.Size(MaxSize))
+		}
+	}
+	if len(used) > 1 {
+		c.note("The trace has %d disks (%s), taken together as one. Pick one with --disk.", len(used), listDisks(c.info.Disks))
+	}
+	return bases, nil
+}
+
+func listDisks(disks []Disk) string {
+	const shown = 8
+	var names []string
+	for _, disk := range disks[:min(len(disks), shown)] {
+		names = append(names, quote([]byte(disk.Name)))
+	}
+	if len(disks) > shown {
+		names = append(names, fmt.Sprintf("and %d more", len(disks)-shown))
+	}
+	return strings.Join(names, ", ")
+}
+
+// quote makes a trace's text safe and short enough for a terminal.
+func quote(text []byte) string {
+	const shown = 60
+	if len(text) > shown {
+		return fmt.Sprintf("%q...", text[:shown])
+	}
+	return fmt.Sprintf("%q", text)
+}

@@ -1,0 +1,167 @@
+package trace
+
+import (
+	"errors"
+	"io"
+	"math"
+	"time"
+)
+
+// stage is the step in a request's life that a blktrace event reports, in the order
+// in which we prefer them to stand for the request.
+type stage uint8
+
+const (
+	whole     stage = iota // no event, but a request
+	queued                 // Q: what the filesystem asked for, which is what a cache would see
+	issued                 // D
+	completed              // C
+	inserted               // I
+	allocated              // G
+	requeued               // R: the next D is a repeat
+	stageCount
+)
+
+const stageLetters = " QDCIGR"
+
+type stageCounts [stageCount]int64
+
+// chosen returns the stage whose events count as a disk's requests.
+func (s *stageCounts) chosen() stage {
+	for candidate := queued; candidate < requeued; candidate++ {
+		if s[candidate] > 0 {
+			return candidate
+		}
+	}
+	return whole
+}
+
+// addEvent takes an event from blktrace or blkparse.
+func (c *collector) addEvent(r record, does action, sector uint64, length int64) error {
+	if does.noData || length == 0 {
+		if r.stage == queued {
+			c.skip(r.disk)
+		}
+		return nil
+	}
+	// Once better events are seen, these two say nothing new.
+	if (r.stage == inserted || r.stage == allocated) && int(r.disk) < len(c.stages) {
+		if best := c.stages[r.disk].chosen(); best != whole && best < r.stage {
+			return nil
+		}
+	}
+	r.op, r.meta = does.op, does.meta
+	return c.add(r, int64(min(sector, MaxSize))*SectorSize, length)
+}
+
+func (c *collector) countStage(r record) {
+	for int(r.disk) >= len(c.stages) {
+		c.stages = append(c.stages, stageCounts{})
+	}
+	c.stages[r.disk][r.stage]++
+}
+
+// A request waits for its completion no longer than this, and behind no more others.
+const (
+	maxFlightTime = int64(2 * time.Minute)
+	maxInFlight   = 1 << 16
+)
+
+type place struct {
+	offset int64
+	length uint32
+	disk   uint16
+	op     Op
+}
+
+// flight is a request that may yet complete.
+type flight struct {
+	record
+	issuedAt         int64
+	issued, requeued bool
+}
+
+// joiner turns events in time order into requests, with the time from issue to completion as their service time.
+// A request that was merged or split completes under another extent, and so has none.
+type joiner struct {
+	into    *collector
+	chosen  []stage
+	flights []*flight // oldest first
+	open    map[place]*flight
+}
+
+// joinEvents replaces the spool's events by requests. Sorting comes first, as each CPU has its own file.
+func (c *collector) joinEvents() (err error) {
+	events := c.spool
+	defer func() { err = errors.Join(err, events.close()) }()
+	c.spool = &spool{runLength: events.runLength}
+	c.added, c.first, c.last = 0, math.MaxInt64, math.MinInt64
+	if err := events.finish(); err != nil {
+		return err
+	}
+	pass, err := events.merge()
+	if err != nil {
+		return err
+	}
+	j := joiner{into: c, open: map[place]*flight{}}
+	for _, counts := range c.stages {
+		best := counts.chosen()
+		j.chosen = append(j.chosen, best)
+		if best > queued {
+			c.note("The capture has no Q events, so its %c events count as the requests.", stageLetters[best])
+		} else if counts[completed] > 2*counts[queued] {
+			c.note("The capture has far more C than Q events. Only Q events count, so look for the files of other CPUs.")
+		}
+	}
+	for {
+		event, err := pass.next()
+		if errors.Is(err, io.EOF) {
+			return j.land(math.MaxInt64)
+		}
+		if err == nil {
+			j.follow(event)
+			err = j.land(event.time - maxFlightTime)
+		}
+		if err != nil {
+			return err
+		}
+	}
+}
+
+func (j *joiner) follow(event record) {
+	at := place{event.offset, event.length, event.disk, event.op}
+	known := j.open[at]
+	if repeat := event.stage == issued && known != nil && known.requeued; event.stage == j.chosen[event.disk] && !repeat {
+		known = &flight{record: event}
+		j.open[at] = known
+		j.flights = append(j.flights, known)
+	}
+	switch {
+	case known == nil:
+	case event.stage == issued:
+		known.issuedAt, known.issued, known.requeued = event.time, true, false
+	case event.stage == requeued:
+		known.requeued = true
+	case event.stage == completed:
+		if known.issued {
+			known.service = event.time - known.issuedAt
+		}
+		delete(j.open, at)
+	}
+}
+
+// land passes on the requests from before the given time, and any past the limit.
+func (j *joiner) land(before int64) error {
+	for len(j.flights) > 0 && (j.flights[0].time < before || len(j.flights) > maxInFlight) {
+		oldest := j.flights[0]
+		j.flights = j.flights[1:]
+		if at := (place{oldest.offset, oldest.length, oldest.disk, oldest.op}); j.open[at] == oldest {
+			delete(j.open, at)
+		}
+		oldest.stage = whole
+		if err := j.into.add(oldest.record, oldest.offset, int64(oldest.length)); err != nil {
+			return err
+		}
+	}
+	return nil
+}

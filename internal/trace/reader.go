@@ -1,0 +1,121 @@
+package trace
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"iter"
+	"time"
+)
+
+// Reader gives a trace's requests in time order. It is not safe for concurrent use.
+type Reader struct {
+	ctx    context.Context
+	info   Info
+	spool  *spool
+	origin int64   // the first request's time in the spool
+	bases  []int64 // by the spool's disk number
+	pass   *merger
+	served int64
+	err    error
+}
+
+// Open reads the trace at path, or standard input for "-". Close the Reader after use.
+func Open(path string, options Options) (*Reader, error) {
+	return OpenContext(context.Background(), path, options)
+}
+
+// OpenContext is Open, but it and the Reader's Next fail once ctx is done.
+func OpenContext(ctx context.Context, path string, options Options) (*Reader, error) {
+	name := path
+	if path == "-" {
+		name = "standard input"
+	}
+	return build(ctx, name, options, func(c *collector) error { return c.readPath(path) })
+}
+
+// NewReader reads a whole trace from source.
+func NewReader(source io.Reader, options Options) (*Reader, error) {
+	return build(context.Background(), "trace", options, func(c *collector) error { return c.readStream(source) })
+}
+
+// FromRequests makes a trace of generated requests.
+func FromRequests(requests iter.Seq[Request]) (*Reader, error) {
+	return build(context.Background(), "generated", Options{}, func(c *collector) error {
+		c.info.Format = "generated"
+		disk, err := c.diskNumber(nil)
+		if err != nil {
+			return err
+		}
+		for r := range requests {
+			if err := c.add(record{time: int64(r.Time), service: int64(r.Service), disk: disk, op: r.Op, meta: r.Meta}, r.Offset, r.Length); err != nil {
+				return err
+			}
+		}
+		return nil
+	})
+}
+
+func build(ctx context.Context, name string, options Options, fill func(*collector) error) (*Reader, error) {
+	c := newCollector(ctx, name, options)
+	var reader *Reader
+	err := fill(c)
+	if err == nil {
+		reader, err = c.finish()
+	}
+	if err != nil {
+		return nil, errors.Join(fmt.Errorf("%s: %w", name, err), c.spool.close())
+	}
+	return reader, nil
+}
+
+// Info describes the whole trace.
+func (r *Reader) Info() Info { return r.info }
+
+// Next returns the next request, or io.EOF after the last.
+func (r *Reader) Next() (Request, error) {
+	if r.served++; r.served%checkEvery == 0 && r.ctx.Err() != nil {
+		return Request{}, errInterrupted
+	}
+	if r.pass == nil {
+		pass, err := r.spool.merge()
+		if err != nil {
+			return Request{}, err
+		}
+		r.pass = pass
+	}
+	next, err := r.pass.next()
+	if err != nil {
+		return Request{}, err
+	}
+	return Request{
+		Time: time.Duration(next.time - r.origin), Offset: r.bases[next.disk] + next.offset, Length: int64(next.length),
+		Op: next.op, Meta: next.meta, Service: time.Duration(next.service),
+	}, nil
+}
+
+// Rewind makes Next start again from the first request.
+func (r *Reader) Rewind() { r.pass = nil }
+
+// All gives every request from the first. Check Err after the loop.
+func (r *Reader) All() iter.Seq[Request] {
+	return func(yield func(Request) bool) {
+		r.Rewind()
+		for {
+			request, err := r.Next()
+			if err != nil && !errors.Is(err, io.EOF) {
+				r.err = err
+			}
+			if err != nil || !yield(request) {
+				return
+			}
+		}
+	}
+}
+
+// Err returns the error that ended a loop over All early.
+func (r *Reader) Err() error { return r.err }
+
+// Close frees the temporary file.
+func (r *Reader) Close() error { return r.spool.close() }

@@ -1,0 +1,198 @@
+package trace
+
+import (
+	"bufio"
+	"bytes"
+	"cmp"
+	"container/heap"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"slices"
+)
+
+// runLength is how many records are sorted in memory at once: 20 MiB of them.
+const runLength = 1 << 19
+
+// record is a request, or a blktrace event, as its file states it.
+type record struct {
+	time    int64 // nanoseconds from an origin that is the same throughout the input
+	offset  int64
+	service int64
+	length  uint32
+	order   uint32 // keeps the file's order among records of one time
+	disk    uint16
+	op      Op
+	meta    bool
+	stage   stage
+}
+
+// spool sorts records by time: it keeps sorted runs and merges them on the way out.
+type spool struct {
+	runLength int
+	batch     []record
+	encoded   []byte
+	file      *os.File // nil as long as one run holds everything
+	ends      []int64  // of each run
+}
+
+func (s *spool) add(r record) error {
+	if len(s.batch) == s.runLength {
+		if err := s.spill(); err != nil {
+			return err
+		}
+	}
+	s.batch = append(s.batch, r)
+	return nil
+}
+
+// finish ends the adding.
+func (s *spool) finish() (err error) {
+	if s.file == nil {
+		s.encodeRun()
+	} else {
+		err = s.spill()
+		s.encoded = nil
+	}
+	s.batch = nil
+	return err
+}
+
+func (s *spool) spill() (err error) {
+	if s.file == nil {
+		if s.file, err = os.CreateTemp("", "ssdcached-trace-"); err == nil {
+			err = os.Remove(s.file.Name())
+		}
+	}
+	if err == nil {
+		s.encodeRun()
+		_, err = s.file.Write(s.encoded)
+	}
+	if err != nil {
+		return fmt.Errorf("a long trace is sorted in a temporary file, which failed: %w. Set TMPDIR to a directory with room", err)
+	}
+	return nil
+}
+
+func (s *spool) encodeRun() {
+	slices.SortFunc(s.batch, func(a, b record) int {
+		return cmp.Or(cmp.Compare(a.time, b.time), cmp.Compare(a.order, b.order))
+	})
+	s.encoded = s.encoded[:0]
+	var previous record
+	for _, r := range s.batch {
+		tag := int64(r.disk)<<8 | int64(r.stage)<<2 | int64(r.op)<<1
+		if r.meta {
+			tag |= 1
+		}
+		for _, field := range [encodedFields]int64{
+			r.time - previous.time, r.offset - previous.offset, int64(r.length), r.service, int64(r.order) - int64(previous.order), tag,
+		} {
+			s.encoded = binary.AppendVarint(s.encoded, field)
+		}
+		previous = r
+	}
+	end := int64(len(s.encoded))
+	if len(s.ends) > 0 {
+		end += s.ends[len(s.ends)-1]
+	}
+	s.ends = append(s.ends, end)
+	s.batch = s.batch[:0]
+}
+
+func (s *spool) close() error {
+	if s.file == nil {
+		return nil
+	}
+	return s.file.Close()
+}
+
+const encodedFields = 6
+
+// run reads one sorted run back.
+type run struct {
+	source *bufio.Reader
+	head   record
+}
+
+func (r *run) advance() error {
+	window, err := r.source.Peek(encodedFields * binary.MaxVarintLen64)
+	if len(window) == 0 || err != nil && !errors.Is(err, io.EOF) {
+		return err
+	}
+	var fields [encodedFields]int64
+	used := 0
+	for i := range fields {
+		value, n := binary.Varint(window[used:])
+		if n <= 0 {
+			return errors.New("the trace's temporary file is damaged")
+		}
+		fields[i], used = value, used+n
+	}
+	tag := fields[5]
+	r.head = record{
+		time: r.head.time + fields[0], offset: r.head.offset + fields[1], length: uint32(fields[2]), service: fields[3],
+		order: r.head.order + uint32(fields[4]), disk: uint16(tag >> 8), stage: stage(tag >> 2 & 63), op: Op(tag >> 1 & 1), meta: tag&1 != 0,
+	}
+	_, err = r.source.Discard(used)
+	return err
+}
+
+// merger is a heap of runs, by the time of their heads.
+type merger []*run
+
+// merge starts a pass over the finished spool.
+func (s *spool) merge() (*merger, error) {
+	var store io.ReaderAt = bytes.NewReader(s.encoded)
+	if s.file != nil {
+		store = s.file
+	}
+	var runs merger
+	start := int64(0)
+	for _, end := range s.ends {
+		if end > start {
+			r := &run{source: bufio.NewReaderSize(io.NewSectionReader(store, start, end-start), 32<<10)}
+			if err := r.advance(); err != nil {
+				return nil, err
+			}
+			runs = append(runs, r)
+		}
+		start = end
+	}
+	heap.Init(&runs)
+	return &runs, nil
+}
+
+func (m *merger) next() (record, error) {
+	if len(*m) == 0 {
+		return record{}, io.EOF
+	}
+	first := (*m)[0]
+	head := first.head
+	switch err := first.advance(); {
+	case err == nil:
+		heap.Fix(m, 0)
+	case errors.Is(err, io.EOF):
+		heap.Pop(m)
+	default:
+		return record{}, err
+	}
+	return head, nil
+}
+
+func (m *merger) Len() int      { return len(*m) }
+func (m *merger) Swap(i, j int) { (*m)[i], (*m)[j] = (*m)[j], (*m)[i] }
+func (m *merger) Push(r any)    { *m = append(*m, r.(*run)) }
+
+func (m *merger) Less(i, j int) bool {
+	a, b := &(*m)[i].head, &(*m)[j].head
+	return a.time < b.time || a.time == b.time && a.order < b.order
+}
+
+func (m *merger) Pop() any {
+	last := (*m)[len(*m)-1]
+	*m = (*m)[:len(*m)-1]
+	return last
+}
