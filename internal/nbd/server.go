@@ -1,0 +1,239 @@
+// Package nbd serves block devices over the Network Block Device protocol, on a Unix socket.
+//
+// It speaks the fixed-newstyle handshake and simple replies. Requests run concurrently and are
+// answered as they finish, so one that waits for a disk delays no other until its export's
+// waiting requests fill the export's memory or its connection's request limit.
+package nbd
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net"
+	"slices"
+	"sync"
+	"time"
+
+	"golang.org/x/sync/semaphore"
+)
+
+const (
+	maxPayload     = 32 << 20 // what clients assume when they do not ask
+	maxName        = 4096
+	maxConnections = 128
+	maxInFlight    = 1024 // requests of one connection
+	// An export's buffers are bounded on their own, so that one stuck disk cannot starve the rest.
+	exportMemory = 4 * maxPayload
+
+	// stallLimit is how long a client may take over the handshake, or over data that ties up a buffer.
+	stallLimit = time.Minute
+)
+
+// Backend holds an export's data. It is called concurrently, always with whole sectors inside the
+// export, and with page-aligned buffers that it must not keep.
+type Backend interface {
+	Read(p []byte, offset int64) error
+	Write(p []byte, offset int64, fua bool) error
+	// Flush makes every finished write durable, whichever connection sent it.
+	Flush() error
+	Discard(offset, length int64) error
+	WriteZeroes(offset, length int64, fua bool) error
+}
+
+// Export is a device that clients can ask for by name.
+type Export struct {
+	Name       string
+	Size       int64
+	SectorSize int // a power of two up to 64 KiB; 512 by default
+	Backend    Backend
+}
+
+type export struct {
+	Export
+	memory *semaphore.Weighted
+}
+
+// Server serves a changing list of exports. Its methods are safe for concurrent use.
+type Server struct {
+	log *slog.Logger
+
+	mu          sync.Mutex
+	exports     []*export
+	fallback    string // the default export's name
+	listeners   []net.Listener
+	connections map[*connection]*export // nil during the handshake
+	closed      bool
+}
+
+// NewServer returns a server without exports. It logs clients that break the protocol, if log is not nil.
+func NewServer(log *slog.Logger) *Server {
+	if log == nil {
+		log = slog.New(slog.DiscardHandler)
+	}
+	return &Server{log: log, connections: map[*connection]*export{}}
+}
+
+// Add offers an export. The first ever added is the default one. No other takes its place when it
+// is removed, so that a client that reconnects never gets a different device.
+func (s *Server) Add(e Export) error {
+	if e.SectorSize == 0 {
+		e.SectorSize = 512
+	}
+	switch {
+	case e.Name == "" || len(e.Name) > maxName:
+		return fmt.Errorf("an NBD export's name must have 1 to %d bytes", maxName)
+	case e.SectorSize < 0 || e.SectorSize > 64<<10 || e.SectorSize&(e.SectorSize-1) != 0:
+		return fmt.Errorf("NBD export %q: sector size %d is not a power of two up to 65536", e.Name, e.SectorSize)
+	case e.Size < 0 || e.Size%int64(e.SectorSize) != 0:
+		return fmt.Errorf("NBD export %q: size %d is not a multiple of the sector size, %d", e.Name, e.Size, e.SectorSize)
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.named(e.Name) != nil {
+		return fmt.Errorf("there is an NBD export named %q already", e.Name)
+	}
+	if s.fallback == "" {
+		s.fallback = e.Name
+	}
+	s.exports = append(s.exports, &export{e, semaphore.NewWeighted(exportMemory)})
+	return nil
+}
+
+// Remove withdraws an export, answers the requests that it has begun and closes its connections.
+// The backend is not called after Remove returns.
+func (s *Server) Remove(name string) {
+	s.mu.Lock()
+	gone := s.named(name)
+	s.exports = slices.DeleteFunc(s.exports, func(e *export) bool { return e == gone })
+	ending := s.stopConnections(func(e *export) bool { return e == gone && e != nil })
+	s.mu.Unlock()
+	for _, c := range ending {
+		<-c.done
+	}
+}
+
+// Clients returns how many connections are using an export.
+func (s *Server) Clients(name string) (count int) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, e := range s.connections {
+		if e != nil && e.Name == name {
+			count++
+		}
+	}
+	return count
+}
+
+// Serve accepts clients until Shutdown, and then returns nil.
+func (s *Server) Serve(listener net.Listener) error {
+	s.mu.Lock()
+	s.listeners = append(s.listeners, listener)
+	if s.closed {
+		_ = listener.Close()
+	}
+	s.mu.Unlock()
+	for {
+		conn, err := listener.Accept()
+		if err == nil {
+			s.accept(conn)
+			continue
+		}
+		s.mu.Lock()
+		closed := s.closed
+		s.mu.Unlock()
+		if closed {
+			return nil
+		}
+		if errors.Is(err, net.ErrClosed) {
+			return err
+		}
+		s.log.Warn("cannot accept an NBD client", "error", err) // out of descriptors, which may pass
+		time.Sleep(time.Second)
+	}
+}
+
+func (s *Server) accept(conn net.Conn) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.closed || len(s.connections) >= maxConnections {
+		_ = conn.Close()
+		return
+	}
+	c := newConnection(conn)
+	s.connections[c] = nil
+	go func() {
+		if err := c.serve(s); err != nil {
+			s.log.Warn("dropped an NBD client", "error", err)
+		}
+		s.mu.Lock()
+		delete(s.connections, c)
+		s.mu.Unlock()
+		close(c.done)
+	}()
+}
+
+// Shutdown stops listening, answers the requests that have begun and closes every connection.
+// After a nil return no backend is called. It flushes nothing.
+func (s *Server) Shutdown(ctx context.Context) error {
+	s.mu.Lock()
+	s.closed = true
+	for _, listener := range s.listeners {
+		_ = listener.Close()
+	}
+	ending := s.stopConnections(func(*export) bool { return true })
+	s.mu.Unlock()
+	for _, c := range ending {
+		select {
+		case <-c.done:
+		case <-ctx.Done():
+			for _, c := range ending {
+				_ = c.conn.Close()
+			}
+			return fmt.Errorf("wait for the last NBD requests: %w", context.Cause(ctx))
+		}
+	}
+	return nil
+}
+
+func (s *Server) stopConnections(match func(*export) bool) (stopped []*connection) {
+	for c, e := range s.connections {
+		if match(e) {
+			c.stop()
+			stopped = append(stopped, c)
+		}
+	}
+	return stopped
+}
+
+func (s *Server) named(name string) *export {
+	for _, e := range s.exports {
+		if e.Name == name {
+			return e
+		}
+	}
+	return nil
+}
+
+// lookUp finds the export that a client asks for. With a connection, it binds that to the export.
+func (s *Server) lookUp(name string, user *connection) *export {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if name == "" {
+		name = s.fallback
+	}
+	e := s.named(name)
+	if user != nil {
+		s.connections[user] = e
+	}
+	return e
+}
+
+func (s *Server) names() (names []string) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, e := range s.exports {
+		names = append(names, e.Name)
+	}
+	return names
+}
