@@ -1,0 +1,96 @@
+package report
+
+import (
+	"fmt"
+	"io"
+	"strings"
+	"unicode"
+	"unicode/utf8"
+)
+
+const textWidth = 100
+
+// WriteText writes the page for a terminal: its facts, its tables and, last, its summary.
+func (p Page) WriteText(w io.Writer) error {
+	var out strings.Builder
+	fmt.Fprintf(&out, "%s: %s\n\n", p.Title, printable(p.Subject))
+	width := 0
+	for _, fact := range p.Facts {
+		width = max(width, utf8.RuneCountInString(fact.Label))
+	}
+	for _, fact := range p.Facts {
+		text := fact.Value
+		if fact.Detail != "" {
+			text += " (" + fact.Detail + ")"
+		}
+		fmt.Fprintf(&out, "  %-*s  %s\n", width, fact.Label, printable(text))
+	}
+	for _, section := range p.Sections {
+		heading := "\n" + section.Title + "\n"
+		for _, figure := range section.Figures {
+			if table, ok := figure.(Table); ok {
+				out.WriteString(heading)
+				table.writeText(&out)
+				heading = "\n"
+			}
+		}
+	}
+	out.WriteString("\n" + wrap(printable(p.Summary)))
+	_, err := io.WriteString(w, out.String())
+	return err
+}
+
+func (t Table) writeText(out *strings.Builder) {
+	rows := append([]Row{{Cells: t.Header}}, t.Rows...)
+	var widths []int
+	for _, row := range rows {
+		for i, cell := range row.Cells {
+			if i == len(widths) {
+				widths = append(widths, 0)
+			}
+			widths[i] = max(widths[i], utf8.RuneCountInString(printable(cell)))
+		}
+	}
+	for _, row := range rows {
+		line := "  "
+		if row.Highlight {
+			line = "> "
+		}
+		for i, cell := range row.Cells {
+			if i == 0 {
+				line += fmt.Sprintf("%-*s", widths[i], printable(cell))
+			} else {
+				line += fmt.Sprintf("  %*s", widths[i], printable(cell))
+			}
+		}
+		out.WriteString(strings.TrimRight(line, " ") + "\n")
+	}
+}
+
+// printable keeps a name from moving the cursor.
+func printable(text string) string {
+	return strings.Map(func(r rune) rune {
+		if unicode.IsControl(r) {
+			return unicode.ReplacementChar
+		}
+		return r
+	}, text)
+}
+
+func wrap(text string) string {
+	var out strings.Builder
+	column := 0
+	for word := range strings.FieldsSeq(text) {
+		length := utf8.RuneCountInString(word)
+		if column > 0 && column+1+length > textWidth {
+			out.WriteByte('\n')
+			column = 0
+		} else if column > 0 {
+			out.WriteByte(' ')
+			column++
+		}
+		out.WriteString(word)
+		column += length
+	}
+	return out.String() + "\n"
+}
