@@ -14,6 +14,7 @@ type record struct {
 	read   uint32 // a bit for each granule
 	volume setmap.VolumeID
 	used   bool
+	meta   bool
 }
 
 // sighting says how a request relates to the earlier ones in its set.
@@ -22,17 +23,23 @@ type sighting struct {
 	reread bool // it reads something that has been read before
 }
 
-func (h history) note(slot setmap.Slot, volume setmap.VolumeID, set setmap.Set, touched uint32, write bool) (seen sighting) {
+func (h history) note(slot setmap.Slot, volume setmap.VolumeID, set setmap.Set, touched uint32, a Access) (seen sighting) {
 	r := &h[slot]
 	if !r.used || r.set != set || r.volume != volume {
 		*r = record{set: set, volume: volume, used: true}
 		seen.first = true
 	}
-	if !write {
+	r.meta = r.meta || a.Meta
+	if !a.Write {
 		seen.reread = r.read&touched != 0
 		r.read |= touched
 	}
 	return seen
+}
+
+func (h history) holdsMetadata(slot setmap.Slot, volume setmap.VolumeID, set setmap.Set) bool {
+	r := &h[slot]
+	return r.meta && r.set == set && r.volume == volume
 }
 
 // granules gives the bits for a byte range, relative to a set and possibly wider. A request that

@@ -99,6 +99,7 @@ type Volume struct {
 	sites     sites
 	allowance allowance
 	pattern   pattern
+	placer    placer
 	widening  payoff // of reading a whole set for a miss
 	guessing  payoff // of fetching around misses
 	cleaning  bool   // the cache was too full of dirty sets, and is not yet well below that
@@ -114,7 +115,10 @@ func (p *Planner) AddVolume(id setmap.VolumeID, size int64) *Volume {
 func (v *Volume) Remove() { v.volumes-- }
 
 // Configure changes a volume's settings.
-func (v *Volume) Configure(settings VolumeSettings) { v.settings = settings }
+func (v *Volume) Configure(settings VolumeSettings) {
+	v.settings = settings
+	v.configurePlacement()
+}
 
 func (v *Volume) setOf(offset int64) setmap.Set { return setmap.Set(offset / v.setSize) }
 
@@ -138,6 +142,7 @@ func (v *Volume) Observe(now time.Time, a Access) {
 	if a.Length <= 0 {
 		return
 	}
+	v.track(now, a)
 	run, continues := v.streams.follow(now, a)
 	streaming := run.isStream(v.capacity) && !a.Meta
 	reread := false
@@ -147,7 +152,7 @@ func (v *Volume) Observe(now time.Time, a Access) {
 			continue
 		}
 		start := int64(set) * v.setSize
-		seen := v.history.note(slot, v.id, set, granules(a.Offset-start, a.end()-start, v.setSize, continues), a.Write)
+		seen := v.history.note(slot, v.id, set, granules(a.Offset-start, a.end()-start, v.setSize, continues), a)
 		reread = reread || seen.reread
 		if seen.first {
 			v.pattern.newBytes += v.setSize
@@ -155,7 +160,7 @@ func (v *Volume) Observe(now time.Time, a Access) {
 		if a.Hit && !a.Write && !streaming {
 			v.credit(now, set, seen)
 		}
-		kept := a.Meta || v.isLabel(max(a.Offset, start), min(a.end(), start+v.setSize))
+		kept := a.Meta || v.isPlaced(start) || v.isLabel(max(a.Offset, start), min(a.end(), start+v.setSize))
 		v.rank(slot, a, seen, kept, streaming)
 	}
 	if !a.Write {
@@ -196,13 +201,16 @@ func (v *Volume) Filled(now time.Time, bytes int64) {
 
 // WantsFetch reports whether NextFetch might have something.
 func (v *Volume) WantsFetch(now time.Time) bool {
-	return v.streamToFeed(now) != nil || v.mayGuess(now)
+	return v.streamToFeed(now) != nil || v.mayPlace(now) || v.mayGuess(now)
 }
 
 // NextFetch returns a set worth fetching while the disk is up anyway. The answers soon run out: what
 // is fetched is charged to budgets, and what is skipped is not offered again.
 func (v *Volume) NextFetch(now time.Time) (Fetch, bool) {
 	if fetch, ok := v.nextAhead(now); ok {
+		return fetch, true
+	}
+	if fetch, ok := v.nextPlaced(now); ok {
 		return fetch, true
 	}
 	return v.nextAround(now)

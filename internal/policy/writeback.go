@@ -62,3 +62,13 @@ func (v *Volume) WriteBack(now time.Time, b Backlog) Urgency {
 	}
 	return None
 }
+
+// NextWriteBack returns when a backlog that does not change will next grow more urgent, if ever.
+func (v *Volume) NextWriteBack(now time.Time, b Backlog) (at time.Time, ok bool) {
+	for _, age := range [...]time.Duration{settleTime, v.settings.MaxDirtyAge} {
+		if due := b.DirtySince.Add(age); b.DirtySets > 0 && age > 0 && due.After(now) && (!ok || due.Before(at)) {
+			at, ok = due, true
+		}
+	}
+	return at, ok
+}

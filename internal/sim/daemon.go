@@ -1,0 +1,295 @@
+package sim
+
+import (
+	"slices"
+	"time"
+
+	"github.com/ssdcached/ssdcached/internal/policy"
+	"github.com/ssdcached/ssdcached/internal/trace"
+	"github.com/ssdcached/ssdcached/pkg/setmap"
+	"github.com/ssdcached/ssdcached/pkg/spindown"
+)
+
+const (
+	// The SSD is a plain SATA one, and never has a queue.
+	ssdLatency = 100 * time.Microsecond
+	ssdRate    = 500e6
+	// longestQueue bounds the memory that an overloaded disk takes. Past it, reads land early but are still paid for.
+	longestQueue = 4096
+	never        = time.Duration(1<<63 - 1)
+)
+
+// origin is the time of day at which a trace starts. Any will do.
+var origin = time.Date(2000, 1, 1, 0, 0, 0, 0, time.UTC)
+
+// diskRead is a read on its way from the disk.
+type diskRead struct {
+	asked, done time.Duration
+	keep        policy.Fetch
+	miss        policy.Access // the request that waits for it, unless its Length is zero
+}
+
+// daemon stands in for the engine and the spin-down controller, with one volume in write-back mode.
+type daemon struct {
+	config Config
+	result *Result
+	cache  contents
+	plan   *policy.Volume
+	sleep  *spindown.Policy
+	arm    *arm
+	meter  meter
+	waits  histogram
+
+	now         time.Duration
+	busyUntil   time.Duration // when the disk will have done all that it has been given
+	asleep      bool
+	asleepSince time.Duration
+	stopping    bool // the timeout has passed, and the last fetches and write-back are under way
+	reads       []diskRead
+	coming      map[setmap.Set]diskRead // the latest of reads that will fill some of each set
+
+	dirtySince time.Duration // of the oldest dirty data
+	pass       []setmap.Set  // what is left of this pass of write-back, in disk order
+	passBegan  time.Duration
+	foresight  []prophecy
+}
+
+func newDaemon(config Config, duration time.Duration, result *Result) *daemon {
+	sets := setmap.New(int(config.CacheSize/config.SetSize), int(config.SetSize/blockSize))
+	sets.AddVolume(0, int((config.DiskSize+config.SetSize-1)/config.SetSize))
+	plan := policy.New(sets, policy.Settings{FillBudget: config.FillBudget}, origin).AddVolume(0, config.DiskSize)
+	plan.Configure(policy.VolumeSettings{MaxDirtyAge: config.MaxDirtyAge, Placement: string(config.Placement)})
+	return &daemon{
+		config: config, result: result, plan: plan,
+		cache:  contents{Map: sets, partial: map[int64]uint8{}},
+		sleep:  spindown.NewPolicy(spindown.Settings{Idle: config.Idle, MaxSpinUps: config.MaxSpinUps, BreakEven: config.Drive.BreakEven()}, origin),
+		arm:    newArm(config.Drive, config.DiskSize),
+		meter:  meter{drive: config.Drive, duration: duration},
+		coming: map[setmap.Set]diskRead{},
+	}
+}
+
+func (d *daemon) clock() time.Time { return origin.Add(d.now) }
+
+func (d *daemon) play(r trace.Request) {
+	for ; len(d.foresight) > 0 && d.foresight[0].from <= r.Time; d.foresight = d.foresight[1:] {
+		d.advance(d.foresight[0].from)
+		d.plan.Place(d.foresight[0].best)
+	}
+	d.advance(r.Time)
+	a := policy.Access{Offset: r.Offset, Length: r.Length, Write: r.Op == trace.Write, Meta: r.Meta}
+	switch {
+	case a.Write:
+		d.write(a)
+	case d.cache.holds(a.Offset, a.Length):
+		a.Hit = true
+		d.result.ReadHits++
+		d.served(a, ssdTime(a))
+	default:
+		d.miss(a)
+	}
+}
+
+func ssdTime(a policy.Access) time.Duration { return ssdLatency + seconds(float64(a.Length)/ssdRate) }
+
+func (d *daemon) served(a policy.Access, latency time.Duration) {
+	d.waits.add(latency)
+	d.plan.Observe(d.clock(), a)
+	d.plan.Timed(d.clock(), a, latency)
+	d.cache.Settle()
+}
+
+func (d *daemon) write(a policy.Access) {
+	latency := ssdTime(a)
+	for p := range d.cache.pieces(a.Offset, a.Length) {
+		if d.cache.DirtySets() == 0 {
+			d.dirtySince = d.now
+		}
+		if d.cache.write(p) {
+			d.result.SSDWrittenBytes += p.end - p.start
+			continue
+		}
+		d.demand("cache-full", func() { d.writeDisk(p.start, p.end-p.start) })
+		latency = d.busyUntil - d.now
+	}
+	d.served(a, latency)
+}
+
+func (d *daemon) miss(a policy.Access) {
+	read := diskRead{asked: d.now, miss: a}
+	d.demand("read-miss", func() {
+		if d.isComing(a) {
+			return
+		}
+		read.keep = d.plan.OnMiss(d.clock(), a)
+		start, end := d.cache.lacking(a.Offset, a.Length)
+		if read.keep.Length > 0 {
+			start, end = d.cache.lacking(read.keep.Offset, read.keep.Length)
+		}
+		d.readDisk(start, end-start)
+	})
+	d.enqueue(read)
+}
+
+// isComing reports whether reads that are already on their way will bring all that a miss lacks.
+func (d *daemon) isComing(a policy.Access) bool {
+	for p := range d.cache.pieces(a.Offset, a.Length) {
+		keep := d.coming[p.set].keep
+		if (p.start < keep.Offset || p.end > keep.Offset+keep.Length) && !d.cache.holds(p.start, p.end-p.start) {
+			return false
+		}
+	}
+	return true
+}
+
+func (d *daemon) enqueue(read diskRead) {
+	read.done = d.busyUntil
+	for p := range d.cache.pieces(read.keep.Offset, read.keep.Length) {
+		d.coming[p.set] = read
+	}
+	if d.reads = append(d.reads, read); len(d.reads) > longestQueue {
+		d.land()
+	}
+}
+
+// land completes the oldest read.
+func (d *daemon) land() {
+	read := d.reads[0]
+	d.reads = d.reads[1:]
+	for p := range d.cache.pieces(read.keep.Offset, read.keep.Length) {
+		if d.coming[p.set] == read {
+			delete(d.coming, p.set)
+		}
+	}
+	if written := d.cache.fill(read.keep.Offset, read.keep.Length, read.keep.Class); written > 0 {
+		d.result.FilledBytes += written
+		d.result.SSDWrittenBytes += written
+		d.plan.Filled(d.clock(), written)
+	}
+	if read.miss.Length > 0 {
+		d.served(read.miss, read.done-read.asked)
+	}
+}
+
+// demand does work that cannot wait: it wakes the disk, and restarts the idle clock.
+func (d *daemon) demand(reason string, work func()) {
+	d.sleep.Needed(d.clock())
+	d.busyUntil = max(d.busyUntil, d.now)
+	if d.asleep {
+		d.meter.standby(d.asleepSince, d.now)
+		d.meter.spinUp(d.now)
+		d.sleep.SpunUp(d.clock())
+		d.result.Wakes[reason]++
+		d.busyUntil += d.config.Drive.SpinUpTime
+	}
+	d.asleep, d.stopping = false, false
+	work()
+	d.sleep.Needed(origin.Add(d.busyUntil))
+}
+
+func (d *daemon) occupy(offset, length int64) {
+	start := max(d.busyUntil, d.now)
+	d.busyUntil = start + d.arm.serve(offset, length)
+	d.meter.transfer(start, d.busyUntil)
+}
+
+func (d *daemon) readDisk(offset, length int64) {
+	d.result.DiskReadBytes += length
+	d.occupy(offset, length)
+}
+
+func (d *daemon) writeDisk(offset, length int64) {
+	d.result.DiskWrittenBytes += length
+	d.occupy(offset, length)
+}
+
+// advance lets the disk work and sleep until the given time.
+func (d *daemon) advance(until time.Duration) {
+	for {
+		for len(d.reads) > 0 && d.reads[0].done <= until {
+			d.now = max(d.now, d.reads[0].done)
+			d.land()
+		}
+		if d.busyUntil > until {
+			break
+		}
+		d.now = max(d.now, d.busyUntil)
+		next := d.background()
+		if next > until {
+			break
+		}
+		d.now = next
+	}
+	d.now = max(d.now, until)
+}
+
+// background gives an idle disk its next job, and returns when to look again.
+func (d *daemon) background() (next time.Duration) {
+	backlog := policy.Backlog{DirtySets: d.cache.DirtySets(), DirtySince: origin.Add(d.dirtySince), CacheDirtySets: d.cache.DirtySets()}
+	urgency := d.plan.WriteBack(d.clock(), backlog)
+	switch {
+	case urgency == policy.CacheFull:
+		d.demand("cache-full", d.writeBack)
+	case urgency == policy.TooOld:
+		d.demand("dirty-age", d.writeBack)
+	case d.asleep:
+		return d.nextWriteBack(backlog)
+	case d.fetch():
+	case backlog.DirtySets > 0 && (urgency == policy.WhileAwake || d.stopping):
+		d.writeBack()
+	case d.stopping:
+		d.asleep, d.asleepSince, d.stopping = true, d.now, false
+	default:
+		stop := d.sleep.SleepAt(d.clock()).Sub(origin)
+		d.stopping = stop <= d.now
+		return min(max(stop, d.now), d.nextWriteBack(backlog))
+	}
+	return d.now
+}
+
+// nextWriteBack is when the backlog will have grown more urgent by age alone.
+func (d *daemon) nextWriteBack(backlog policy.Backlog) time.Duration {
+	if at, ok := d.plan.NextWriteBack(d.clock(), backlog); ok {
+		return at.Sub(origin)
+	}
+	return never
+}
+
+func (d *daemon) fetch() bool {
+	for d.plan.WantsFetch(d.clock()) {
+		keep, ok := d.plan.NextFetch(d.clock())
+		if !ok {
+			break
+		}
+		if start, end := d.cache.lacking(keep.Offset, keep.Length); start < end {
+			d.readDisk(start, end-start)
+			d.enqueue(diskRead{keep: keep})
+			return true
+		}
+	}
+	return false
+}
+
+// writeBack cleans one set. Sets that turn dirty during a pass wait for the next.
+func (d *daemon) writeBack() {
+	if len(d.pass) == 0 {
+		d.pass, d.cache.dirty, d.passBegan = d.cache.dirty, nil, d.now
+		slices.Sort(d.pass)
+	}
+	d.cache.clean(d.pass[0], d.writeDisk)
+	if d.pass = d.pass[1:]; len(d.pass) == 0 {
+		d.dirtySince = d.passBegan
+	}
+}
+
+// finish lands the last reads. Dirty data stays on the SSD, as it does in the baselines.
+func (d *daemon) finish() {
+	for len(d.reads) > 0 {
+		d.now = max(d.now, d.reads[0].done)
+		d.land()
+	}
+	if d.asleep {
+		d.meter.standby(d.asleepSince, d.meter.duration)
+	}
+	d.result.Outcome, d.result.Latency = d.meter.total(), d.waits.summary()
+}
