@@ -1,0 +1,165 @@
+package drive
+
+import (
+	"slices"
+	"sync"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/ssdcached/ssdcached/internal/sysfs"
+	"github.com/ssdcached/ssdcached/pkg/spindown"
+)
+
+// meter tells from the kernel's counters whether the drives were used, and whether by someone else.
+// Commands sent with SG_IO, such as SMART's, are not in those counters.
+type meter struct {
+	stack         []sysfs.Node
+	layers        []sysfs.Node // what lies under the disk and on a spinning drive
+	members       []*member
+	bytesRead     func() int64 // through the disk, by us
+	timeSuspended func() time.Duration
+
+	mu        sync.Mutex
+	activity  spindown.Activity
+	changed   time.Time
+	perDrive  map[*member]uint64
+	highWater map[foreignSource]int64
+	suspended time.Duration
+	resumes   uint64
+}
+
+type foreignSource struct {
+	node  sysfs.Node
+	reads bool
+}
+
+func newMeter(stack []sysfs.Node, members []*member, bytesRead func() int64) *meter {
+	m := &meter{
+		stack: stack, members: members, bytesRead: bytesRead, timeSuspended: timeSuspended, suspended: timeSuspended(),
+		changed: time.Now(), perDrive: map[*member]uint64{}, highWater: map[foreignSource]int64{},
+	}
+	for i, node := range stack {
+		drives := node.Drives()
+		if i > 0 && slices.ContainsFunc(members, func(d *member) bool { return !d.solidState && slices.Contains(drives, d.node) }) {
+			m.layers = append(m.layers, node)
+		}
+	}
+	m.read()
+	return m
+}
+
+// timeSuspended is how long the machine has been suspended since it booted.
+func timeSuspended() time.Duration {
+	for {
+		var before, boot, after unix.Timespec
+		if unix.ClockGettime(unix.CLOCK_MONOTONIC, &before) != nil || unix.ClockGettime(unix.CLOCK_BOOTTIME, &boot) != nil ||
+			unix.ClockGettime(unix.CLOCK_MONOTONIC, &after) != nil {
+			return 0
+		}
+		if time.Duration(after.Nano()-before.Nano()) < 100*time.Millisecond { // or else we were held up between them
+			return time.Duration(boot.Nano() - after.Nano())
+		}
+	}
+}
+
+func (m *meter) read() spindown.Activity {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if len(m.stack) == 0 {
+		return m.activity
+	}
+	if suspended := m.timeSuspended(); suspended > m.suspended+time.Second/2 {
+		m.suspended = suspended
+		m.resumes++ // the kernel spins drives up as it resumes
+	}
+	var all uint64
+	for _, drive := range m.members {
+		if drive.solidState {
+			continue
+		}
+		if counters, ok := drive.node.Counters(); ok { // a drive that vanished did not wake
+			m.perDrive[drive] = counters.Sectors() + counters.Flushes + m.resumes
+			m.watchOtherPartitions(drive, counters)
+		}
+		all += m.perDrive[drive]
+	}
+	if all != m.activity.All {
+		m.activity.All, m.changed = all, time.Now()
+	}
+	m.watchOtherReaders()
+	m.watchOtherHolders()
+	return m.activity
+}
+
+// note takes a count of foreign sectors, made by reading a total and then subtracting our share. I/O of ours that is
+// in flight makes such a count too low but never too high, so only a new maximum is news.
+func (m *meter) note(source foreignSource, sectors int64) {
+	if most, known := m.highWater[source]; !known || sectors > most {
+		m.highWater[source] = sectors
+		m.activity.Foreign++
+	}
+}
+
+func (m *member) sectorsTouched() int64 {
+	if m.port == nil {
+		return 0
+	}
+	return m.port.BytesRead() / sysfs.SectorSize
+}
+
+func (m *meter) watchOtherPartitions(drive *member, total sysfs.Counters) {
+	others, partitioned := int64(total.Sectors()), false
+	for _, node := range m.stack {
+		if node != drive.node && node.Whole() == drive.node {
+			ours, ok := node.Counters()
+			if !ok {
+				return
+			}
+			others, partitioned = others-int64(ours.Sectors()), true
+		}
+	}
+	if partitioned {
+		m.note(foreignSource{node: drive.node}, others-drive.sectorsTouched())
+	}
+}
+
+// watchOtherReaders looks at the disk itself: our claim on it does not keep readers out.
+func (m *meter) watchOtherReaders() {
+	disk := m.stack[0]
+	counters, ok := disk.Counters()
+	if !ok {
+		return
+	}
+	others := int64(counters.SectorsRead) - m.bytesRead()/sysfs.SectorSize
+	if drive := m.members[0]; drive.node == disk {
+		others -= drive.sectorsTouched()
+	}
+	m.note(foreignSource{disk, true}, others)
+}
+
+// watchOtherHolders looks at what else is built on the disk's layers, such as the other volumes of an LVM group.
+func (m *meter) watchOtherHolders() {
+	for _, node := range m.layers {
+		for _, holder := range node.Holders() {
+			if counters, ok := holder.Counters(); ok && !slices.Contains(m.stack, holder) {
+				m.note(foreignSource{node: holder}, int64(counters.Sectors()))
+			}
+		}
+	}
+}
+
+// activityOf changes with whatever may have spun one drive up.
+func (m *meter) activityOf(drive *member) uint64 {
+	m.read()
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	return m.perDrive[drive]
+}
+
+// lastChange is when read last saw the drives' counters move.
+func (m *meter) lastChange() time.Time {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	return m.changed
+}

@@ -1,0 +1,108 @@
+package drive
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/ssdcached/ssdcached/internal/sysfs"
+	"github.com/ssdcached/ssdcached/pkg/hdparm"
+)
+
+// Method is how a drive is stopped. It serves as a flag and as a configuration value. The zero value means Auto.
+type Method string
+
+// The methods. docs/drives.md says which suits what.
+const (
+	Auto        Method = "auto"
+	ATA16       Method = "ata16"
+	ATA12       Method = "ata12"
+	SCSIStandby Method = "scsi-standby"
+	SCSIStop    Method = "scsi-stop"
+	None        Method = "none"
+)
+
+// ParseMethod reads a method's name, in any letter case.
+func ParseMethod(text string) (Method, error) {
+	method := Method(strings.ReplaceAll(strings.ToLower(strings.TrimSpace(text)), "_", "-"))
+	if !slices.Contains([]Method{Auto, ATA16, ATA12, SCSIStandby, SCSIStop, None}, method) {
+		return "", fmt.Errorf("%q is not a way to stop a drive; choose auto, ata16, ata12, scsi-standby, scsi-stop or none", text)
+	}
+	return method, nil
+}
+
+// Set implements pflag.Value.
+func (m *Method) Set(text string) (err error) {
+	*m, err = ParseMethod(text)
+	return err
+}
+
+func (m Method) String() string {
+	if m == "" {
+		return string(Auto)
+	}
+	return string(m)
+}
+
+// Type implements pflag.Value.
+func (*Method) Type() string { return "method" }
+
+func (m Method) protocol() hdparm.Protocol {
+	switch m {
+	case ATA16:
+		return hdparm.ATA16
+	case ATA12:
+		return hdparm.ATA12
+	}
+	return hdparm.SCSI
+}
+
+// traits is what sysfs tells of a drive.
+type traits struct {
+	scsi       bool // driven by sd, as SATA, SAS and USB drives are
+	ata        bool
+	usb        bool
+	usbVendor  string
+	virtual    bool
+	solidState bool
+}
+
+// jmicron makes USB bridges of which some reset on a SMART read.
+const jmicron = "152d"
+
+var virtualVendors = []string{"QEMU", "VMware", "VBOX", "Msft", "Google"}
+
+func traitsOf(node sysfs.Node) traits {
+	var t traits
+	_, t.scsi = node.SCSIAttr("allow_restart")
+	bridge, usb := node.USB()
+	vendor := node.Attr("device/vendor")
+	t.usb, t.usbVendor, t.ata = usb, bridge.Vendor, vendor == "ATA" && !usb
+	t.virtual = slices.Contains(virtualVendors, vendor) && !usb
+	// Bridges and SCSI targets often get this flag wrong.
+	t.solidState = node.Attr("queue/rotational") == "0" && (t.ata || strings.HasPrefix(node.Name(), "nvme"))
+	return t
+}
+
+// candidates lists the methods to try on a drive, in order, or says why there are none.
+// Auto never picks SCSIStop: a drive stopped that way fails everyone's I/O.
+func (t traits) candidates(method Method) (_ []Method, whyNone string) {
+	auto := method == Auto || method == ""
+	switch {
+	case method == None:
+		return nil, "its method is set to none"
+	case t.solidState && (auto || !t.scsi):
+		return nil, "it is an SSD"
+	case !t.scsi:
+		return nil, "it is not a SATA, SAS or USB drive"
+	case !auto:
+		return []Method{method}, ""
+	case t.virtual:
+		return nil, "it is a virtual disk"
+	case t.usb:
+		return []Method{ATA16, ATA12, SCSIStandby}, ""
+	case t.ata:
+		return []Method{ATA16, ATA12}, ""
+	}
+	return []Method{SCSIStandby}, ""
+}
