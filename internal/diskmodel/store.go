@@ -1,0 +1,32 @@
+package diskmodel
+
+import (
+	"bytes"
+	"encoding/json"
+)
+
+// Store keeps named values. *state.Dir is one.
+type Store interface {
+	Get(name string) ([]byte, error)
+	Put(name string, value []byte) error
+}
+
+const storePrefix = "model/"
+
+// Load returns the model of the disk with an identity, or nil if it has none.
+func Load(store Store, identity string) (*Model, error) {
+	value, err := store.Get(storePrefix + identity)
+	if err != nil || value == nil {
+		return nil, err
+	}
+	return Parse(bytes.NewReader(value))
+}
+
+// Save keeps a disk's model.
+func Save(store Store, identity string, model *Model) error {
+	value, err := json.Marshal(model)
+	if err != nil {
+		return err
+	}
+	return store.Put(storePrefix+identity, value)
+}

@@ -1,0 +1,203 @@
+package scan
+
+import (
+	"cmp"
+	"context"
+	"math/bits"
+	"slices"
+	"time"
+
+	"github.com/ssdcached/ssdcached/internal/diskmodel"
+)
+
+// A suspect's score is a sequential test. The limit for a slow read is set so that at most one
+// healthy read in four is above it. Even then a healthy place reaches convictScore less than once
+// in a million times, and it must first have been singled out at two larger sizes.
+const (
+	startScore   = 3
+	splitScore   = 7
+	convictScore = 25
+
+	slowScore       = +2
+	borderlineScore = -1
+	healthyScore    = -4
+
+	maxTries = 80
+
+	controlWindow   = 128
+	minControls     = 16
+	controlQuantile = 0.75
+
+	// cacheAnswer is less than any seek takes.
+	cacheAnswer = time.Millisecond
+)
+
+// Suspect is an extent that was slow and is still being tried.
+type Suspect struct {
+	Extent
+	Score int `json:"score"`
+	Tries int `json:"tries"`
+	// Split is set once its pieces have become suspects. It then waits for their verdicts.
+	Split   bool    `json:"split,omitempty"`
+	DelayMs float64 `json:"delay_ms,omitempty"`
+}
+
+func (u *Suspect) contains(other Extent) bool {
+	return u.Extent != other && u.Offset <= other.Offset && other.End() <= u.End()
+}
+
+func (u *Suspect) acquit() { u.Score = -1 }
+
+func (u *Suspect) settled() bool {
+	return u.Score < 0 || u.Score >= convictScore || u.Tries >= maxTries
+}
+
+func (s *scanner) suspect(extent Extent) {
+	if !slices.ContainsFunc(s.state.Suspects, func(u *Suspect) bool { return u.Extent == extent }) {
+		s.state.Suspects = append(s.state.Suspects, &Suspect{Extent: extent, Score: startScore})
+	}
+}
+
+// trySuspects gives each suspect one try. It goes down the addresses, as a drive reads ahead.
+func (s *scanner) trySuspects(ctx context.Context) error {
+	round := slices.Clone(s.state.Suspects)
+	slices.SortFunc(round, func(a, b *Suspect) int {
+		return cmp.Or(cmp.Compare(b.End(), a.End()), cmp.Compare(b.Length, a.Length))
+	})
+	defer func() { s.state.Suspects = slices.DeleteFunc(s.state.Suspects, (*Suspect).settled) }()
+	for _, suspect := range round {
+		if suspect.Split && !s.piecesInconclusive(suspect) || suspect.settled() {
+			continue
+		}
+		// The sweep has only just left the last stretch in the drive's cache.
+		if suspect.Tries++; suspect.Tries == 1 && suspect.Length == chunkSize {
+			continue
+		}
+		if err := s.try(ctx, suspect); err != nil {
+			return err
+		}
+		switch {
+		case suspect.Score >= convictScore:
+			if err := s.report(Finding{suspect.Extent, Slow, suspect.DelayMs}); err != nil {
+				return err
+			}
+		case suspect.Score >= splitScore && !suspect.Split && suspect.Length > blockSize:
+			suspect.Split = true
+			for _, piece := range split(suspect.Extent, blockSize) {
+				s.suspect(piece)
+			}
+		}
+	}
+	return nil
+}
+
+// piecesInconclusive tells whether a split suspect must be tried as a whole after all: none of its
+// pieces is slow on its own, or all are. It acquits one that a finding within it explains.
+func (s *scanner) piecesInconclusive(whole *Suspect) bool {
+	if slices.ContainsFunc(s.state.Findings, func(f Finding) bool { return f.overlaps(whole.Extent) }) {
+		whole.acquit()
+		return false
+	}
+	var open []*Suspect
+	var slowBytes int64
+	for _, piece := range s.state.Suspects {
+		if whole.contains(piece.Extent) && !piece.settled() {
+			open = append(open, piece)
+			if piece.Length == blockSize && piece.Score >= splitScore {
+				slowBytes += piece.Length
+			}
+		}
+	}
+	if slowBytes < whole.Length || whole.Length > fanOut*blockSize {
+		return len(open) == 0
+	}
+	for _, piece := range open {
+		piece.acquit()
+	}
+	return true
+}
+
+// try reads a random place and then the suspect. That puts the head at a known distance and the
+// platter at a random angle, and shows what a healthy read costs while the disk is as busy as now.
+func (s *scanner) try(ctx context.Context, suspect *Suspect) error {
+	class := int64(1) << bits.Len64(uint64(suspect.Length-1))
+	controls := s.controls[class]
+	if controls == nil {
+		controls = newWindow(controlWindow)
+		s.controls[class] = controls
+	}
+	var control timing
+	for first := true; first || controls.len() < minControls; first = false {
+		var err error
+		if control, err = s.measure(ctx, s.anywhere(suspect.Length)); err != nil || control.failed {
+			return err // the sweep finds what the control stumbled on
+		}
+		controls.add(control.overshoot)
+	}
+	result, err := s.measure(ctx, suspect.Extent)
+	if err != nil {
+		return err
+	}
+	if result.failed {
+		if err := s.locateUnreadable(ctx, suspect.Extent); err != nil {
+			return err
+		}
+		if suspect.Length > blockSize || slices.ContainsFunc(s.state.Findings, func(f Finding) bool { return f.overlaps(suspect.Extent) }) {
+			suspect.acquit() // its readable pieces are suspects now
+		} else {
+			suspect.Score += slowScore // a block that fails now and then is weak too
+		}
+		return nil
+	}
+
+	noise := max(controls.quantile(controlQuantile), 0)
+	s.state.NoiseMs = max(s.state.NoiseMs, diskmodel.Milliseconds(noise))
+	switch {
+	case result.cached && !control.cached:
+		// The drive's cache answered, which says nothing of the platter.
+	case result.overshoot > noise+s.margin:
+		suspect.Score += slowScore
+		if ms := diskmodel.Milliseconds(result.overshoot); suspect.DelayMs == 0 || ms < suspect.DelayMs {
+			suspect.DelayMs = ms
+		}
+	case result.overshoot > noise-s.margin:
+		suspect.Score += borderlineScore
+	default:
+		suspect.Score += healthyScore
+	}
+	return nil
+}
+
+type timing struct {
+	overshoot      time.Duration // above the band's top; negative within it
+	cached, failed bool
+}
+
+func (s *scanner) measure(ctx context.Context, extent Extent) (timing, error) {
+	_, top := s.Model.Band(s.head, extent.Offset, extent.Length)
+	took, ok, err := s.read(ctx, extent)
+	return timing{took - top, took < cacheAnswer+s.Model.Transfer(extent.Offset, extent.Length), !ok}, err
+}
+
+// window holds the last few durations.
+type window struct {
+	values, sorted []time.Duration
+	added          int
+}
+
+func newWindow(size int) *window { return &window{values: make([]time.Duration, size)} }
+
+func (w *window) add(value time.Duration) {
+	w.values[w.added%len(w.values)] = value
+	w.added++
+}
+
+func (w *window) len() int { return min(w.added, len(w.values)) }
+
+func (w *window) full() bool { return w.added >= len(w.values) }
+
+func (w *window) quantile(share float64) time.Duration {
+	w.sorted = append(w.sorted[:0], w.values[:w.len()]...)
+	slices.Sort(w.sorted)
+	return w.sorted[int(share*float64(len(w.sorted)))]
+}
