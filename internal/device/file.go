@@ -42,9 +42,8 @@ type File struct {
 	physicalSectorSize int
 	memoryAlignment    uintptr
 
-	users       atomic.Int64 // calls in progress, plus closedFlag
-	bytesRead   atomic.Int64
-	syncedMtime atomic.Int64
+	users     atomic.Int64 // calls in progress, plus closedFlag
+	bytesRead atomic.Int64
 }
 
 // Open opens a block device or a regular file, bypassing the page cache where it can. It reads nothing.

@@ -1,6 +1,7 @@
 package device
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"os"
@@ -17,6 +18,8 @@ import (
 // FilePrefix begins the identity of a regular file. Unlike a drive's, it changes when the file is copied or
 // restored, and Find can't search for it.
 const FilePrefix = "file:"
+
+const bootID = "proc/sys/kernel/random/boot_id"
 
 // ErrNotFound means that no device with the wanted identity is present.
 var ErrNotFound = errors.New("no such device is present")
@@ -138,7 +141,7 @@ func atOffset(identity string, offset int64) string {
 // ChangeStamp tells whether anyone wrote to the storage between two calls, also in different processes: if the
 // scopes are equal, the values differ exactly when someone did. Both are empty where that can't be told.
 //
-// A block device's scope ends when the machine reboots or the device goes away. A partition's stamp misses writes
+// A scope ends when the machine reboots or the device goes away. A partition's stamp misses writes
 // made through the whole disk, and an array's those made to a member.
 func (f *File) ChangeStamp() (scope, value string) {
 	if !f.enter() {
@@ -154,34 +157,18 @@ func (f *File) ChangeStamp() (scope, value string) {
 	return "", ""
 }
 
+// fileStamp holds for one boot: Flush leaves the time in memory, so a power cut may roll it back.
 func (f *File) fileStamp() (scope, value string) {
+	boot := sysfs.Host.Read(bootID)
 	var stat unix.Stat_t
-	if f.identity == "" || unix.Fstat(f.fd, &stat) != nil {
+	if boot == "" || unix.Fstat(f.fd, &stat) != nil {
 		return "", ""
 	}
-	// Flush leaves the time in memory. If a power cut rolled it back, that would look like a foreign write.
-	mtime := stat.Mtim.Nano()
-	if !f.readOnly && f.syncedMtime.Load() != mtime {
-		if f.syncMetadata() != nil {
-			return "", ""
-		}
-		f.syncedMtime.Store(mtime)
-	}
-	return f.identity, strconv.FormatInt(mtime, 10)
-}
-
-// syncMetadata uses a descriptor of its own. The kernel reports a failed write-back once to each, and Flush must see it.
-func (f *File) syncMetadata() error {
-	again, err := os.Open(fmt.Sprintf("/proc/self/fd/%d", f.fd))
-	if err != nil {
-		return err
-	}
-	defer again.Close()
-	return again.Sync()
+	return boot + "/" + cmp.Or(f.identity, fmt.Sprintf("%d:%d", stat.Dev, stat.Ino)), strconv.FormatInt(stat.Mtim.Nano(), 10)
 }
 
 func nodeStamp(root sysfs.Root, node sysfs.Node) (scope, value string) {
-	boot := root.Read("proc/sys/kernel/random/boot_id")
+	boot := root.Read(bootID)
 	counters, ok := node.Counters()
 	var dir unix.Stat_t
 	if !ok || boot == "" || node.Whole().Attr("queue/iostats") == "0" || unix.Stat(node.Dir(), &dir) != nil {

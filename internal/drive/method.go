@@ -22,10 +22,13 @@ const (
 	None        Method = "none"
 )
 
+// Methods lists every Method.
+func Methods() []Method { return []Method{Auto, ATA16, ATA12, SCSIStandby, SCSIStop, None} }
+
 // ParseMethod reads a method's name, in any letter case.
 func ParseMethod(text string) (Method, error) {
 	method := Method(strings.ReplaceAll(strings.ToLower(strings.TrimSpace(text)), "_", "-"))
-	if !slices.Contains([]Method{Auto, ATA16, ATA12, SCSIStandby, SCSIStop, None}, method) {
+	if !slices.Contains(Methods(), method) {
 		return "", fmt.Errorf("%q is not a way to stop a drive; choose auto, ata16, ata12, scsi-standby, scsi-stop or none", text)
 	}
 	return method, nil
