@@ -13,6 +13,14 @@ type Store interface {
 
 const storePrefix = "model/"
 
+// DiskKey is the name under which a disk's model and scan are kept: its identity, or else its path.
+func DiskKey(identity, path string) string {
+	if identity == "" {
+		return "path:" + path
+	}
+	return identity
+}
+
 // Load returns the model of the disk with an identity, or nil if it has none.
 func Load(store Store, identity string) (*Model, error) {
 	value, err := store.Get(storePrefix + identity)

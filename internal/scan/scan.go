@@ -37,7 +37,7 @@ const (
 )
 
 // ErrTooManyFindings means that the scan gave up on a failing disk.
-var ErrTooManyFindings = errors.New("too many bad places to go on")
+var ErrTooManyFindings = errors.New("the disk is failing, and more reading would wear it out. Copy it with ddrescue")
 
 // Options says how to scan. Only SectorSize is required.
 type Options struct {

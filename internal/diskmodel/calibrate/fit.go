@@ -49,25 +49,38 @@ func Fit(samples []Sample, rotationMs float64) (diskmodel.Curve, float64) {
 	}
 	start := ransac(jury, rotationMs, random)
 
-	// The search moves the curve's two ends, which the samples pin down almost independently.
+	// The search moves f(0), f(middle) and d_th, which the samples pin down almost independently.
+	const middle = 0.4
 	decode := func(x []float64) (diskmodel.Curve, band) {
 		curve := diskmodel.Curve{C0: math.Abs(x[0]), DTh: thresholdStep + (1-thresholdStep)*(1+math.Sin(x[2]))/2}
-		curve.C1 = max(x[1]-curve.C0, 0) / diskmodel.SeekShape(1, curve.DTh)
+		curve.C1 = max(x[1]-curve.C0, 0) / diskmodel.SeekShape(middle, curve.DTh)
 		width := rotationMs
 		if !known {
 			width = min(max(x[5], minRotationMs), maxRotationMs)
 		}
-		return curve, newBand(width, x[3], x[4])
+		return curve, newBand(rotationMs, width, x[3], x[4])
 	}
-	angle := math.Asin(min(2*(start.DTh-thresholdStep)/(1-thresholdStep)-1, 1))
-	x := []float64{start.C0, start.At(1), angle, 0, 0}
+	angle := func(threshold float64) float64 {
+		return math.Asin(min(2*(threshold-thresholdStep)/(1-thresholdStep)-1, 1))
+	}
+	x := []float64{start.C0, start.At(middle), angle(start.DTh), 0, 0}
 	if !known {
 		x = append(x, rotationMs)
 	}
-	curve, band := decode(minimize(x, func(x []float64) float64 {
+	cost := func(x []float64) float64 {
 		curve, band := decode(x)
 		return band.cost(samples, curve)
-	}))
+	}
+	x = minimize(x, cost)
+	// A d_th near 1 hardly changes the curve, so the search can strand there. Try from further down.
+	if x[2] = math.Asin(math.Sin(x[2])); x[2] > angle(0.75) {
+		lower := slices.Clone(x)
+		lower[2] = angle(0.5)
+		if lower = minimize(lower, cost); cost(lower) < cost(x) {
+			x = lower
+		}
+	}
+	curve, band := decode(x)
 	return curve, band.width
 }
 
@@ -82,7 +95,7 @@ func fitSpread(times []float64) float64 {
 		return width
 	}
 	x := minimize([]float64{centre, width, 0, 0}, func(x []float64) float64 {
-		return newBand(max(x[1], minRotationMs/4), x[2], x[3]).cost(samples, diskmodel.Curve{C0: x[0], DTh: 1})
+		return newBand(width, max(x[1], minRotationMs/4), x[2], x[3]).cost(samples, diskmodel.Curve{C0: x[0], DTh: 1})
 	})
 	return x[1]
 }
@@ -121,29 +134,27 @@ func ransac(samples []Sample, rotationMs float64, random *rand.Rand) diskmodel.C
 
 // band is the distribution of a read's time about the curve: even over one rotation, with edges
 // blurred by all that the model leaves out, on a wide floor of outliers.
-type band struct{ width, blur, outliers float64 }
+type band struct{ width, blur, outliers, floorWidth float64 }
 
 // newBand maps any two numbers to a plausible blur and share of outliers, so the search needs no bounds.
-func newBand(width, blur, outliers float64) band {
-	return band{width, width * (0.002 + 0.1*logistic(blur-1)), 0.001 + 0.6*logistic(outliers-2)}
+// The floor follows the first guess at the width, as one that shrank with it would favour narrow bands.
+func newBand(guess, width, blur, outliers float64) band {
+	return band{width, width * (0.002 + 0.1*logistic(blur-1)), 0.001 + 0.6*logistic(outliers-2), 6 * guess}
 }
 
 // cost is the samples' mean negative log likelihood. A table saves three exponentials a sample.
 func (b band) cost(samples []Sample, curve diskmodel.Curve) float64 {
-	const stepsPerWidth, widths = 512, 2
+	const stepsPerWidth, widths = 512, 1
 	var table [stepsPerWidth*widths + 1]float64
-	floorScale := 2 * b.width
 	for i := range table {
 		r := float64(i) / stepsPerWidth * b.width
 		inside := (logistic((r+b.width/2)/b.blur) - logistic((r-b.width/2)/b.blur)) / b.width
-		floor := math.Exp(-r/floorScale) / (2 * floorScale)
-		table[i] = -math.Log((1-b.outliers)*inside + b.outliers*floor)
+		table[i] = -math.Log((1-b.outliers)*inside + b.outliers/b.floorWidth)
 	}
 	sum, stepsPerMs := 0.0, stepsPerWidth/b.width
 	for _, sample := range samples {
-		// Past the table all outliers cost the same, so that a wild one has no pull.
 		at := math.Abs(sample.Ms-curve.At(sample.Distance)) * stepsPerMs
-		if at >= stepsPerWidth*widths {
+		if at >= stepsPerWidth*widths { // only the floor is left
 			sum += table[len(table)-1]
 			continue
 		}
@@ -155,16 +166,20 @@ func (b band) cost(samples []Sample, curve diskmodel.Curve) float64 {
 
 func logistic(x float64) float64 { return 1 / (1 + math.Exp(-x)) }
 
-// minimize runs Nelder-Mead twice, as its simplex can collapse short of the minimum.
+// minimize restarts Nelder-Mead until that gains nothing, as its simplex can collapse short of the minimum.
 func minimize(x []float64, cost func([]float64) float64) []float64 {
-	for _, size := range []float64{0.5, 0.2} {
+	const enough = 1e-5
+	best := math.Inf(1)
+	for range 6 {
 		settings := &optimize.Settings{
 			FuncEvaluations: 600,
 			Converger:       &optimize.FunctionConverge{Absolute: 1e-6, Iterations: 40},
 		}
-		if result, err := optimize.Minimize(optimize.Problem{Func: cost}, x, settings, &optimize.NelderMead{SimplexSize: size}); err == nil {
-			x = result.X
+		result, err := optimize.Minimize(optimize.Problem{Func: cost}, x, settings, &optimize.NelderMead{SimplexSize: 0.5})
+		if err != nil || result.F > best-enough {
+			break
 		}
+		x, best = result.X, result.F
 	}
 	return x
 }

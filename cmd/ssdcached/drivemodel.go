@@ -1,0 +1,58 @@
+package main
+
+import (
+	"fmt"
+	"os"
+
+	"github.com/spf13/cobra"
+
+	"github.com/ssdcached/ssdcached/internal/device"
+	"github.com/ssdcached/ssdcached/internal/diskmodel"
+	"github.com/ssdcached/ssdcached/internal/diskmodel/chart"
+	"github.com/ssdcached/ssdcached/internal/state"
+	"github.com/ssdcached/ssdcached/internal/textfile"
+)
+
+// loadDriveModel reads a file that `calibrate --json` wrote, or the stored model of a disk. It wakes no disk.
+func loadDriveModel(cmd *cobra.Command, path string) (*diskmodel.Model, error) {
+	info, err := os.Stat(path)
+	if err != nil {
+		return nil, fmt.Errorf("%w. Name a calibrated disk, or a file that 'ssdcached calibrate --json' wrote", err)
+	}
+	if info.Mode()&os.ModeDevice != 0 {
+		identity, err := device.IdentityOf(path)
+		if err != nil {
+			return nil, err
+		}
+		model, err := diskmodel.Load(state.OpenReadOnly(stateDir(cmd)), identity)
+		if err == nil && model == nil {
+			err = fmt.Errorf("%s has no model in %s. Run 'ssdcached calibrate --quick %s'", path, stateDir(cmd), path)
+		}
+		return model, err
+	}
+	file, err := os.Open(path)
+	if err != nil {
+		return nil, err
+	}
+	defer file.Close()
+	model, err := diskmodel.Parse(textfile.NewReader(file))
+	if err != nil {
+		return nil, fmt.Errorf("%s: %w. 'ssdcached calibrate --json' writes one", path, err)
+	}
+	return model, nil
+}
+
+// checkPlotFlag refuses a --plot that cannot be saved or would replace the command's input.
+func checkPlotFlag(path, input string) error {
+	if path == "" {
+		return nil
+	}
+	if err := chart.CheckPath(path); err != nil {
+		return wrongCall("--plot: %v", err)
+	}
+	plot, plotErr := os.Stat(path)
+	if source, err := os.Stat(input); err == nil && plotErr == nil && os.SameFile(plot, source) {
+		return wrongCall("--plot %s would overwrite the input: name another file", path)
+	}
+	return nil
+}

@@ -1,0 +1,118 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"path/filepath"
+
+	"github.com/spf13/cobra"
+
+	"github.com/ssdcached/ssdcached/internal/device"
+	"github.com/ssdcached/ssdcached/internal/diskmodel/chart"
+	"github.com/ssdcached/ssdcached/internal/progress"
+	"github.com/ssdcached/ssdcached/internal/scan"
+	"github.com/ssdcached/ssdcached/internal/state"
+	"github.com/ssdcached/ssdcached/internal/units"
+)
+
+func init() { commands = append(commands, newScanCommand) }
+
+type scanFlags struct {
+	scan.Request
+	plot        string
+	json, quiet bool
+}
+
+func newScanCommand() *cobra.Command {
+	var flags scanFlags
+	cmd := &cobra.Command{
+		Use:   "scan DISK",
+		Short: "Find a disk's unreadable and slow sectors",
+		Long: `Read a disk's whole surface, and list the sectors that cannot be read or are slow again and again.
+The disk may be in use. Stop at any time: the next run goes on from there.
+
+Exit status: 0 if nothing is wrong so far, 2 for a wrong call, and 1 if a sector is bad or the scan
+failed or was interrupted.`,
+		Example: `  ssdcached scan /dev/sda --plot surface.png
+  ssdcached scan /dev/sda --for 2h --quiet      # for cron`,
+		Args: cobra.ExactArgs(1),
+		RunE: func(cmd *cobra.Command, args []string) error { return runScan(cmd, args[0], flags) },
+	}
+	cmd.Flags().Var((*units.Duration)(&flags.For), "for", "stop after this long, to go on next time")
+	cmd.Flags().BoolVar(&flags.Restart, "restart", false, "start from the beginning, even if the last scan is unfinished")
+	cmd.Flags().BoolVar(&flags.Last, "last", false, "show the last scan's result, and read nothing")
+	cmd.Flags().StringVar(&flags.plot, "plot", "", "draw a surface map in `file`, which ends in .svg or .png")
+	cmd.Flags().BoolVar(&flags.json, "json", false, "print JSON")
+	cmd.Flags().BoolVarP(&flags.quiet, "quiet", "q", false, "print nothing if nothing is wrong")
+	cmd.MarkFlagsMutuallyExclusive("last", "restart")
+	cmd.MarkFlagsMutuallyExclusive("last", "for")
+	return cmd
+}
+
+func runScan(cmd *cobra.Command, path string, flags scanFlags) error {
+	if err := checkPlotFlag(flags.plot, path); err != nil {
+		return err
+	}
+	var bar *progress.Bar
+	if !flags.quiet && !flags.Last {
+		bar = progress.Start(cmd.ErrOrStderr(), "Scanning")
+	}
+	// A bar that began at a resumed scan's position would misjudge the time left.
+	first := int64(-1)
+	outcome, err := scanDirectly(cmd, path, flags.Request, func(done, total int64) {
+		if first < 0 {
+			first = done
+		}
+		bar.Update(done-first, total-first)
+	})
+	bar.Stop()
+	if err != nil {
+		return err
+	}
+	for _, warning := range outcome.Warnings {
+		fmt.Fprintln(cmd.ErrOrStderr(), "Warning:", warning)
+	}
+	verdict := scanVerdict(path, outcome)
+	switch {
+	case flags.quiet && verdict == nil:
+	case flags.json:
+		err = printJSON(cmd, outcome.Report)
+	default:
+		outcome.Report.Print(cmd.OutOrStdout())
+	}
+	if flags.plot != "" {
+		err = errors.Join(err, chart.Surface(flags.plot, filepath.Base(path), outcome.State))
+	}
+	return errors.Join(verdict, err)
+}
+
+func scanDirectly(cmd *cobra.Command, path string, request scan.Request, progress func(done, total int64)) (*scan.Outcome, error) {
+	disk, err := device.Open(path, device.Options{ReadOnly: true})
+	if err != nil {
+		return nil, err
+	}
+	defer disk.Close()
+	job := scan.Job{
+		Name: path, Key: diskKey(disk), Disk: disk, Size: disk.Size(), Store: state.Open(stateDir(cmd)),
+		Options: scan.Options{SectorSize: disk.PhysicalSectorSize(), Progress: progress, Seed: rand.Uint64()},
+	}
+	return job.Do(cmd.Context(), request)
+}
+
+// scanVerdict is the error that a scan's outcome amounts to.
+func scanVerdict(path string, outcome *scan.Outcome) error {
+	var stopped, damage error
+	if outcome.Stopped != "" {
+		stopped = fmt.Errorf("the scan of %s stopped: %s", path, outcome.Stopped)
+	}
+	switch known := outcome.State.Known(); {
+	case scan.Bytes(known, scan.Unreadable) > 0:
+		damage = fmt.Errorf("%v of %s cannot be read. Data is at risk: copy what matters to another disk now, "+
+			"then see 'smartctl -a %s'", units.Size(scan.Bytes(known, scan.Unreadable)), path, path)
+	case len(known) > 0:
+		damage = fmt.Errorf("%v of %s is slow to read. Nothing is lost yet, but such sectors often fail next: "+
+			"check your backup, then see 'smartctl -a %s'", units.Size(scan.Bytes(known, scan.Slow)), path, path)
+	}
+	return errors.Join(stopped, damage)
+}
