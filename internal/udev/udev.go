@@ -19,6 +19,8 @@ import (
 	"strings"
 	"time"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/ssdcached/ssdcached/internal/sysfs"
 )
 
@@ -55,7 +57,7 @@ func (r Rules) file(volume string) string { return r.prefix + literal(volume, '_
 // every boot. It does nothing for a regular file, for a disk that is hidden already, or where the
 // shipped rules are not installed. Otherwise it takes about 3 s.
 func (r Rules) Hide(volume, path string) error {
-	node, ok := r.root.ByPath(path)
+	node, ok := r.find(path)
 	if !ok || !r.installed() {
 		return nil
 	}
@@ -82,7 +84,7 @@ func (r Rules) Reveal(volume, path string) error {
 	} else if err != nil {
 		return err
 	}
-	if node, ok := r.root.ByPath(path); ok {
+	if node, ok := r.find(path); ok {
 		return r.reapply(node)
 	}
 	return nil
@@ -128,6 +130,15 @@ func (r Rules) Reprobe(number int) error {
 		return announceChange(node)
 	}
 	return nil
+}
+
+// find also follows a relative path, or a link from outside /dev.
+func (r Rules) find(path string) (sysfs.Node, bool) {
+	var stat unix.Stat_t
+	if r.root == sysfs.Host && unix.Stat(path, &stat) == nil && stat.Mode&unix.S_IFMT == unix.S_IFBLK {
+		return r.root.ByNumber(stat.Rdev)
+	}
+	return r.root.ByPath(path)
 }
 
 func deviceName(number int) string { return fmt.Sprint("ublkb", number) }
