@@ -8,20 +8,19 @@ const sectorShift = 9 // the protocol counts in 512 bytes, whatever the device's
 type command uint32
 
 const (
-	cmdGetQueueAffinity command = 0x80207501
-	cmdGetDeviceInfo    command = 0x80207502
-	cmdAddDevice        command = 0xC0207504
-	cmdDeleteDevice     command = 0xC0207505
-	cmdStartDevice      command = 0xC0207506
-	cmdStopDevice       command = 0xC0207507
-	cmdSetParams        command = 0xC0207508
-	cmdGetParams        command = 0x80207509
-	cmdStartRecovery    command = 0xC0207510
-	cmdEndRecovery      command = 0xC0207511
-	cmdGetFeatures      command = 0x80207513
-	cmdDeleteAsync      command = 0x80207514
-	cmdFetch            command = 0xC0107520
-	cmdCommitAndFetch   command = 0xC0107521
+	cmdGetDeviceInfo  command = 0x80207502
+	cmdAddDevice      command = 0xC0207504
+	cmdDeleteDevice   command = 0xC0207505
+	cmdStartDevice    command = 0xC0207506
+	cmdStopDevice     command = 0xC0207507
+	cmdSetParams      command = 0xC0207508
+	cmdGetParams      command = 0x80207509
+	cmdStartRecovery  command = 0xC0207510
+	cmdEndRecovery    command = 0xC0207511
+	cmdGetFeatures    command = 0x80207513
+	cmdDeleteAsync    command = 0x80207514
+	cmdFetch          command = 0xC0107520
+	cmdCommitAndFetch command = 0xC0107521
 )
 
 // dialect is the mask that turns a command into the code that this kernel takes.

@@ -143,7 +143,7 @@ func (d *Device) Start(ctx context.Context, handler Handler) error {
 	// All that is slow or can fail comes before the takeover, as dying in the middle of one can
 	// strand the device.
 	char, release := -1, make(chan struct{})
-	err := d.startQueues(ctx, handler, func() int { <-release; return char })
+	err := d.startQueues(handler, func() int { <-release; return char })
 	if err == nil {
 		char, err = d.claim(ctx)
 	}
@@ -168,10 +168,8 @@ func (d *Device) Start(ctx context.Context, handler Handler) error {
 }
 
 // startQueues readies each queue's thread, which then waits for /dev/ublkcN, or for -1 to give up.
-func (d *Device) startQueues(ctx context.Context, handler Handler, awaitChar func() int) error {
+func (d *Device) startQueues(handler Handler, awaitChar func() int) error {
 	for id := range d.info.queues {
-		var cpus unix.CPUSet
-		_ = d.send(ctx, cmdGetQueueAffinity, uint64(id), bytesOf(&cpus))
 		q, err := newQueue(id, d.info, d.control.dialect, handler)
 		if err != nil {
 			return err
@@ -184,7 +182,7 @@ func (d *Device) startQueues(ctx context.Context, handler Handler, awaitChar fun
 			defer d.running.Done()
 			defer addProcessors(-1)
 			defer q.close()
-			prepared <- q.prepare(&cpus)
+			prepared <- q.prepare()
 			char := awaitChar()
 			if char < 0 {
 				return

@@ -87,9 +87,9 @@ func newQueue(id uint16, info deviceInfo, d dialect, handler Handler) (*queue, e
 	return q, nil
 }
 
-// prepare makes the calling thread the queue's own, on the CPUs whose requests it gets.
-func (q *queue) prepare(cpus *unix.CPUSet) (err error) {
-	_ = unix.SchedSetaffinity(0, cpus) // only for speed, and refused if none of them is ours
+// prepare makes the calling thread the queue's own. The thread is not tied to the CPU whose requests
+// it gets: there it would take turns with their sender, which halves the throughput of a deep queue.
+func (q *queue) prepare() (err error) {
 	q.ring, err = newRing(len(q.slots)+1, setupSubmitAll|setupCoopTaskrun|setupSingleIssuer|setupDeferTaskrun)
 	if err != nil {
 		return err

@@ -1,0 +1,64 @@
+package ublk
+
+import (
+	"errors"
+	"strings"
+	"testing"
+
+	"golang.org/x/sys/unix"
+)
+
+func TestBuffersSuitTheMachine(t *testing.T) {
+	for _, c := range []struct {
+		cpus            int
+		memory          int64
+		queues, request int
+	}{
+		{2, 200 << 20, 1, 64 << 10},
+		{1, 4 << 30, 1, 512 << 10},
+		{2, 2 << 30, 2, 256 << 10},
+		{64, 256 << 30, 4, 128 << 10},
+	} {
+		got := Config{}.withDefaults(c.cpus, c.memory)
+		if got.Queues != c.queues || got.Depth != defaultDepth || got.MaxRequest != c.request {
+			t.Errorf("%d CPUs and %d MiB: got %+v", c.cpus, c.memory>>20, got)
+		}
+	}
+}
+
+func TestBadConfigurationsAreNamed(t *testing.T) {
+	good := Config{Owner: 1, Size: 1 << 30}.withDefaults(2, 2<<30)
+	if err := good.validate(); err != nil {
+		t.Fatal(err)
+	}
+	for want, spoil := range map[string]func(*Config){
+		"owner":           func(c *Config) { c.Owner = 0 },
+		"number":          func(c *Config) { c.Number = -2 },
+		"sector size 520": func(c *Config) { c.SectorSize = 520 },
+		"physical":        func(c *Config) { c.SectorSize = 4096 },
+		"size 1000":       func(c *Config) { c.Size = 1000 },
+		"chunk":           func(c *Config) { c.ChunkSize = 3 << 20 },
+		"queues":          func(c *Config) { c.Queues = -1 },
+		"depth":           func(c *Config) { c.Depth = 5000 },
+		"request size":    func(c *Config) { c.MaxRequest = 5000 },
+	} {
+		config := good
+		spoil(&config)
+		if err := config.validate(); err == nil || !strings.Contains(err.Error(), want) {
+			t.Errorf("want an error about %q, got %v", want, err)
+		}
+	}
+}
+
+func TestMissingSupportComesWithItsRemedy(t *testing.T) {
+	for remedy, err := range map[string]error{
+		"modprobe ublk_drv": explainControl(unix.ENOENT),
+		"run as root":       explainControl(unix.EACCES),
+		"io_uring_disabled": explainRingSetup(unix.EPERM),
+		"6.1 or later":      explainRingSetup(unix.EINVAL),
+	} {
+		if !errors.Is(err, ErrUnavailable) || !strings.Contains(err.Error(), remedy) {
+			t.Errorf("want %q in: %v", remedy, err)
+		}
+	}
+}

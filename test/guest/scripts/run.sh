@@ -1,0 +1,24 @@
+#!/bin/bash
+# run.sh SCRIPT FUNCTION...: run a script's functions in the guest, up to the first that fails.
+# Each leaves output.NAME, daemon.NAME and, if it passed, passed.NAME with the seconds that it took.
+. "$(dirname "$0")/lib.sh"
+. "$1"
+shift
+
+# Programs start much faster from memory than from the host's folder.
+mkdir -p /opt/bin && cp bin/* /opt/bin && PATH=/opt/bin:$PATH
+modprobe ublk_drv
+
+for SCENARIO; do
+	(
+		set -Eeuo pipefail
+		trap 'echo "${BASH_SOURCE[0]##*/}:$LINENO: failed: $BASH_COMMAND"' ERR
+		SECONDS=0
+		"$SCENARIO"
+		pass
+	) >"output.$SCENARIO" 2>&1
+	if [ ! -e "passed.$SCENARIO" ]; then
+		dmesg | tail -n 15
+		exit 1
+	fi
+done
