@@ -63,6 +63,7 @@ type Settings struct {
 	MaxSpinUps  int           // 0 is no limit
 	MaxDirtyAge time.Duration // 0 is no limit
 	PowerMethod drive.Method
+	PowerPoll   bool
 	Placement   string
 }
 

@@ -68,9 +68,12 @@ var daemonKeys = []key[Daemon]{
 		func(d *Daemon) *int64 { return &d.FillBudget }, parseBudget, formatBudget),
 }
 
-var powerMethods = []string{
-	string(drive.Auto), string(drive.ATA16), string(drive.ATA12), string(drive.SCSIStandby), string(drive.SCSIStop), string(drive.None),
-}
+var powerMethods = func() (list []string) {
+	for _, method := range drive.Methods() {
+		list = append(list, method.String())
+	}
+	return list
+}()
 
 var powerMethodKey = Key{"power-method", "method", "auto", "how to stop the drive: " + strings.Join(powerMethods, ", "), powerMethods}
 
@@ -85,6 +88,8 @@ var settingKeys = []key[Settings]{
 		func(s *Settings) *time.Duration { return &s.MaxDirtyAge }, parseAge, formatAge),
 	define(powerMethodKey,
 		func(s *Settings) *drive.Method { return &s.PowerMethod }, parseMethod, drive.Method.String),
+	define(Key{"power-poll", kindSwitch, "false", "also ask drives on USB for their power state, which wakes some of them", nil},
+		func(s *Settings) *bool { return &s.PowerPoll }, parseSwitch, strconv.FormatBool),
 	define(Key{"placement", "policy", "lru", "what gets the SSD: lru (recent data), count (busy extents) or model (extents predicted to gain most)", placements},
 		func(s *Settings) *string { return &s.Placement }, oneOf(placements), asIs),
 }
