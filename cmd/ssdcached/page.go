@@ -1,6 +1,7 @@
 package main
 
 import (
+	"errors"
 	"os"
 
 	"github.com/spf13/cobra"
@@ -37,4 +38,12 @@ func savePage(cmd *cobra.Command, page report.Page) error {
 		return page.Save(path)
 	}
 	return nil
+}
+
+// showReport prints the page as text, or its data as JSON, and saves the page if --html was given.
+func showReport(cmd *cobra.Command, page report.Page, data any, asJSON bool) error {
+	if asJSON {
+		return errors.Join(printJSON(cmd, data), savePage(cmd, page))
+	}
+	return errors.Join(page.WriteText(cmd.OutOrStdout()), savePage(cmd, page))
 }

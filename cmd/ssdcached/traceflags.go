@@ -3,6 +3,7 @@ package main
 import (
 	"errors"
 	"fmt"
+	"path/filepath"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -95,3 +96,6 @@ func openTrace(cmd *cobra.Command, path string, options *trace.Options) (*trace.
 	}
 	return reader, nil
 }
+
+// traceName leaves out the directory, which a page that is passed on should not give away.
+func traceName(reader *trace.Reader) string { return filepath.Base(reader.Info().Name) }

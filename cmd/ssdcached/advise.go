@@ -1,0 +1,134 @@
+package main
+
+import (
+	"errors"
+	"strconv"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/ssdcached/ssdcached/internal/advice"
+	"github.com/ssdcached/ssdcached/internal/diskmodel"
+	"github.com/ssdcached/ssdcached/internal/progress"
+	"github.com/ssdcached/ssdcached/internal/trace"
+	"github.com/ssdcached/ssdcached/internal/units"
+)
+
+func init() { commands = append(commands, newAdviseCommand) }
+
+const maxAdviseSizes = 64
+
+type adviseCall struct {
+	options advice.Options
+	trace   *trace.Options
+	setSize units.Size
+	drive   string
+	asJSON  bool
+}
+
+func newAdviseCommand() *cobra.Command {
+	call := adviseCall{setSize: units.MiB, options: advice.Options{Array: advice.Array{MirrorShare: 0.3}}}
+	cmd := &cobra.Command{
+		Use:   "advise [TRACE]",
+		Short: "Say how large a cache a workload needs",
+		Long: `Give the misses, migrations, spin-ups and sustainable load for every cache size, and recommend one.
+For a trace, also size a mirror in front of RAID5.
+
+` + traceHelp,
+		Example: `  ssdcached advise week.csv.gz --sizes 120G,500G --html week.html`,
+		Args:    cobra.MaximumNArgs(1),
+		RunE:    call.run,
+	}
+	flags := cmd.Flags()
+	flags.Float64Var(&call.options.Growth, "growth", 2, "also judge each size for data that has grown by this `factor`")
+	flags.StringVar(&call.drive, "drive", "reference", "the `model` for loads: reference (7,200 rpm), a calibrated disk, or a file from 'calibrate --json'")
+	flags.Var(&call.setSize, "set-size", "the unit in which data is cached")
+	flags.Func("sizes", "also judge these cache `sizes`, as in 120G,500G", call.addSizes)
+	flags.IntVar(&call.options.Array.Disks, "array-disks", 24, "`number` of disks in the mirror and RAID5 array")
+	flags.IntVar(&call.options.Array.ParityGroup, "parity-group", 0, "`number` of disks in a RAID5 stripe (default 6, or all if there are fewer)")
+	flags.Func("mirror-share", "`percentage` of each disk that the mirror takes now (default 30%)", parseInto(&call.options.Array.MirrorShare, parsePercentage))
+	flags.BoolVar(&call.asJSON, "json", false, "print the report as JSON")
+	addHTMLFlag(cmd)
+	call.trace = addTraceFlags(cmd)
+	return cmd
+}
+
+func (c *adviseCall) addSizes(list string) error {
+	for text := range strings.SplitSeq(list, ",") {
+		size, err := units.ParseSize(text)
+		if err != nil {
+			return err
+		}
+		c.options.Sizes = append(c.options.Sizes, int64(size))
+	}
+	return nil
+}
+
+func parsePercentage(text string) (float64, error) {
+	percent, err := strconv.ParseFloat(strings.TrimSpace(strings.TrimSuffix(text, "%")), 64)
+	if err == nil && percent >= 1 && percent <= 100 {
+		return percent / 100, nil
+	}
+	return 0, errors.New("give a percentage from 1% to 100%")
+}
+
+func (c *adviseCall) check() error {
+	array := &c.options.Array
+	if array.ParityGroup == 0 {
+		array.ParityGroup = min(6, array.Disks)
+	}
+	switch {
+	case !(c.options.Growth >= 1 && c.options.Growth <= 1000):
+		return wrongCall("--growth must be from 1 to 1000")
+	case c.setSize < 4*units.KiB || c.setSize > units.GiB || c.setSize&(c.setSize-1) != 0:
+		return wrongCall("--set-size must be a power of two from 4KiB to 1GiB")
+	case array.Disks < 3 || array.Disks > trace.MaxDisks:
+		return wrongCall("--array-disks must be from 3 to %d", trace.MaxDisks)
+	case array.ParityGroup < 3 || array.ParityGroup > array.Disks:
+		return wrongCall("--parity-group must be from 3 to the array's %d disks", array.Disks)
+	case len(c.options.Sizes) > maxAdviseSizes:
+		return wrongCall("--sizes takes at most %d sizes", maxAdviseSizes)
+	}
+	c.options.SetSize = int64(c.setSize)
+	for _, size := range c.options.Sizes {
+		if size < c.options.SetSize || size/c.options.SetSize > advice.MaxTraceSets {
+			return wrongCall("--sizes: %v is not between one set (%v) and %v", units.Size(size), c.setSize, c.setSize*advice.MaxTraceSets)
+		}
+	}
+	return nil
+}
+
+func (c *adviseCall) run(cmd *cobra.Command, args []string) (err error) {
+	if err := c.check(); err != nil {
+		return err
+	}
+	if err := checkHTMLFlag(cmd, args...); err != nil {
+		return err
+	}
+	c.options.Drive = diskmodel.Reference(units.TiB) // distances are shares of the stroke, so any size serves
+	if c.drive != "reference" {
+		if c.options.Drive, err = loadDriveModel(cmd, c.drive); err != nil {
+			return err
+		}
+	}
+	if len(args) == 0 {
+		return wrongCall("name a trace")
+	}
+	return c.fromTrace(cmd, args[0])
+}
+
+func (c *adviseCall) fromTrace(cmd *cobra.Command, path string) error {
+	reader, err := openTrace(cmd, path, c.trace)
+	if err != nil {
+		return err
+	}
+	defer reader.Close()
+	bar := progress.Start(cmd.ErrOrStderr(), "Sizing")
+	c.options.Progress = bar.Update
+	result, err := advice.FromTrace(reader, c.options)
+	bar.Stop()
+	if err != nil {
+		return err
+	}
+	return showReport(cmd, result.Page(traceName(reader), reader.Info().Notes), result, c.asJSON)
+}
