@@ -34,8 +34,8 @@ type memory map[string][]byte
 func (m memory) Get(name string) ([]byte, error)     { return m[name], nil }
 func (m memory) Put(name string, value []byte) error { m[name] = value; return nil }
 
-func newDrive(t *testing.T, spec simdrive.Spec, seed uint64) (*simdrive.Drive, *diskmodel.Model) {
-	spec.Capacity = *gibibytes * units.GiB
+func newDrive(t *testing.T, spec simdrive.Spec, seed uint64, gibibytes int64) (*simdrive.Drive, *diskmodel.Model) {
+	spec.Capacity = gibibytes * units.GiB
 	drive := simdrive.New(spec, seed)
 	result, err := calibrate.Drive(t.Context(), drive, calibrate.Quick, seed, func(int64, int64) {})
 	if err != nil {
@@ -108,16 +108,16 @@ func TestFindsPlantedSectorsAndNoOthers(t *testing.T) {
 		pause      time.Duration
 		model      bool
 	}{
-		{"quiet", 2, 0, true},
-		{"noisy", 3, 100 * time.Millisecond, true},
-		{"uncalibrated", 3, 0, false},
+		{"quiet", 1, 0, true},
+		{"noisy", 2, 100 * time.Millisecond, true},
+		{"uncalibrated", 2, 0, false},
 	}
 	for _, spec := range simdrive.PaperDrives() {
 		for _, c := range cases {
 			for seed := range *seeds {
 				t.Run(fmt.Sprintf("%s/%s/seed=%d", spec.Name, c.name, seed), func(t *testing.T) {
 					synctest.Test(t, func(t *testing.T) {
-						drive, model := newDrive(t, spec, seed)
+						drive, model := newDrive(t, spec, seed, *gibibytes)
 						want := plant(drive, seed, c.leastTurns)
 						if c.pause > 0 {
 							defer disturb(drive, seed, c.pause)()
@@ -141,13 +141,14 @@ func TestFindsPlantedSectorsAndNoOthers(t *testing.T) {
 func TestSaturatedHealthyDiskGetsNoReport(t *testing.T) {
 	for seed := range *seeds {
 		synctest.Test(t, func(t *testing.T) {
-			drive, model := newDrive(t, simdrive.PaperDrives()[1], seed)
+			drive, model := newDrive(t, simdrive.PaperDrives()[1], seed, 4)
 			defer disturb(drive, seed, 5*time.Millisecond)()
 			state := NewState(drive.Size(), time.Now())
 			if err := Run(t.Context(), drive, state, Options{SectorSize: sector, Model: model, Seed: seed}); err != nil {
 				t.Fatal(err)
 			}
 			checkFindings(t, state.Findings, nil)
+			t.Logf("took %v", units.Duration(state.Finished.Sub(state.Started)))
 			if state.NoiseMs < 5 {
 				t.Errorf("seed %d: noise is %.1f ms, so the report would not say that the disk was busy", seed, state.NoiseMs)
 			}
@@ -157,7 +158,7 @@ func TestSaturatedHealthyDiskGetsNoReport(t *testing.T) {
 
 func TestResumesFromWhatWasSaved(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		drive, model := newDrive(t, simdrive.PaperDrives()[0], 1)
+		drive, model := newDrive(t, simdrive.PaperDrives()[0], 1, *gibibytes)
 		want, store := plant(drive, 1, 2), memory{}
 		options := Options{SectorSize: sector, Model: model, Save: func(s *State) {
 			if err := Save(store, "disk", s); err != nil {

@@ -10,23 +10,23 @@ import (
 	"github.com/ssdcached/ssdcached/internal/diskmodel"
 )
 
-// A suspect's score is a sequential test. The limit for a slow read is set so that at most one
-// healthy read in four is above it. Even then a healthy place reaches convictScore less than once
-// in a million times, and it must first have been singled out at two larger sizes.
+// A suspect's score is a sequential test. On a busy disk the limits rise with the control reads, so
+// that at most a quarter of healthy reads count as slow and half still count as healthy. At those
+// odds a healthy place reaches convictScore about once in a million times.
 const (
 	startScore   = 3
 	splitScore   = 7
-	convictScore = 25
+	convictScore = 31
 
 	slowScore       = +2
 	borderlineScore = -1
 	healthyScore    = -4
 
-	maxTries = 80
+	minTries = 4
+	maxTries = 120
 
-	controlWindow   = 128
-	minControls     = 16
-	controlQuantile = 0.75
+	controlWindow = 128
+	minControls   = 16
 
 	// cacheAnswer is less than any seek takes.
 	cacheAnswer = time.Millisecond
@@ -150,7 +150,7 @@ func (s *scanner) try(ctx context.Context, suspect *Suspect) error {
 		return nil
 	}
 
-	noise := max(controls.quantile(controlQuantile), 0)
+	usual, noise := max(controls.quantile(0.5), 0), max(controls.quantile(0.75), 0)
 	s.state.NoiseMs = max(s.state.NoiseMs, diskmodel.Milliseconds(noise))
 	switch {
 	case result.cached && !control.cached:
@@ -160,10 +160,16 @@ func (s *scanner) try(ctx context.Context, suspect *Suspect) error {
 		if ms := diskmodel.Milliseconds(result.overshoot); suspect.DelayMs == 0 || ms < suspect.DelayMs {
 			suspect.DelayMs = ms
 		}
-	case result.overshoot > noise-s.margin:
+	case result.overshoot > usual+s.margin:
+		// Late, but other I/O could explain it.
+	case result.overshoot > usual-s.margin:
 		suspect.Score += borderlineScore
 	default:
 		suspect.Score += healthyScore
+	}
+	// Only a read inside the band acquits at once: a burst of other I/O may have raised the limits.
+	if result.overshoot > -s.margin && suspect.Tries < minTries {
+		suspect.Score = max(suspect.Score, 0)
 	}
 	return nil
 }

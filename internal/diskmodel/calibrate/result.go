@@ -51,7 +51,7 @@ func notSpinning(format string, args ...any) error {
 func (r *Result) fit(samples []Sample, rotationMs float64) {
 	r.Curve, r.RotationMs = Fit(samples, rotationMs)
 	// A slow bus can put a hit above cacheHitMs, but not at half the time of the seek alone.
-	r.Samples = slices.DeleteFunc(samples, func(s Sample) bool { return s.Ms < (r.At(s.Distance)-r.RotationMs/2)/2 })
+	r.Samples = slices.DeleteFunc(slices.Clone(samples), func(s Sample) bool { return s.Ms < (r.At(s.Distance)-r.RotationMs/2)/2 })
 	r.Reads = len(r.Samples)
 	r.CacheHits += len(samples) - r.Reads
 	var errorSum, inBand float64

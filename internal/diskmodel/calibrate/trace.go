@@ -1,6 +1,7 @@
 package calibrate
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"math"
@@ -53,6 +54,9 @@ func Trace(reader *trace.Reader, rotationMs float64) (*Result, error) {
 		result.warn("Almost all reads overlap other requests, so their times include waiting and the model is too slow.")
 	}
 	if chosen.seen < minSamples {
+		if int64(result.CacheHits) > info.Reads*9/10 {
+			return nil, fmt.Errorf("the traced device %w", notSpinning("%d of its %d reads were too quick for a seek", result.CacheHits, info.Reads))
+		}
 		return nil, fmt.Errorf("only %d of its %d reads have a service time, missed the drive's cache and lie at least %g%% of the disk "+
 			"from the previous request. A fit needs %d", chosen.seen, info.Reads, 100*MinTraceDistance, minSamples)
 	}
@@ -67,6 +71,10 @@ func Trace(reader *trace.Reader, rotationMs float64) (*Result, error) {
 	} else if result.InBand < goodInBand {
 		result.warn("Only %.0f%% of the reads lie in the band. The traced device may be an array or have a caching controller, "+
 			"or the rotation time is wrong.", 100*result.InBand)
+	}
+	longest := slices.MaxFunc(samples, func(a, b Sample) int { return cmp.Compare(a.Distance, b.Distance) }).Distance
+	if longest < 0.75 {
+		result.warn("No seek in the trace is longer than %.0f%% of the disk, so the curve is a guess beyond that.", 100*longest)
 	}
 	return result, nil
 }

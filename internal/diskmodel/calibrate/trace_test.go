@@ -121,7 +121,7 @@ func TestFitsOtherKindsOfTrace(t *testing.T) {
 
 func TestRefusesTracesThatShowNoSeeks(t *testing.T) {
 	_, err := Trace(workload{rpm: 7200, hitMs: 0.1, hits: 1, requests: 1000}.generate(t, 1), 0)
-	if err == nil || !strings.Contains(err.Error(), "A fit needs 100") {
+	if err == nil || !strings.Contains(err.Error(), "too quick for a seek") {
 		t.Errorf("a trace of an SSD gave %v", err)
 	}
 	result, err := Trace(workload{rpm: 7200, hitMs: 5, hits: 1, requests: 1000}.generate(t, 1), 0)
