@@ -3,6 +3,7 @@ package trace
 import (
 	"bufio"
 	"bytes"
+	"context"
 	"errors"
 	"fmt"
 	"io"
@@ -31,7 +32,7 @@ func (c *collector) readPath(path string) error {
 		if term.IsTerminal(int(os.Stdin.Fd())) {
 			return errors.New("it is a terminal: pipe a trace in, or name a file")
 		}
-		return c.readStream(&meter{source: os.Stdin, report: c.options.Progress})
+		return c.readStream(&meter{source: &interruptible{ctx: c.ctx, source: os.Stdin}, report: c.options.Progress})
 	}
 	paths, err := captureFiles(path)
 	if err != nil {
@@ -62,7 +63,7 @@ func (c *collector) readFile(path string, counted *meter) error {
 		return pathError.Err
 	}
 	defer file.Close()
-	counted.source = file
+	counted.source = &interruptible{ctx: c.ctx, source: file}
 	return c.readStream(counted)
 }
 
@@ -172,7 +173,7 @@ type unpacker struct{ io.Reader }
 
 func (u unpacker) Read(p []byte) (int, error) {
 	n, err := u.Reader.Read(p)
-	if err != nil && err != io.EOF { //nolint:errorlint // only a bare EOF is a clean end
+	if err != nil && err != io.EOF && !errors.Is(err, errInterrupted) { //nolint:errorlint // only a bare EOF is a clean end
 		err = damaged(err)
 	}
 	return n, err
@@ -195,4 +196,30 @@ func (m *meter) Read(p []byte) (int, error) {
 		m.report(m.done, m.total)
 	}
 	return n, err
+}
+
+// interruptible lets go of a pipe that stays silent. The read left behind has a buffer of its own.
+type interruptible struct {
+	ctx    context.Context
+	source io.Reader
+	buffer [bufferSize]byte
+}
+
+func (i *interruptible) Read(p []byte) (int, error) {
+	if i.ctx.Err() != nil {
+		return 0, errInterrupted
+	}
+	var n int
+	done, buffer := make(chan error, 1), i.buffer[:min(len(p), bufferSize)]
+	go func() {
+		var err error
+		n, err = i.source.Read(buffer)
+		done <- err
+	}()
+	select {
+	case err := <-done:
+		return copy(p, buffer[:n]), err
+	case <-i.ctx.Done():
+		return 0, errInterrupted
+	}
 }

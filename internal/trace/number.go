@@ -18,7 +18,9 @@ type number struct {
 const (
 	fractionDigits = 12
 	fractionScale  = 1e12
-	// A number written with an exponent may stand for this many zeros that it does not show.
+	// Spreadsheets shorten numbers of this many digits, as in 1.28166E+17.
+	shortenedDigits = 12
+	// A float64 of 19 digits prints with up to this many fewer, which costs under a microsecond.
 	maxHiddenDigits = 3
 )
 
@@ -66,7 +68,7 @@ func parseRareNumber(text []byte, mark byte) (number, error) {
 		}
 		return number{whole: int64(whole)}, nil
 	}
-	exponent := 0
+	exponent, bySpreadsheet := 0, bytes.Contains(text, []byte("E+"))
 	if at := bytes.IndexAny(text, "eE"); at >= 0 {
 		parsed, err := strconv.ParseInt(string(text[at+1:]), 10, 8)
 		if err != nil {
@@ -82,7 +84,7 @@ func parseRareNumber(text []byte, mark byte) (number, error) {
 	if !ok || !allDigits(digits) {
 		return number{}, errNotNumber
 	}
-	if point-len(digits) > maxHiddenDigits {
+	if point-len(digits) > maxHiddenDigits && (point >= shortenedDigits || bySpreadsheet) {
 		return number{}, errRounded
 	}
 	digit := func(i int) int64 {

@@ -29,6 +29,9 @@ func (c *collector) settle(l *layout, sample []line) error {
 	var rows []sampleRow
 	for _, next := range sample {
 		if cells := splitCells(nil, next.text, l.separator); !l.isFiller(cells) {
+			if err := l.checkWidth(cells, next.text); err != nil {
+				return next.wrap(err)
+			}
 			rows = append(rows, sampleRow{next, cells})
 		}
 	}

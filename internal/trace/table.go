@@ -66,7 +66,6 @@ type table struct {
 	layout
 	into     *collector
 	clock    clock
-	needed   int // cells
 	cells    [][]byte
 	diskName []byte
 	elapsed  int64 // where times come from gaps
@@ -79,7 +78,7 @@ func (c *collector) readTable(text *lines, sample []line) error {
 	}
 	c.info.Format = found.format
 	t := table{
-		layout: found, into: c, needed: slices.Max(found.columns[:]),
+		layout: found, into: c,
 		clock: clock{unit: time.Duration(found.units[timeRole]), mark: found.mark, layout: found.timeShape},
 	}
 	return text.each(firstRow, t.readRow)
@@ -90,7 +89,7 @@ func (t *table) readRow(text []byte) error {
 	if t.isFiller(t.cells) {
 		return nil
 	}
-	if err := t.checkWidth(text); err != nil {
+	if err := t.checkWidth(t.cells, text); err != nil {
 		return err
 	}
 	t.diskName = t.diskName[:0]
@@ -127,12 +126,12 @@ func (t *table) readRow(text []byte) error {
 }
 
 // checkWidth catches a row whose cells have shifted, which could still parse.
-func (t *table) checkWidth(text []byte) error {
-	if len(t.cells) < t.needed {
-		return fmt.Errorf("%s has %d columns, not %d: mend or remove the line", quote(text), len(t.cells), max(t.width, t.needed))
+func (l *layout) checkWidth(cells [][]byte, text []byte) error {
+	if needed := slices.Max(l.columns[:]); len(cells) < needed {
+		return fmt.Errorf("%s has %d columns, not %d: mend or remove the line", quote(text), len(cells), max(l.width, needed))
 	}
-	if t.width > 0 && len(t.cells) > t.width && len(bytes.Join(t.cells[t.width:], nil)) > 0 {
-		return fmt.Errorf("%s has %d columns, not %d: put quotes around a value that holds the separator", quote(text), len(t.cells), t.width)
+	if l.width > 0 && len(cells) > l.width && len(bytes.Join(cells[l.width:], nil)) > 0 {
+		return fmt.Errorf("%s has %d columns, not %d: put quotes around a value that holds the separator", quote(text), len(cells), l.width)
 	}
 	return nil
 }

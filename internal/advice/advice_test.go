@@ -1,0 +1,190 @@
+package advice
+
+import (
+	"encoding/json"
+	"math"
+	"math/rand/v2"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/ssdcached/ssdcached/internal/diskmodel"
+	"github.com/ssdcached/ssdcached/internal/trace"
+	"github.com/ssdcached/ssdcached/internal/trace/tracetest"
+	"github.com/ssdcached/ssdcached/internal/units"
+	"github.com/ssdcached/ssdcached/pkg/setmap"
+)
+
+func usualOptions() Options {
+	return Options{Drive: diskmodel.Reference(units.TiB), Growth: 2, SetSize: units.MiB, Array: Array{24, 6, 0.3}}
+}
+
+func mustAdvise(t testing.TB, reader *trace.Reader, options Options) Advice {
+	t.Helper()
+	advice, err := FromTrace(reader, options)
+	if err != nil {
+		t.Fatal(err)
+	}
+	return advice
+}
+
+func TestStackAgreesWithAPlainList(t *testing.T) {
+	for _, limit := range []int{1, 2, 70, 700, 5000} {
+		random := rand.New(rand.NewPCG(uint64(limit), 0))
+		s := newStack(limit)
+		var list []uint64 // newest first
+		for step := range 8000 {
+			key, admit := random.Uint64N(1+random.Uint64N(1500)), random.IntN(4) > 0
+			want := int64(absent)
+			if i := slices.Index(list, key); i >= 0 {
+				want, list = int64(i+1), slices.Delete(list, i, i+1)
+			}
+			if want != absent || admit {
+				list = slices.Insert(list[:min(len(list), limit-1)], 0, key)
+			}
+			if got := s.use(key, admit); got != want {
+				t.Fatalf("limit and seed %d, step %d: got position %d, want %d", limit, step, got, want)
+			}
+		}
+		if len(s.entries) > limit || len(s.owners) > 2*limit+1024 {
+			t.Errorf("limit %d: %d entries and %d stamps", limit, len(s.entries), len(s.owners))
+		}
+	}
+}
+
+// lru is the real set map, run as a plain LRU list.
+type lru struct{ *setmap.Map }
+
+func newLRU(slots, sets int) lru {
+	m := setmap.New(slots, 1)
+	m.AddVolume(0, sets)
+	return lru{m}
+}
+
+func (l lru) use(set int64, admit bool) (hit bool) {
+	key := setmap.Key{Set: setmap.Set(set)}
+	if slot, ok := l.Lookup(key); ok {
+		l.Touch(slot)
+		l.Settle()
+		return true
+	}
+	if admit {
+		if l.Free() == 0 {
+			victim, _ := l.Victim(func(setmap.Slot) bool { return true })
+			l.Release(victim)
+		}
+		l.Claim(key, setmap.Normal)
+	}
+	return false
+}
+
+func TestCurveMatchesTheSetMapOnRealTraces(t *testing.T) {
+	options := usualOptions()
+	// 100 and 999 fall inside a bucket or on its edge, so both cases are met.
+	for _, sets := range []int64{2, 8, 32, 100, 256, 999, 4096, 16384} {
+		options.Sizes = append(options.Sizes, sets*units.MiB)
+	}
+	for _, name := range tracetest.Real {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			reader := tracetest.Open(t, name)
+			advice, requests := mustAdvise(t, reader, options), slices.Collect(reader.All())
+			worst := 0.0
+			for _, size := range options.Sizes {
+				cache := newLRU(int(size/units.MiB), int(reader.Info().Size/units.MiB+1))
+				var misses [2]float64
+				for _, r := range requests {
+					hit := true
+					for set := r.Offset / units.MiB; set*units.MiB < r.Offset+r.Length; set++ {
+						hit = cache.use(set, true) && hit
+					}
+					if !hit {
+						misses[r.Op]++
+					}
+				}
+				got, _ := advice.point(size)
+				worst = max(worst, math.Abs(got.Fixed.MissRatio-(misses[0]+misses[1])/float64(advice.Requests)),
+					math.Abs(got.Fixed.ReadMissRatio-misses[trace.Read]/float64(max(advice.Reads, 1))),
+					math.Abs(got.Fixed.MigrationRatio-misses[trace.Write]/float64(max(advice.Writes, 1))))
+			}
+			t.Logf("off by at most %.3f points", 100*worst)
+			if worst > 0.02 {
+				t.Fail()
+			}
+		})
+	}
+}
+
+// loop reads the same sets over and over, one request each pause.
+func loop(t *testing.T, sets, count int, pause time.Duration) *trace.Reader {
+	return tracetest.Generate(t, count, func(i int) trace.Request {
+		return trace.Request{Time: time.Duration(i) * pause, Offset: int64(i%sets) * units.MiB, Length: units.MiB}
+	})
+}
+
+func TestKneeLiesPastAPlateau(t *testing.T) {
+	advice := mustAdvise(t, loop(t, 100, 1441, 10*time.Minute), usualOptions())
+	if want := "128 MiB is enough: twice that would save no spin-ups"; !strings.HasPrefix(advice.Recommendation, want) {
+		t.Errorf("got %q", advice.Recommendation)
+	}
+	small, _ := advice.point(64 * units.MiB)
+	knee, _ := advice.point(128 * units.MiB)
+	// Over ten days, every read after the first wakes the disk, or only those of the first round.
+	if small.SpinUpsPerDay != 144 || knee.SpinUpsPerDay != 9.9 || knee.AsleepRatio < 0.99 {
+		t.Errorf("got %+v and %+v", small, knee)
+	}
+	if knee.Fixed.MissRatio != 100.0/1441 || knee.Proportional.MissRatio != 1 {
+		t.Errorf("twice the data should not fit: %+v", knee)
+	}
+	if ratio := small.Fixed.Load * advice.AccessMs / 1000; math.Abs(ratio-usable) > 1e-9 || small.Fixed.CorrectedLoad < 2*small.Fixed.Load {
+		t.Errorf("a disk that takes every request, nearly all in sequence: %+v", small.Fixed)
+	}
+}
+
+func TestNoSizeHelpsAScan(t *testing.T) {
+	if got := mustAdvise(t, loop(t, 5000, 5000, time.Second), usualOptions()).Recommendation; !strings.HasPrefix(got, "No size helps") {
+		t.Errorf("got %q", got)
+	}
+}
+
+func TestWritesWakeTheDiskOnlyWhenTheyFillTheCache(t *testing.T) {
+	advice := mustAdvise(t, tracetest.Generate(t, 145, func(i int) trace.Request {
+		return trace.Request{Time: time.Duration(i) * 10 * time.Minute, Offset: int64(i) * units.MiB, Length: 512, Op: trace.Write}
+	}), usualOptions())
+	small, _ := advice.point(8 * units.MiB)
+	large, _ := advice.point(256 * units.MiB)
+	if small.SpinUpsPerDay != 145/9 || large.SpinUpsPerDay != 0 {
+		t.Errorf("got %+v and %+v", small, large)
+	}
+}
+
+func TestRunningCacheIsJudgedBeyondItsOwnSize(t *testing.T) {
+	now := time.Unix(1e9, 0)
+	collector := NewCollector(units.MiB, 50*units.MiB, now)
+	if _, err := Advise(collector.Profile(now), usualOptions()); err == nil {
+		t.Error("advice from no requests")
+	}
+	// Two volumes loop over 30 sets each, at the same offsets.
+	for i := range 6000 {
+		now = now.Add(time.Minute)
+		collector.Observe(now, Access{Volume: uint16(i % 2), VolumeSize: units.GiB, Offset: int64(i/2%30) * units.MiB, Length: 4096})
+	}
+	sent, err := json.Marshal(collector.Profile(now))
+	var received Profile
+	if err != nil || json.Unmarshal(sent, &received) != nil {
+		t.Fatal(err)
+	}
+	advice, err := Advise(received, usualOptions())
+	present, _ := advice.point(50 * units.MiB)
+	if err != nil || advice.RecommendedBytes != 64*units.MiB || present.Fixed.MissRatio != 1 || !strings.Contains(advice.Recommendation, "now has 50 MiB") {
+		t.Errorf("got %q, %+v, %v", advice.Recommendation, present, err)
+	}
+}
+
+func BenchmarkTenMillionScatteredRequests(b *testing.B) {
+	reader := tracetest.Generate(b, 10_000_000, tracetest.Scattered())
+	for b.Loop() {
+		mustAdvise(b, reader, usualOptions())
+	}
+}
