@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"maps"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -31,11 +32,16 @@ type Options struct {
 
 // Group is the drives under one disk. It is a spindown.Drive, and safe for concurrent use.
 type Group struct {
-	root     sysfs.Root
-	stack    []sysfs.Node // the disk first; empty for a file
-	members  []*member
-	meter    *meter
-	reviving singleflight.Group
+	root      sysfs.Root
+	bytesRead func() int64
+	open      func(sysfs.Node) (port, error)
+	log       *slog.Logger
+	layout    atomic.Pointer[layout]
+	reviving  singleflight.Group
+
+	mu      sync.Mutex // for changes of options and layout
+	options Options
+	closed  bool
 }
 
 var _ spindown.Drive = (*Group)(nil)
@@ -56,78 +62,32 @@ func Open(disk *device.File, options Options) (*Group, error) {
 }
 
 func newGroup(root sysfs.Root, stack []sysfs.Node, bytesRead func() int64, open func(sysfs.Node) (port, error), log *slog.Logger) *Group {
-	g := &Group{root: root, stack: stack}
-	log = cmp.Or(log, slog.New(slog.DiscardHandler))
-	for _, node := range stack {
-		if len(node.Lower()) > 0 {
-			continue
-		}
-		m := &member{node: node, traits: traitsOf(node), log: log.With("drive", node.DevPath())}
-		if m.scsi {
-			m.port, m.openErr = open(node)
-		}
-		g.members = append(g.members, m)
-	}
-	g.meter = newMeter(stack, g.members, bytesRead)
+	g := &Group{root: root, bytesRead: bytesRead, open: open, log: cmp.Or(log, slog.New(slog.DiscardHandler))}
+	g.layout.Store(g.newLayout(stack, nil))
 	return g
 }
 
 // Configure changes the methods and polling, but not the log. It gives a drive that was given up on another chance.
 // On an error nothing changes.
 func (g *Group) Configure(options Options) error {
-	settings := map[sysfs.Node]Method{}
-	for path, method := range options.Methods {
-		if node, ok := g.root.ByPath(path); ok {
-			settings[node.Whole()] = method
+	for _, method := range append(slices.Collect(maps.Values(options.Methods)), options.Method) {
+		if method != "" && !slices.Contains(Methods(), method) {
+			return unknownMethod(string(method))
 		}
 	}
-	for _, m := range g.members {
-		method, err := ParseMethod(cmp.Or(settings[m.node], options.Method).String())
-		if err != nil {
-			return err
-		}
-		settings[m.node] = method
-	}
-	for _, m := range g.members {
-		setting := settings[m.node]
-		methods, whyNone := m.candidates(setting)
-		if len(methods) > 0 && m.openErr != nil {
-			methods, whyNone = nil, m.openErr.Error()
-		}
-		if len(methods) > 0 && setting == SCSIStop && !g.safeToStop(m) {
-			methods, whyNone = nil, "after scsi-stop it would fail the I/O of the array or of other partitions; "+
-				"use scsi-standby, or set allow_restart to 1 in its scsi_disk directory in sysfs"
-		}
-		m.learn(func(b *belief) {
-			if b.setting != setting || len(b.methods) == 0 {
-				*b = belief{setting: setting, methods: methods, whyNone: whyNone, stopped: b.stopped, stoppedAt: b.stoppedAt}
-			}
-			b.mayAsk = !m.usb || options.Poll
-			b.trusted = b.trusted && b.mayAsk
-		})
-	}
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	g.options = options
+	g.layout.Load().configure(g.root, options)
 	return nil
-}
-
-// safeToStop tells whether all I/O to a stopped drive will be preceded by a start. Ours is, but md writes its own
-// metadata and drops a member that fails, and other partitions have other users.
-func (g *Group) safeToStop(m *member) bool {
-	if restarts, _ := m.node.SCSIAttr("allow_restart"); m.ata || restarts == "1" {
-		return true
-	}
-	disk := g.stack[0]
-	return disk == m.node || disk.Whole() == m.node && len(m.node.Partitions()) == 1
 }
 
 // Close lets go of the drives, and leaves them spinning or not.
 func (g *Group) Close() error {
-	var errs []error
-	for _, m := range g.members {
-		if m.port != nil {
-			errs = append(errs, m.port.Close())
-		}
-	}
-	return errors.Join(errs...)
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	g.closed = true
+	return inParallel(g.layout.Load().members, (*member).close)
 }
 
 // Info describes one drive.
@@ -142,25 +102,21 @@ type Info struct {
 // Drives describes the drives, and sends them nothing.
 func (g *Group) Drives() []Info {
 	var infos []Info
-	for _, m := range g.members {
+	for _, m := range g.layout.Load().members {
 		b := m.believed()
 		infos = append(infos, Info{m.node.DevPath(), b.method(), m.usb, b.trusted})
 	}
 	return infos
 }
 
-// stoppable leaves out SSDs, such as an array's journal.
-func (g *Group) stoppable() []*member {
-	return slices.DeleteFunc(slices.Clone(g.members), func(m *member) bool { return m.believed().method() == None })
-}
-
 // CannotStop says why the disk can't be put to sleep, or gives "". One spinning member keeps the others up too.
 func (g *Group) CannotStop() string {
-	if len(g.members) == 0 {
+	l := g.currentLayout()
+	if len(l.members) == 0 {
 		return "the disk is a file, not a drive"
 	}
-	for _, m := range g.members {
-		if b := m.believed(); b.method() == None && (!m.solidState || len(g.stoppable()) == 0) {
+	for _, m := range l.members {
+		if b := m.believed(); b.method() == None && (!m.solidState || len(l.stoppable()) == 0) {
 			return fmt.Sprintf("%s can't be stopped: %s", m.node.DevPath(), b.whyNone)
 		}
 	}
@@ -172,7 +128,8 @@ func (g *Group) Standby(ctx context.Context) error {
 	if why := g.CannotStop(); why != "" {
 		return errors.New(why)
 	}
-	if err := g.settle(ctx); err != nil {
+	l := g.layout.Load()
+	if err := l.settle(ctx); err != nil {
 		return err
 	}
 	var mu sync.Mutex
@@ -182,8 +139,8 @@ func (g *Group) Standby(ctx context.Context) error {
 		defer mu.Unlock()
 		*list = append(*list, m)
 	}
-	if err := cmp.Or(inParallel(g.stoppable(), func(m *member) error {
-		needed, err := m.needsStop(g.meter.activityOf(m))
+	if err := cmp.Or(inParallel(l.stoppable(), func(m *member) error {
+		needed, err := m.needsStop(l.meter.activityOf(m))
 		if needed {
 			add(&spinning, m)
 		}
@@ -201,7 +158,7 @@ func (g *Group) Standby(ctx context.Context) error {
 		return errors.Join(err, inParallel(stopped, (*member).wake))
 	}
 	for _, m := range stopped {
-		activity := g.meter.activityOf(m)
+		activity := l.meter.activityOf(m)
 		m.learn(func(b *belief) { b.stopped, b.stoppedAt = true, activity })
 	}
 	return nil
@@ -209,7 +166,7 @@ func (g *Group) Standby(ctx context.Context) error {
 
 // Wake spins all the drives up at once. Left to the I/O, an array's members would start one after another.
 func (g *Group) Wake() error {
-	return inParallel(g.members, func(m *member) error {
+	return inParallel(g.layout.Load().members, func(m *member) error {
 		if b := m.believed(); m.port == nil || b.method() == None && !b.stopped {
 			return nil
 		}
@@ -218,15 +175,15 @@ func (g *Group) Wake() error {
 }
 
 // Woken asks the drives whose answers can be trusted whether they spin.
-func (g *Group) Woken() bool { return anyOf(g.stoppable(), (*member).woken) }
+func (g *Group) Woken() bool { return anyOf(g.layout.Load().stoppable(), (*member).woken) }
 
 // Activity reads the kernel's counters.
-func (g *Group) Activity() spindown.Activity { return g.meter.read() }
+func (g *Group) Activity() spindown.Activity { return g.layout.Load().meter.read() }
 
 // Revive is for after an I/O error on the disk. It starts any SCSI drive that someone has stopped, and tells whether
 // there was one, so that the I/O is worth repeating at once. Concurrent calls share one attempt.
 func (g *Group) Revive() bool {
-	started, _, _ := g.reviving.Do("", func() (any, error) { return anyOf(g.members, (*member).revive), nil })
+	started, _, _ := g.reviving.Do("", func() (any, error) { return anyOf(g.layout.Load().members, (*member).revive), nil })
 	return started.(bool)
 }
 

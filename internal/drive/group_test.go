@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"os"
 	"slices"
 	"strings"
 	"sync"
@@ -141,7 +142,7 @@ func (r *rig) open(disk string, options Options) *fakeDrive {
 		return r.drives[node.Name()], nil
 	}, nil)
 	r.must(r.Configure(options))
-	return r.drives[r.members[0].node.Name()]
+	return r.drives[r.layout.Load().members[0].node.Name()]
 }
 
 func (r *rig) must(err error) {
@@ -377,6 +378,34 @@ func TestFailedMemberLeavesTheOthersUpAndIsGivenUpOn(t *testing.T) {
 	})
 }
 
+func TestDriveThatUsedToStopIsTriedAgainTheNextDay(t *testing.T) {
+	onRig(t, func(t *testing.T, r *rig) {
+		d := r.open("sda", Options{})
+		r.must(errors.Join(r.standby(), r.Wake()))
+		d.standbyErr = errors.ErrUnsupported
+		for range maxFailures {
+			r.refuses("/dev/sda: unsupported")
+		}
+		d.standbyErr = nil
+		r.refuses("can't be stopped")
+		time.Sleep(secondChance + 1)
+		r.must(r.standby())
+	})
+}
+
+func TestReplacedMemberIsFollowed(t *testing.T) {
+	onRig(t, func(t *testing.T, r *rig) {
+		r.Device("md0", []string{"sda", "sdb"})
+		kept := r.open("md0", Options{})
+		r.must(os.Remove(r.Node("md0").Dir() + "/slaves/sdb"))
+		r.Link("sys/class/block/md0/slaves/sas", "sys/class/block/sas")
+		r.must(r.standby())
+		kept.expect(t, "ask16 smart16 standby16 ask16")
+		r.drives["sdb"].expect(t, "")
+		r.drives["sas"].expect(t, "ask smart standby ask")
+	})
+}
+
 func TestArrayIsStoppedOnlyAfterItsOwnLastWrite(t *testing.T) {
 	onRig(t, func(t *testing.T, r *rig) {
 		r.Device("md0", []string{"sda", "sdb"}, "md/sync_action=check", "md/safe_mode_delay=0.204", "md/bitmap/location=+8", "md/bitmap/time_base=5")
@@ -430,8 +459,8 @@ func TestOnlyOtherUsersIOIsForeign(t *testing.T) {
 func TestResumeFromSuspendCountsAsAWakeAndTheDriveIsStoppedAgain(t *testing.T) {
 	onRig(t, func(t *testing.T, r *rig) {
 		d := r.open("usb", Options{})
-		start, before := time.Now(), r.meter.suspended
-		r.meter.timeSuspended = func() time.Duration {
+		start, before := time.Now(), r.layout.Load().meter.suspended
+		r.layout.Load().meter.timeSuspended = func() time.Duration {
 			if time.Since(start) < 2*time.Minute {
 				return before
 			}

@@ -12,9 +12,9 @@ import (
 
 // settle waits until md has nothing more to write. Some time after the last write it marks the array clean and clears
 // its bitmap, on every member, which would wake them all.
-func (g *Group) settle(ctx context.Context) error {
+func (l *layout) settle(ctx context.Context) error {
 	var quiet time.Duration
-	for _, node := range g.stack {
+	for _, node := range l.stack {
 		switch action := node.Attr("md/sync_action"); action {
 		case "": // not an array, or one without redundancy
 		case "idle", "frozen":
@@ -27,15 +27,15 @@ func (g *Group) settle(ctx context.Context) error {
 		return nil
 	}
 	const step, patience = time.Second, 4
-	last := g.meter.read()
+	last := l.meter.read()
 	giveUp := time.Now().Add(patience * quiet)
-	for quietSince := g.meter.lastChange(); time.Since(quietSince) < quiet; quietSince = g.meter.lastChange() {
+	for quietSince := l.meter.lastChange(); time.Since(quietSince) < quiet; quietSince = l.meter.lastChange() {
 		select {
 		case <-ctx.Done():
 			return ctx.Err()
 		case <-time.After(step):
 		}
-		if g.meter.read().Foreign != last.Foreign || time.Now().After(giveUp) {
+		if l.meter.read().Foreign != last.Foreign || time.Now().After(giveUp) {
 			return errors.New("the array's drives are still in use")
 		}
 	}

@@ -7,14 +7,19 @@ import (
 	"log/slog"
 	"math/rand/v2"
 	"sync"
+	"time"
 
 	"github.com/ssdcached/ssdcached/internal/device"
 	"github.com/ssdcached/ssdcached/internal/sysfs"
 	"github.com/ssdcached/ssdcached/pkg/hdparm"
 )
 
-// maxFailures is how many stops in a row may fail before a drive is left alone.
-const maxFailures = 3
+const (
+	// maxFailures is how many stops in a row may fail before a drive is left alone.
+	maxFailures = 3
+	// secondChance is when a drive that was left alone is tried again, if it has ever stopped.
+	secondChance = 24 * time.Hour
+)
 
 // port is the way to one drive.
 type port interface {
@@ -80,6 +85,8 @@ type belief struct {
 	methods  []Method // those that it has not rejected, the one in use first
 	whyNone  string
 	failures int
+	proven   Method    // the last to work
+	retryAt  time.Time // when to go back to it
 	// mayAsk allows power queries. Trust in the answers comes only from a drive that has said "standby" when we knew
 	// that it was: some bridges, and QEMU, say "active" for ever.
 	mayAsk, trusted, judged bool
@@ -91,7 +98,17 @@ type belief struct {
 func (m *member) believed() belief {
 	m.mu.Lock()
 	defer m.mu.Unlock()
+	if b := &m.belief; len(b.methods) == 0 && b.proven != "" && time.Now().After(b.retryAt) {
+		b.methods = []Method{b.proven}
+	}
 	return m.belief
+}
+
+func (m *member) close() error {
+	if m.port == nil {
+		return nil
+	}
+	return m.port.Close()
 }
 
 func (m *member) learn(change func(*belief)) {
@@ -167,7 +184,7 @@ func (m *member) stop() error {
 		}
 		m.learn(func(now *belief) {
 			if now.setting == b.setting {
-				now.methods = b.methods[i:]
+				now.methods, now.proven = b.methods[i:], method
 			}
 			now.failures, now.trusted, now.judged = 0, confirmed, true
 		})
@@ -178,8 +195,9 @@ func (m *member) stop() error {
 	}
 	m.learn(func(now *belief) {
 		now.failures++
-		if now.setting == b.setting && (now.failures >= maxFailures || errors.Is(err, errors.ErrUnsupported) || errors.Is(err, fs.ErrPermission)) {
-			now.methods, now.whyNone = nil, err.Error()+m.advice(b.setting, err)
+		hopeless := b.proven == "" && (errors.Is(err, errors.ErrUnsupported) || errors.Is(err, fs.ErrPermission))
+		if now.setting == b.setting && (hopeless || now.failures >= maxFailures) {
+			now.methods, now.whyNone, now.retryAt = nil, err.Error()+m.advice(b.setting, err), time.Now().Add(secondChance)
 		}
 	})
 	return fmt.Errorf("%s: %w", m.node.DevPath(), err)

@@ -29,9 +29,13 @@ func Methods() []Method { return []Method{Auto, ATA16, ATA12, SCSIStandby, SCSIS
 func ParseMethod(text string) (Method, error) {
 	method := Method(strings.ReplaceAll(strings.ToLower(strings.TrimSpace(text)), "_", "-"))
 	if !slices.Contains(Methods(), method) {
-		return "", fmt.Errorf("%q is not a way to stop a drive; choose auto, ata16, ata12, scsi-standby, scsi-stop or none", text)
+		return "", unknownMethod(text)
 	}
 	return method, nil
+}
+
+func unknownMethod(text string) error {
+	return fmt.Errorf("%q is not a way to stop a drive; choose auto, ata16, ata12, scsi-standby, scsi-stop or none", text)
 }
 
 // Set implements pflag.Value.
@@ -90,7 +94,7 @@ func traitsOf(node sysfs.Node) traits {
 // candidates lists the methods to try on a drive, in order, or says why there are none.
 // Auto never picks SCSIStop: a drive stopped that way fails everyone's I/O.
 func (t traits) candidates(method Method) (_ []Method, whyNone string) {
-	auto := method == Auto || method == ""
+	auto := method == Auto
 	switch {
 	case method == None:
 		return nil, "its method is set to none"
