@@ -1,90 +1,151 @@
 package policy
 
 import (
-	"time"
-
 	"github.com/ssdcached/ssdcached/pkg/setmap"
 )
 
 // Filesystems keep related data together, so the best guess at the next miss is near an earlier one.
-// Each miss starts a site, which grows outwards in strides. The site with the most misses for its
-// width grows next.
+// Each miss starts a site, which grows outwards in strides. The heaviest site for its width grows next.
 const (
 	trackedSites = 256
 	// stride keeps seeking to a small part of the time spent fetching.
 	stride = 8 * mib
 	// farthestReach is how far a site may grow each way, if the cache is large enough.
 	farthestReach = gib
-	// guessingPays is the least share of first reads of a set that guessing must have turned into hits.
-	guessingPays = 0.1
+
+	// A write, or a hit on a guess, also shows where the user is busy, but counts for less than a miss.
+	missWeight = 1.0
+	hintWeight = 0.05
 )
 
-// site is a range of sets that has been offered for fetching, around one or more misses.
+// Guessing backs off in two ways. On a busy disk, too few of the reads turn out to be guessed. On a
+// quiet one there are too few reads to tell, so it runs on credit, which only good guesses renew.
+const (
+	guessingPays  = 0.15 // the least share of first reads of a set that must be hits
+	creditLimit   = 8 * gib
+	creditForWin  = gib
+	creditForMiss = 32 * mib
+	// A miss near one of the last few would have been guessed. That is how guessing gets going again.
+	recentMisses = 8
+)
+
+// site is a range of sets that has been offered for fetching. All positions are set numbers.
 type site struct {
-	low, high   int64 // offered so far, in sets; high is past the end
-	first, last int64 // the lowest and highest set that missed
+	low, high   int64 // offered so far; high is past the end
+	first, last int64 // the lowest and the highest set that was used
 	weight      float64
 }
 
+func (s *site) width() float64 { return float64(s.high - s.low + 1) }
+
+func (s *site) outweighs(other *site) bool { return s.weight*other.width() > other.weight*s.width() }
+
 type sites struct {
-	all [trackedSites]site
-	// The stride that is being handed out, in sets.
-	next, end int64
-	open      bool  // some site may have room to grow
-	spent     int64 // bytes offered since the last miss
-	lastMiss  time.Time
+	all       [trackedSites]site
+	next, end int64 // the stride that is being handed out
+	open      bool  // there has been a miss since the guessing last stopped
+	sinceMiss int64 // bytes offered
+	debt      int64 // bytes offered and not yet earned back
+
+	recent [recentMisses]int64
+	misses int
 }
 
+// reach is in sets.
 func (v *Volume) reach() int64 { return min(v.capacity/16, farthestReach) / v.setSize }
 
-func (v *Volume) noteMiss(now time.Time, missed setmap.Set) {
+func (v *Volume) noteMiss(set setmap.Set) {
 	s := &v.sites
-	v.guessing.try()
-	s.open, s.spent, s.lastMiss = true, 0, now
-	set := int64(missed)
-	weakest := &s.all[0]
-	for i := range s.all {
-		site := &s.all[i]
-		if site.weight > 0 && site.low <= set && set < site.high {
-			weakest = site // what it fetched is gone, so start again
+	for _, earlier := range s.recent[:min(s.misses, recentMisses)] {
+		if distance := max(earlier-int64(set), int64(set)-earlier); distance > 0 && distance <= v.reach()/4 {
+			v.guessedRight()
 			break
 		}
-		if site.promise() < weakest.promise() {
-			weakest = site
+	}
+	v.guessing.try()
+	s.recent[s.misses%recentMisses] = int64(set)
+	s.misses++
+	s.open, s.sinceMiss, s.debt = true, 0, max(s.debt-creditForMiss, 0)
+	// If a site covers the miss, then what it fetched is gone, and it starts again.
+	place, _ := s.find(set)
+	*place = newSite(set, missWeight)
+}
+
+// noteUse lets the next wake fetch further around a set that was used without the disk.
+func (v *Volume) noteUse(set setmap.Set) {
+	if v.sites.misses == 0 {
+		return
+	}
+	if place, covers := v.sites.find(set); covers {
+		place.first, place.last = min(place.first, int64(set)), max(place.last, int64(set))
+	} else if fresh := newSite(set, hintWeight); fresh.outweighs(place) {
+		*place = fresh
+	}
+}
+
+func (v *Volume) guessedRight() {
+	v.guessing.win()
+	v.sites.debt = max(v.sites.debt-creditForWin, 0)
+}
+
+func newSite(set setmap.Set, weight float64) site {
+	return site{low: int64(set), high: int64(set), first: int64(set), last: int64(set), weight: weight}
+}
+
+// find returns the site that covers a set, or else the one that can best be spared.
+func (s *sites) find(set setmap.Set) (place *site, covers bool) {
+	place = &s.all[0]
+	for i := range s.all {
+		site := &s.all[i]
+		if site.weight == 0 {
+			return site, false
+		}
+		if site.low <= int64(set) && (int64(set) < site.high || int64(set) == site.first) {
+			return site, true
+		}
+		if place.outweighs(site) {
+			place = site
 		}
 	}
-	*weakest = site{low: set, high: set, first: set, last: set, weight: 1}
+	return place, false
 }
 
-func (s *site) promise() float64 { return s.weight / float64(s.high-s.low+1) }
-
-func (v *Volume) mayGuess(now time.Time) bool {
-	return v.sites.open && v.allowance.left(now) > 0 && v.wear.leftForGuesses(now) >= v.setSize &&
-		v.guessing.pays(guessingPays) &&
-		(v.room() > v.capacity/4 || v.sites.spent < v.capacity/16 && v.reading(now) == 0)
+func (v *Volume) mayGuess(now instant) bool {
+	s := &v.sites
+	if !s.open {
+		return false
+	}
+	// In a full cache, guesses evict earlier guesses and what was read ahead of a stream.
+	hasRoom := v.room() > v.capacity/4 || s.sinceMiss < v.capacity/16 && v.countStreams(now, false) == 0
+	s.open = hasRoom && s.debt < creditLimit && v.guessing.pays(guessingPays) &&
+		v.allowance.left(now) >= v.setSize && v.wear.leftForGuesses(now) >= v.setSize
+	return s.open
 }
 
-func (v *Volume) nextAround(now time.Time) (Fetch, bool) {
+func (v *Volume) nextAround(now instant) (Fetch, bool) {
 	s := &v.sites
 	if !v.mayGuess(now) || s.next == s.end && !v.growSite() {
 		s.open = false
 		return Fetch{}, false
 	}
-	fetch := v.wholeSet(setmap.Set(s.next), setmap.Cold)
+	set := setmap.Set(s.next)
 	s.next++
-	s.spent += fetch.Length
-	return fetch, true
+	if _, mapped := v.lookup(set); !mapped {
+		s.sinceMiss += v.setSize
+		s.debt += v.setSize
+	}
+	return v.wholeSet(set, setmap.Cold), true
 }
 
-// growSite picks the next stride.
+// growSite picks the next stride, on the side where the best site is narrower.
 func (v *Volume) growSite() bool {
 	s := &v.sites
 	reach, sets := v.reach(), (v.size+v.setSize-1)/v.setSize
+	bounds := func(s *site) (floor, ceiling int64) { return max(s.first-reach, 0), min(s.last+reach, sets) }
 	var best *site
-	for i := range s.all {
+	for i := 0; i < trackedSites && s.all[i].weight > 0; i++ {
 		site := &s.all[i]
-		if site.weight > 0 && (site.low > max(site.first-reach, 0) || site.high < min(site.last+reach, sets)) &&
-			(best == nil || site.promise() > best.promise()) {
+		if floor, ceiling := bounds(site); (site.low > floor || site.high < ceiling) && (best == nil || site.outweighs(best)) {
 			best = site
 		}
 	}
@@ -92,7 +153,7 @@ func (v *Volume) growSite() bool {
 		return false
 	}
 	step := max(stride/v.setSize, 1)
-	floor, ceiling := max(best.first-reach, 0), min(best.last+reach, sets)
+	floor, ceiling := bounds(best)
 	if best.low <= floor || best.high < ceiling && best.high-best.last <= best.first-best.low+1 {
 		s.next, s.end = best.high, min(best.high+step, ceiling)
 		best.high = s.end

@@ -12,16 +12,16 @@ type wearBudget struct {
 	daily    int64 // negative for no limit
 	free     int64 // what is left of filling the empty cache once
 	spent    int64 // since dayStart
-	dayStart time.Time
+	dayStart instant
 }
 
-func (w *wearBudget) advance(now time.Time) {
-	if elapsed := now.Sub(w.dayStart); elapsed >= day {
-		w.dayStart, w.spent = w.dayStart.Add(elapsed.Truncate(day)), 0
+func (w *wearBudget) advance(now instant) {
+	if elapsed := now - w.dayStart; elapsed >= day {
+		w.dayStart, w.spent = w.dayStart+elapsed.Truncate(day), 0
 	}
 }
 
-func (w *wearBudget) charge(now time.Time, bytes int64) {
+func (w *wearBudget) charge(now instant, bytes int64) {
 	w.advance(now)
 	free := min(bytes, w.free)
 	w.free -= free
@@ -38,7 +38,7 @@ const (
 )
 
 // left returns what may still be filled today by a use that stops at the given share of the budget.
-func (w *wearBudget) left(now time.Time, share float64) int64 {
+func (w *wearBudget) left(now instant, share float64) int64 {
 	if w.daily < 0 {
 		return math.MaxInt64
 	}
@@ -47,10 +47,10 @@ func (w *wearBudget) left(now time.Time, share float64) int64 {
 }
 
 // leftForGuesses is paced, or the day's first few wakes would take it all.
-func (w *wearBudget) leftForGuesses(now time.Time) int64 {
+func (w *wearBudget) leftForGuesses(now instant) int64 {
 	const headStart = 0.1
 	w.advance(now)
-	return w.left(now, guessShare*min(headStart+float64(now.Sub(w.dayStart))/float64(day), 1))
+	return w.left(now, guessShare*min(headStart+float64(now-w.dayStart)/float64(day), 1))
 }
 
 // The allowance limits the energy that a disk spends on fetching what nobody asked for. Transfers
@@ -66,17 +66,17 @@ const (
 // allowance is a token bucket. Its zero value is full.
 type allowance struct {
 	used float64
-	at   time.Time
+	at   instant
 }
 
-func (a *allowance) left(now time.Time) int64 {
-	if elapsed := now.Sub(a.at); elapsed > 0 {
-		a.used, a.at = max(a.used-elapsed.Seconds()*allowanceRate, 0), now
+func (a *allowance) left(now instant) int64 {
+	if elapsed := now - a.at; elapsed > 0 {
+		a.used, a.at = max(a.used-float64(elapsed)*(allowanceRate/float64(time.Second)), 0), now
 	}
 	return allowanceLimit - int64(a.used)
 }
 
-func (a *allowance) charge(now time.Time, bytes int64) {
+func (a *allowance) charge(now instant, bytes int64) {
 	a.left(now)
 	a.used = min(a.used+float64(bytes), allowanceLimit+2*overdraft)
 }

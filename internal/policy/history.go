@@ -2,8 +2,8 @@ package policy
 
 import "github.com/ssdcached/ssdcached/pkg/setmap"
 
-// granulesPerSet is how finely reads are remembered: 32 KiB at the default set size.
-const granulesPerSet = 32
+// Reads are remembered in 32 granules to a set: 32 KiB each at the default set size.
+const granuleBits = 5
 
 // history remembers what has been read of each slot, in 12 bytes a slot. Nobody tells the planner
 // of an eviction, so each record names its set, and a record of another set counts as empty.
@@ -44,11 +44,12 @@ func (h history) holdsMetadata(slot setmap.Slot, volume setmap.VolumeID, set set
 
 // granules gives the bits for a byte range, relative to a set and possibly wider. A request that
 // continues another shares a granule with it, which is left out so as not to look like a second read.
-func granules(start, end, setSize int64, continues bool) uint32 {
-	size := setSize / granulesPerSet
-	start, end = max(start, 0), min(end, setSize)
+func granules(start, end int64, setShift int, continues bool) uint32 {
+	shift := setShift - granuleBits
+	roundUp := int64(1)<<shift - 1
+	start, end = max(start, 0), min(end, 1<<setShift)
 	if continues {
-		start += size - 1
+		start += roundUp
 	}
-	return uint32(uint64(1)<<((end+size-1)/size) - uint64(1)<<(start/size))
+	return uint32(uint64(1)<<((end+roundUp)>>shift) - uint64(1)<<(start>>shift))
 }

@@ -11,12 +11,11 @@ const (
 	widestMiss = mib
 	// wideningPays is the hits that a widened miss must bring on average.
 	wideningPays = 0.25
-	// probeEvery says how many misses pass between widenings that test whether it pays again.
-	probeEvery = 16
 )
 
 // OnMiss returns the range to read and keep for a read that is about to go to the disk.
-func (v *Volume) OnMiss(now time.Time, a Access) Fetch {
+func (v *Volume) OnMiss(at time.Time, a Access) Fetch {
+	now := v.instant(at)
 	class, share := setmap.Normal, demandShare
 	run := v.streams.find(a)
 	streaming := run != nil && run.isStream(v.capacity)
@@ -30,7 +29,8 @@ func (v *Volume) OnMiss(now time.Time, a Access) Fetch {
 	case v.priorityDown():
 		class = setmap.Cold
 	}
-	if wide := v.aligned(a, min(v.setSize, widestMiss), class); v.wear.left(now, wideningShare) >= wide.Length && (streaming || v.shouldWiden(now, a)) {
+	wide := v.aligned(a, min(v.setSize, widestMiss), class)
+	if v.wear.left(now, wideningShare) >= wide.Length && (streaming || v.shouldWiden(now, a)) {
 		return wide
 	}
 	if narrow := v.aligned(a, setmap.BlockSize, class); v.wear.left(now, share) >= narrow.Length {
@@ -44,7 +44,7 @@ func (v *Volume) aligned(a Access, unit int64, class setmap.Class) Fetch {
 	return Fetch{start, min((a.end()+unit-1)/unit*unit, v.size) - start, class}
 }
 
-func (v *Volume) shouldWiden(now time.Time, a Access) bool {
+func (v *Volume) shouldWiden(now instant, a Access) bool {
 	if _, again := v.lookup(v.setOf(a.Offset)); again {
 		v.widening.win() // it would have paid
 	}
@@ -55,12 +55,16 @@ func (v *Volume) shouldWiden(now time.Time, a Access) bool {
 	return !v.pattern.random || v.widening.pays(wideningPays)
 }
 
-// credit counts a hit towards the speculation that made it one.
-func (v *Volume) credit(now time.Time, set setmap.Set, seen sighting) {
+// learn credits a hit to the speculation that made it one, and notes where new sets come into use.
+func (v *Volume) learn(set setmap.Set, a Access, seen sighting) {
 	switch {
+	case a.Write && seen.first:
+		v.noteUse(set)
+	case a.Write || !a.Hit:
 	case seen.first:
-		v.guessing.win()
+		v.guessedRight()
 		v.guessing.try()
+		v.noteUse(set)
 	case !seen.reread:
 		v.widening.win()
 	}

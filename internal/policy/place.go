@@ -13,8 +13,7 @@ const spinUpLatency = time.Second
 // placer keeps whole extents on the SSD, chosen anew each epoch.
 type placer struct {
 	tracker  *placement.Tracker // nil unless the volume chooses its own extents
-	origin   time.Time
-	epochEnd time.Time
+	epochEnd instant
 	chosen   []placement.Extent // best first
 	isChosen map[placement.Extent]bool
 	// Fetching has reached this far into chosen[index].
@@ -26,7 +25,7 @@ func (v *Volume) configurePlacement() {
 	switch placement.Method(v.settings.Placement) {
 	case placement.Count, placement.Model:
 		if v.placer.tracker == nil {
-			v.placer.tracker, v.placer.origin = placement.NewTracker(), time.Time{}
+			v.placer.tracker, v.placer.epochEnd = placement.NewTracker(), 0
 		}
 	default:
 		v.placer.tracker = nil
@@ -39,34 +38,32 @@ func (v *Volume) WantsLatency() bool { return v.placer.tracker != nil }
 
 // Timed reports how long a request took that has just ended: on the SSD if it was a hit or a write,
 // and otherwise on the disk. A sample of the requests will do.
-func (v *Volume) Timed(now time.Time, a Access, latency time.Duration) {
+func (v *Volume) Timed(at time.Time, a Access, latency time.Duration) {
 	if v.placer.tracker == nil || latency >= spinUpLatency {
 		return
 	}
+	now := v.instant(at)
 	v.advanceEpoch(now)
 	on := placement.Disk
 	if a.Hit || a.Write {
 		on = placement.SSD
 	}
-	v.placer.tracker.Timed(a.Offset, on, now.Sub(v.placer.origin)-latency, latency)
+	v.placer.tracker.Timed(a.Offset, on, now-latency, latency)
 }
 
-func (v *Volume) track(now time.Time, a Access) {
+func (v *Volume) track(now instant, a Access) {
 	if v.placer.tracker != nil {
 		v.advanceEpoch(now)
 		v.placer.tracker.Add(a.Offset, a.Length, a.Write)
 	}
 }
 
-func (v *Volume) advanceEpoch(now time.Time) {
+func (v *Volume) advanceEpoch(now instant) {
 	p := &v.placer
-	if p.origin.IsZero() {
-		p.origin, p.epochEnd = now, now.Add(placement.Epoch)
-	}
-	if now.Before(p.epochEnd) {
+	if now < p.epochEnd {
 		return
 	}
-	p.epochEnd = p.origin.Add(now.Sub(p.origin).Truncate(placement.Epoch) + placement.Epoch)
+	p.epochEnd = now.Truncate(placement.Epoch) + placement.Epoch
 	best := p.tracker.Rank(placement.Method(v.settings.Placement), v.PlacementRoom())
 	p.tracker.EndEpoch()
 	v.Place(best)
@@ -114,11 +111,11 @@ func (v *Volume) isPlaced(offset int64) bool {
 	return len(v.placer.chosen) > 0 && v.placer.isChosen[placement.Extent(offset/placement.ExtentSize)]
 }
 
-func (v *Volume) mayPlace(now time.Time) bool {
+func (v *Volume) mayPlace(now instant) bool {
 	return v.placer.index < len(v.placer.chosen) && v.allowance.left(now) > 0 && v.wear.left(now, wideningShare) >= v.setSize
 }
 
-func (v *Volume) nextPlaced(now time.Time) (Fetch, bool) {
+func (v *Volume) nextPlaced(now instant) (Fetch, bool) {
 	for p := &v.placer; v.mayPlace(now); p.index, p.within = p.index+1, 0 {
 		if offset := int64(p.chosen[p.index])*placement.ExtentSize + p.within; p.within < placement.ExtentSize && offset < v.size {
 			p.within += v.setSize

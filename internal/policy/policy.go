@@ -7,6 +7,7 @@
 package policy
 
 import (
+	"math/bits"
 	"time"
 
 	"github.com/ssdcached/ssdcached/pkg/setmap"
@@ -52,10 +53,15 @@ type Fetch struct {
 	Class          setmap.Class
 }
 
+// instant is a time, counted from the Planner's start. It is much cheaper to compare than a time.Time.
+type instant = time.Duration
+
 // Planner holds what the volumes of one cache share.
 type Planner struct {
+	start    time.Time
 	sets     *setmap.Map
-	setSize  int64
+	setSize  int64 // a power of two
+	setShift int
 	capacity int64
 	wear     wearBudget
 	history  history
@@ -65,12 +71,14 @@ type Planner struct {
 // New returns the planner for a cache whose stored map, if any, has been loaded.
 func New(sets *setmap.Map, settings Settings, now time.Time) *Planner {
 	p := &Planner{
+		start:    now,
 		sets:     sets,
 		setSize:  sets.SetSize(),
+		setShift: bits.TrailingZeros64(uint64(sets.SetSize())),
 		capacity: int64(sets.Slots()) * sets.SetSize(),
 		history:  make(history, sets.Slots()),
 	}
-	p.wear = wearBudget{free: int64(sets.Free()) * p.setSize, dayStart: now}
+	p.wear = wearBudget{free: int64(sets.Free()) * p.setSize}
 	p.Configure(settings)
 	return p
 }
@@ -82,6 +90,8 @@ func (p *Planner) Configure(settings Settings) {
 		p.wear.daily = p.capacity
 	}
 }
+
+func (p *Planner) instant(t time.Time) instant { return t.Sub(p.start) }
 
 // room is how much can be brought in without evicting anything.
 func (p *Planner) room() int64 {
@@ -120,7 +130,7 @@ func (v *Volume) Configure(settings VolumeSettings) {
 	v.configurePlacement()
 }
 
-func (v *Volume) setOf(offset int64) setmap.Set { return setmap.Set(offset / v.setSize) }
+func (v *Volume) setOf(offset int64) setmap.Set { return setmap.Set(offset >> v.setShift) }
 
 func (v *Volume) lookup(set setmap.Set) (setmap.Slot, bool) {
 	return v.sets.Lookup(setmap.Key{Volume: v.id, Set: set})
@@ -138,10 +148,11 @@ func (v *Volume) wholeSet(set setmap.Set, class setmap.Class) Fetch {
 func (v *Volume) isLabel(start, end int64) bool { return start < labelBytes || end > v.size-labelBytes }
 
 // Observe takes in a request that has been served, and orders the sets that it touched for eviction.
-func (v *Volume) Observe(now time.Time, a Access) {
+func (v *Volume) Observe(at time.Time, a Access) {
 	if a.Length <= 0 {
 		return
 	}
+	now := v.instant(at)
 	v.track(now, a)
 	run, continues := v.streams.follow(now, a)
 	streaming := run.isStream(v.capacity) && !a.Meta
@@ -152,26 +163,27 @@ func (v *Volume) Observe(now time.Time, a Access) {
 			continue
 		}
 		start := int64(set) * v.setSize
-		seen := v.history.note(slot, v.id, set, granules(a.Offset-start, a.end()-start, v.setSize, continues), a)
+		seen := v.history.note(slot, v.id, set, granules(a.Offset-start, a.end()-start, v.setShift, continues), a)
 		reread = reread || seen.reread
 		if seen.first {
 			v.pattern.newBytes += v.setSize
 		}
-		if a.Hit && !a.Write && !streaming {
-			v.credit(now, set, seen)
+		if !streaming {
+			v.learn(set, a, seen)
 		}
 		kept := a.Meta || v.isPlaced(start) || v.isLabel(max(a.Offset, start), min(a.end(), start+v.setSize))
 		v.rank(slot, a, seen, kept, streaming)
 	}
 	if !a.Write {
-		v.pattern.add(now, a.Length, run.length() > randomRunBytes, reread)
+		v.pattern.add(now, a.Length, run.length() > RandomRunBytes, reread)
 	}
 	switch {
 	case streaming && !a.Write:
 		v.planReadAhead(now, run, !a.Hit)
-	case streaming:
-	case !a.Write && !a.Hit:
-		v.noteMiss(now, v.setOf(a.Offset))
+	case a.Write:
+		v.allowance.charge(now, a.Length) // the disk will have to write it
+	case !a.Hit:
+		v.noteMiss(v.setOf(a.Offset))
 	}
 }
 
@@ -194,19 +206,22 @@ func (v *Volume) rank(slot setmap.Slot, a Access, seen sighting, kept, streaming
 }
 
 // Filled charges bytes that were copied from the disk to the SSD.
-func (v *Volume) Filled(now time.Time, bytes int64) {
+func (v *Volume) Filled(at time.Time, bytes int64) {
+	now := v.instant(at)
 	v.wear.charge(now, bytes)
 	v.allowance.charge(now, bytes)
 }
 
 // WantsFetch reports whether NextFetch might have something.
-func (v *Volume) WantsFetch(now time.Time) bool {
+func (v *Volume) WantsFetch(at time.Time) bool {
+	now := v.instant(at)
 	return v.streamToFeed(now) != nil || v.mayPlace(now) || v.mayGuess(now)
 }
 
 // NextFetch returns a set worth fetching while the disk is up anyway. The answers soon run out: what
 // is fetched is charged to budgets, and what is skipped is not offered again.
-func (v *Volume) NextFetch(now time.Time) (Fetch, bool) {
+func (v *Volume) NextFetch(at time.Time) (Fetch, bool) {
+	now := v.instant(at)
 	if fetch, ok := v.nextAhead(now); ok {
 		return fetch, true
 	}

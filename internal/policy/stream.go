@@ -27,7 +27,8 @@ type run struct {
 	start, end  int64
 	bytes       int64
 	write       bool
-	began, last time.Time
+	began, last instant
+	worth       instant // last, plus a head start for its length
 	// Read-ahead has been handed out up to next, and is wanted up to goal.
 	next, goal int64
 }
@@ -43,11 +44,11 @@ func (r *run) isStream(capacity int64) bool {
 }
 
 // rate is in bytes a second.
-func (r *run) rate(now time.Time) float64 {
-	return float64(r.length()) / max(now.Sub(r.began).Seconds(), 0.001)
+func (r *run) rate(now instant) float64 {
+	return float64(r.length()) / max((now-r.began).Seconds(), 0.001)
 }
 
-func (r *run) isLive(now time.Time) bool { return r.bytes > 0 && now.Sub(r.last) < streamPause }
+func (r *run) isLive(now instant) bool { return r.bytes > 0 && now-r.last < streamPause }
 
 type streams struct {
 	runs   [trackedRuns]run
@@ -66,40 +67,35 @@ func (s *streams) find(a Access) *run {
 }
 
 // follow adds a request to its run, or starts one. continues is whether it begins exactly where the run ended.
-func (s *streams) follow(now time.Time, a Access) (r *run, continues bool) {
-	if r = s.find(a); r == nil {
-		r = s.leastUseful(now)
-	} else if r.isLive(now) {
-		continues = a.Offset == r.end
-		r.end, r.bytes, r.last = max(r.end, a.end()), r.bytes+a.Length, now
-		return r, continues
+func (s *streams) follow(now instant, a Access) (r *run, continues bool) {
+	if r = s.find(a); r == nil || !r.isLive(now) {
+		if r == nil {
+			r = s.leastUseful()
+		}
+		*r = run{start: a.Offset, write: a.Write, began: now}
 	}
-	*r = run{start: a.Offset, end: a.end(), bytes: a.Length, write: a.Write, began: now, last: now}
-	return r, false
+	continues = r.bytes > 0 && a.Offset == r.end
+	r.end, r.bytes, r.last = max(r.end, a.end()), r.bytes+a.Length, now
+	r.worth = 1 + now + streamPause/(streamBytes/runSlack)*instant(min(r.length(), streamBytes)/runSlack)
+	return r, continues
 }
 
 // leastUseful picks the run to forget: the oldest, but with a head start for long ones, so that a
 // flood of random requests does not push out a film.
-func (s *streams) leastUseful(now time.Time) *run {
-	var worst *run
-	var worstAge time.Duration
+func (s *streams) leastUseful() *run {
+	worst := &s.runs[0]
 	for i := range s.runs {
-		r := &s.runs[i]
-		if r.bytes == 0 {
-			return r
-		}
-		age := now.Sub(r.last) - streamPause*time.Duration(min(r.length(), streamBytes)/runSlack)/(streamBytes/runSlack)
-		if worst == nil || age > worstAge {
-			worst, worstAge = r, age
+		if s.runs[i].worth < worst.worth {
+			worst = &s.runs[i]
 		}
 	}
 	return worst
 }
 
-// reading counts the live streams of reads.
-func (v *Volume) reading(now time.Time) (count int64) {
+// countStreams returns the number of live streams of writes, or of reads.
+func (v *Volume) countStreams(now instant, write bool) (count int64) {
 	for i := range v.streams.runs {
-		if r := &v.streams.runs[i]; !r.write && r.isStream(v.capacity) && r.isLive(now) {
+		if r := &v.streams.runs[i]; r.write == write && r.isStream(v.capacity) && r.isLive(now) {
 			count++
 		}
 	}
@@ -107,12 +103,12 @@ func (v *Volume) reading(now time.Time) (count int64) {
 }
 
 // isBulkCopy reports a stream, such as a backup or a scrub, that passing through the SSD would only wear it.
-func (v *Volume) isBulkCopy(now time.Time, r *run) bool {
+func (v *Volume) isBulkCopy(now instant, r *run) bool {
 	return r.length() > v.capacity/8 && r.rate(now) > bulkRate && v.room() == 0
 }
 
 // planReadAhead moves a stream's goal, in long strides so that the disk can sleep between them.
-func (v *Volume) planReadAhead(now time.Time, r *run, missed bool) {
+func (v *Volume) planReadAhead(now instant, r *run, missed bool) {
 	if r.goal == 0 {
 		v.inheritReadAhead(r)
 	}
@@ -128,7 +124,7 @@ func (v *Volume) planReadAhead(now time.Time, r *run, missed bool) {
 	if missed {
 		r.next = r.end // what was fetched has been evicted since, or is yet to come
 	}
-	r.next, r.goal = max(r.next, r.end), min(r.end+min(window, most/v.reading(now)), v.size)
+	r.next, r.goal = max(r.next, r.end), min(r.end+min(window, most/v.countStreams(now, false)), v.size)
 	v.streams.hungry = true
 }
 
@@ -143,7 +139,7 @@ func (v *Volume) inheritReadAhead(r *run) {
 }
 
 // streamToFeed returns the stream that will run dry first, or nil if none wants more.
-func (v *Volume) streamToFeed(now time.Time) (neediest *run) {
+func (v *Volume) streamToFeed(now instant) (neediest *run) {
 	if !v.streams.hungry {
 		return nil
 	}
@@ -160,7 +156,7 @@ func (v *Volume) streamToFeed(now time.Time) (neediest *run) {
 	return neediest
 }
 
-func (v *Volume) nextAhead(now time.Time) (Fetch, bool) {
+func (v *Volume) nextAhead(now instant) (Fetch, bool) {
 	r := v.streamToFeed(now)
 	if r == nil {
 		return Fetch{}, false

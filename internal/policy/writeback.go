@@ -29,10 +29,11 @@ const (
 	settleTime = 5 * time.Minute
 
 	// Shares of the cache's slots that are dirty.
-	busyShare   = 0.5  // write back if the disk is up
-	fullShare   = 0.85 // wake the disk
-	relaxShare  = 0.6  // and keep it up until this is reached
-	sharedShare = 0.6  // the most for one volume of several
+	fullShare = 0.85 // wake the disk
+	busyShare = 0.6  // and keep it up down to here; from here, write back if it is up anyway
+	// The same two marks for one volume of several, so that it cannot take the whole cache.
+	sharedFullShare = 0.6
+	sharedBusyShare = 0.45
 )
 
 // WriteBack says what to do about a volume's dirty data.
@@ -47,13 +48,13 @@ func (v *Volume) WriteBack(now time.Time, b Backlog) Urgency {
 	// Only a volume with its share of the backlog is woken for it. There is always one.
 	toBlame := b.DirtySets*v.volumes >= b.CacheDirtySets
 	switch {
-	case all >= fullShare && toBlame, v.volumes > 1 && own >= sharedShare:
+	case all >= fullShare && toBlame, v.volumes > 1 && own >= sharedFullShare:
 		v.cleaning = true
-	case all < relaxShare && (v.volumes == 1 || own < busyShare), !toBlame && own < busyShare:
+	case (all < busyShare || !toBlame) && (v.volumes == 1 || own < sharedBusyShare):
 		v.cleaning = false
 	}
 	switch {
-	case v.cleaning:
+	case v.cleaning || v.isFlooding(v.instant(now), b):
 		return CacheFull
 	case v.settings.MaxDirtyAge > 0 && age >= v.settings.MaxDirtyAge:
 		return TooOld
@@ -61,6 +62,14 @@ func (v *Volume) WriteBack(now time.Time, b Backlog) Urgency {
 		return WhileAwake
 	}
 	return None
+}
+
+// isFlooding reports a stream of writes, such as a backup, that has run out of free and cold sets.
+// Dirty sets cannot be evicted, so unless it is written back it goes on to push out the working set.
+func (v *Volume) isFlooding(now instant, b Backlog) bool {
+	slots := v.sets.Slots()
+	spare := v.sets.Free() - v.sets.Reserve() + max(v.sets.Count(setmap.Cold)-b.DirtySets, 0)
+	return b.DirtySets > slots/4 && spare < slots/16 && v.countStreams(now, true) > 0
 }
 
 // NextWriteBack returns when a backlog that does not change will next grow more urgent, if ever.

@@ -62,14 +62,13 @@ func (c *contents) claim(set setmap.Set, class setmap.Class) (setmap.Slot, bool)
 	if slot, ok := c.slot(set); ok {
 		return slot, true
 	}
-	c.keepReserve()
-	slot, ok := c.Claim(setmap.Key{Set: set}, class)
-	c.keepReserve()
-	return slot, ok
+	c.makeRoom()
+	return c.Claim(setmap.Key{Set: set}, class)
 }
 
-func (c *contents) keepReserve() {
-	for c.Free() < c.Reserve() {
+// makeRoom frees a slot beyond the reserve, if anything can be evicted.
+func (c *contents) makeRoom() {
+	for c.Free() <= c.Reserve() {
 		victim, ok := c.Victim(func(setmap.Slot) bool { return true })
 		if !ok {
 			return

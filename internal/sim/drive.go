@@ -40,6 +40,13 @@ func mechanics(capacity int64, rpm, rate float64) *diskmodel.Model {
 	return m
 }
 
+// Calibrated returns a measured drive. Calibration cannot see power, so those figures are the reference's.
+func Calibrated(model *diskmodel.Model) Drive {
+	d := Reference
+	d.Name, d.Mechanics = "calibrated", model
+	return d
+}
+
 // SetRate changes the transfer rate, and keeps any seek times.
 func (d *Drive) SetRate(bytesPerSecond float64) {
 	d.Rate = bytesPerSecond

@@ -2,11 +2,12 @@ package sim
 
 import (
 	"math"
+	"slices"
 	"time"
 )
 
-// timelineSlices is the resolution of an Outcome's Watts.
-const timelineSlices = 240
+// timelineSlices is the resolution of an Outcome's timeline.
+const timelineSlices = 1920
 
 // Outcome is what one way of running the disk cost over a trace.
 type Outcome struct {
@@ -15,66 +16,67 @@ type Outcome struct {
 	KWhPerYear     float64 `json:"kwh_per_year"`
 	SpinUpsPerDay  float64 `json:"spin_ups_per_day"`
 	StandbySeconds float64 `json:"standby_seconds"`
-	// Watts is the mean power in equal slices of the trace.
-	Watts []float64 `json:"-"`
+
+	timeline []slice
 }
 
-// meter adds up a disk's energy. It starts from a disk that idles throughout, and is told of the differences.
+// slice is one of the equal parts of a trace's time.
+type slice struct {
+	asleep, busy time.Duration
+	spinUps      int
+	joules       float64
+}
+
+// meter adds up a disk's energy. Time that it is not told of is spent idling.
 type meter struct {
 	drive    Drive
 	duration time.Duration
-	slices   [timelineSlices]float64 // joules over idling
-	outcome  Outcome
+	slices   [timelineSlices]slice
+	overtime time.Duration // of work still to do when the trace ended
 }
 
-func (m *meter) slice(at time.Duration) int {
+func (m *meter) index(at time.Duration) int {
 	return min(int(float64(at)/float64(m.duration+1)*timelineSlices), timelineSlices-1)
 }
 
-// draw spreads power over a stretch of time. What lies past the end falls to the last slice.
-func (m *meter) draw(from, to time.Duration, watts float64) {
-	width := float64(m.duration+1) / timelineSlices
-	for i, last := m.slice(from), m.slice(to); i < last; i++ {
-		edge := time.Duration(float64(i+1) * width)
-		m.slices[i] += watts * (edge - from).Seconds()
+// spread shares out a stretch of time. What lies past the end falls to the last slice.
+func (m *meter) spread(from, to time.Duration, add func(*slice, time.Duration)) {
+	last := m.index(to)
+	for i := m.index(from); i < last; i++ {
+		edge := time.Duration(float64(i+1) * float64(m.duration+1) / timelineSlices)
+		add(&m.slices[i], edge-from)
 		from = edge
 	}
-	m.slices[m.slice(to)] += watts * (to - from).Seconds()
+	add(&m.slices[last], to-from)
 }
 
 func (m *meter) standby(from, to time.Duration) {
 	if to = min(to, m.duration); from < to {
-		m.draw(from, to, m.drive.StandbyWatts-m.drive.IdleWatts)
-		m.outcome.StandbySeconds += (to - from).Seconds()
+		m.spread(from, to, func(s *slice, d time.Duration) { s.asleep += d })
 	}
 }
 
-// transfer charges work. A disk that is still working when the trace ends pays for idling that long too.
 func (m *meter) transfer(from, to time.Duration) {
-	m.draw(from, to, m.drive.ActiveWatts-m.drive.IdleWatts)
-	if to > m.duration {
-		m.draw(max(from, m.duration), to, m.drive.IdleWatts)
-	}
+	m.spread(from, to, func(s *slice, d time.Duration) { s.busy += d })
+	m.overtime += max(to-max(from, m.duration), 0)
 }
 
-func (m *meter) spinUp(at time.Duration) {
-	m.slices[m.slice(at)] += m.drive.SpinUpJoules
-	m.outcome.SpinUps++
-}
+func (m *meter) spinUp(at time.Duration) { m.slices[m.index(at)].spinUps++ }
 
 func (m *meter) total() Outcome {
-	o, length := m.outcome, m.duration.Seconds()
-	o.Joules = m.drive.IdleWatts * length
-	for _, joules := range m.slices {
-		o.Joules += joules
+	d, length := m.drive, m.duration.Seconds()
+	o := Outcome{Joules: d.IdleWatts * (length + m.overtime.Seconds()), timeline: slices.Clone(m.slices[:])}
+	for i, s := range o.timeline {
+		overIdle := (d.StandbyWatts-d.IdleWatts)*s.asleep.Seconds() + (d.ActiveWatts-d.IdleWatts)*s.busy.Seconds() + d.SpinUpJoules*float64(s.spinUps)
+		o.timeline[i].joules = d.IdleWatts*length/timelineSlices + overIdle
+		o.Joules += overIdle
+		o.SpinUps += s.spinUps
+		o.StandbySeconds += s.asleep.Seconds()
 	}
 	if length > 0 {
 		const secondsPerDay, joulesPerKWh = 86400, 3.6e6
 		o.KWhPerYear = o.Joules / length * 365.25 * secondsPerDay / joulesPerKWh
 		o.SpinUpsPerDay = float64(o.SpinUps) / length * secondsPerDay
-		for _, joules := range m.slices {
-			o.Watts = append(o.Watts, m.drive.IdleWatts+joules/length*timelineSlices)
-		}
 	}
 	return o
 }

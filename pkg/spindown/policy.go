@@ -39,14 +39,14 @@ type Settings struct {
 // Policy says when one disk should sleep. It is not safe for concurrent use.
 type Policy struct {
 	settings   Settings
-	experts    experts
+	learner    learner
 	lastNeeded time.Time
 	spinUps    []time.Time // oldest first, within budgetPeriod of the newest
 }
 
 // NewPolicy returns the policy for a disk that has just been needed.
 func NewPolicy(settings Settings, now time.Time) *Policy {
-	p := &Policy{experts: newExperts(), lastNeeded: now}
+	p := &Policy{learner: newLearner(), lastNeeded: now}
 	p.Configure(settings)
 	return p
 }
@@ -62,7 +62,7 @@ func (p *Policy) Configure(settings Settings) {
 // Needed restarts the idle clock, and learns from the gap that has just ended.
 func (p *Policy) Needed(now time.Time) {
 	if gap := now.Sub(p.lastNeeded); gap > 0 {
-		p.experts.learn(float64(gap) / float64(p.settings.BreakEven))
+		p.learner.learn(float64(gap) / float64(p.settings.BreakEven))
 		p.lastNeeded = now
 	}
 }
@@ -85,7 +85,7 @@ func (p *Policy) Timeout() time.Duration {
 	case p.settings.Idle < 0:
 		return Never
 	case p.settings.Idle == Auto:
-		return time.Duration(p.experts.best() * float64(p.settings.BreakEven)).Round(100 * time.Millisecond)
+		return time.Duration(p.learner.current().best() * float64(p.settings.BreakEven)).Round(100 * time.Millisecond)
 	default:
 		return p.settings.Idle
 	}

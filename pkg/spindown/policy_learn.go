@@ -9,10 +9,10 @@ import "math"
 // All times here are multiples of the break-even time.
 const (
 	expertCount = 19
-	// breakEvenExpert has the best worst case, twice the optimum, and so leads at the start.
+	// breakEvenExpert has the best worst case, twice the optimum.
 	breakEvenExpert = 10
 
-	learningRate = 1.0
+	learningRate = 0.5
 	shareRate    = 0.01
 )
 
@@ -25,12 +25,49 @@ var expertTimeouts = func() (timeouts [expertCount]float64) {
 	return timeouts
 }()
 
+// A pause after a stray request is likelier to last than a pause in the middle of a job, so each has
+// its own experts. They are told apart by the length of the spell: the run of gaps too short to sleep in.
+const (
+	briefSpell = iota
+	longSpell
+	spellKinds
+
+	longestBriefSpell = 0.5
+)
+
+type learner struct {
+	experts [spellKinds]experts
+	spell   float64
+}
+
+func newLearner() learner {
+	// Until they have learned better, they lean to a third of break-even, and to twice it.
+	return learner{experts: [spellKinds]experts{
+		briefSpell: newExperts(breakEvenExpert - 3),
+		longSpell:  newExperts(breakEvenExpert + 2),
+	}}
+}
+
+func (l *learner) current() *experts {
+	if l.spell > longestBriefSpell {
+		return &l.experts[longSpell]
+	}
+	return &l.experts[briefSpell]
+}
+
+func (l *learner) learn(gap float64) {
+	l.current().learn(gap)
+	if l.spell += gap; gap > 1 {
+		l.spell = 0
+	}
+}
+
 // experts holds the weights, which sum to 1.
 type experts [expertCount]float64
 
-func newExperts() (e experts) {
+func newExperts(leader int) (e experts) {
 	for i := range e {
-		e[i] = math.Exp(-0.1 * math.Abs(float64(i-breakEvenExpert)))
+		e[i] = math.Exp(-0.1 * math.Abs(float64(i-leader)))
 	}
 	e.normalize()
 	return e

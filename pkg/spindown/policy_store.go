@@ -11,14 +11,14 @@ import (
 const storedVersion = 1
 
 type storedPolicy struct {
-	Version int         `json:"version"`
-	Weights []float64   `json:"weights"`
-	SpinUps []time.Time `json:"spin_ups"`
+	Version int                 `json:"version"`
+	Weights [spellKinds]experts `json:"weights"`
+	SpinUps []time.Time         `json:"spin_ups"`
 }
 
 // MarshalBinary saves what has been learned and what the budget has spent, but not the settings.
 func (p *Policy) MarshalBinary() ([]byte, error) {
-	return json.Marshal(storedPolicy{storedVersion, p.experts[:], p.spinUps})
+	return json.Marshal(storedPolicy{storedVersion, p.learner.experts, p.spinUps})
 }
 
 // UnmarshalBinary restores what MarshalBinary saved, into a Policy from NewPolicy. On an error the
@@ -32,11 +32,13 @@ func (p *Policy) UnmarshalBinary(data []byte) error {
 		return fmt.Errorf("the saved sleep policy has version %d, and this program reads %d", stored.Version, storedVersion)
 	}
 	outOfRange := func(weight float64) bool { return weight < 0 || weight > 1 }
-	if len(stored.Weights) != expertCount || slices.ContainsFunc(stored.Weights, outOfRange) || slices.Max(stored.Weights) == 0 {
-		return errors.New("the saved sleep policy is damaged: its weights are out of range")
+	for i, weights := range stored.Weights {
+		if slices.ContainsFunc(weights[:], outOfRange) || slices.Max(weights[:]) == 0 {
+			return errors.New("the saved sleep policy is damaged: its weights are out of range")
+		}
+		stored.Weights[i].normalize()
 	}
-	p.experts = experts(stored.Weights)
-	p.experts.normalize()
+	p.learner.experts = stored.Weights
 	// If the clock was set back, spin-ups in the future would keep the disk up until then.
 	for i, at := range stored.SpinUps {
 		if at.After(p.lastNeeded) {
