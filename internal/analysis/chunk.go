@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"slices"
 
+	"github.com/ssdcached/ssdcached/internal/policy"
 	"github.com/ssdcached/ssdcached/internal/trace"
 	"github.com/ssdcached/ssdcached/internal/units"
 )
@@ -54,7 +55,7 @@ func (r *RunBytes) count(runSize, bytes int64) {
 		r.UpTo16KiB += bytes
 	case runSize <= 64*units.KiB:
 		r.UpTo64KiB += bytes
-	case runSize <= 256*units.KiB:
+	case runSize <= policy.RandomRunBytes:
 		r.UpTo256KiB += bytes
 	case runSize <= units.MiB:
 		r.UpTo1MiB += bytes
@@ -82,10 +83,10 @@ var verdicts = [...]Verdict{{"long", "up"}, {"long", "down"}, {"off", "up"}, {"o
 // judge applies the rule that the daemon applies to its running counts.
 func judge(runs RunBytes, classes Classes) Verdict {
 	verdict := Verdict{"long", "down"}
-	if 2*runs.sequential() <= runs.total() {
+	if policy.Random(runs.total(), runs.sequential()) {
 		verdict.ReadAhead = "off"
 	}
-	if classes.reads() > 0 && 4*classes.ReadAfterRead >= classes.reads() {
+	if policy.Reused(int(classes.reads()), int(classes.ReadAfterRead)) {
 		verdict.Priority = "up"
 	}
 	return verdict

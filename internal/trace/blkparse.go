@@ -14,6 +14,7 @@ import (
 const (
 	blkparseDevice  = 0
 	blkparseTime    = 3
+	blkparseProcess = 4
 	blkparseAction  = 5
 	blkparseOp      = 6
 	blkparseSector  = 7
@@ -21,10 +22,13 @@ const (
 	blkparseSectors = 9
 )
 
-var blkparseEvent = regexp.MustCompile(`^\s*\d+,\d+\s+\d+\s+\d+\s+\d+[.,]\d+\s+\d+\s+[A-Za-z]{1,2}\s`)
+var (
+	blkparseEvent  = regexp.MustCompile(`^\s*\d+,\d+\s+\d+\s+\d+\s+\d+[.,]\d+\s+\d+\s+[A-Za-z]{1,2}\s`)
+	blkparseExtent = regexp.MustCompile(`\d\s+\+\s+\d`)
+)
 
 func isBlkparse(sample []line) bool {
-	return slices.ContainsFunc(sample, func(l line) bool { return blkparseEvent.Match(l.text) })
+	return slices.ContainsFunc(sample, func(l line) bool { return blkparseEvent.Match(plainSpaces(l.text)) })
 }
 
 func (c *collector) readBlkparse(text *lines) error {
@@ -32,13 +36,14 @@ func (c *collector) readBlkparse(text *lines) error {
 	times := clock{unit: time.Second}
 	var cells [][]byte
 	return text.each(0, func(text []byte) error {
+		text = plainSpaces(text)
 		cells = splitCells(cells[:0], text, blanks)
 		if len(cells) > 0 && isDevice(cells[blkparseDevice]) {
 			return c.addBlkparseEvent(cells, &times)
 		}
 		// blkparse mixes its summary and remarks in with the events, so only what was an event is an error.
-		if len(cells) > blkparseSectors && allDigits(cells[1]) && string(cells[blkparsePlus]) == "+" {
-			return fmt.Errorf("%s is not a device number like 8,0", quote(cells[blkparseDevice]))
+		if blkparseExtent.Match(text) {
+			return fmt.Errorf("%s does not start with a device number like 8,0: mend or remove the line", quote(text))
 		}
 		return nil
 	})
@@ -56,6 +61,9 @@ func (c *collector) addBlkparseEvent(cells [][]byte, times *clock) error {
 		return errEventCut
 	}
 	letter := cells[blkparseAction]
+	if !allDigits(bytes.TrimPrefix(cells[blkparseProcess], []byte("-"))) || len(letter) == 0 || isDigit(letter[0]) {
+		return errors.New("the event is not in blkparse's default format: mend the line, or run blkparse without -f")
+	}
 	if len(letter) != 1 || strings.IndexByte(stageLetters, letter[0]&^0x20) <= 0 {
 		return nil
 	}

@@ -19,11 +19,11 @@ type clock struct {
 
 const timeOfDay = "15:04:05"
 
-// Only dates that start with the year are taken: 01/02/2024 is two different days.
+// 01/02/2024 is left out, as it means two different days.
 var timeLayouts = []string{
 	time.RFC3339, "2006-01-02T15:04:05", "2006-01-02T15:04:05Z0700", time.DateTime, "2006-01-02 15:04:05Z07:00",
 	"2006-01-02 15:04:05Z07", "2006-01-02 15:04:05 Z07:00", "2006-01-02 15:04:05 Z0700", "2006-01-02 15:04:05 UTC",
-	"2006/01/02 15:04:05", timeOfDay,
+	"2006/01/02 15:04:05", "2.1.2006 15:04:05", "2 Jan 2006 15:04:05", "Jan 2, 2006 15:04:05", timeOfDay,
 }
 
 var errNotTime = errors.New("is not a time: write a number, or a date like 2024-01-31 12:00:00.5, the same way in every row")

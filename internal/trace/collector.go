@@ -10,6 +10,8 @@ import (
 	"strings"
 	"time"
 
+	"golang.org/x/text/unicode/norm"
+
 	"github.com/ssdcached/ssdcached/internal/units"
 )
 
@@ -52,17 +54,25 @@ func (c *collector) note(format string, args ...any) {
 	}
 }
 
-// diskNumber takes names that differ only in letter case for one disk, unless they are paths.
+// diskKey is the same for spellings that a person would take for one name. A path is taken as it is.
+func diskKey(name string) string {
+	if strings.HasPrefix(name, "/") {
+		return name
+	}
+	parts := strings.Split(strings.ToLower(norm.NFKC.String(strings.ToValidUTF8(name, ""))), "/")
+	for i, part := range parts {
+		parts[i] = strings.TrimRight(part, ".\x00")
+	}
+	return strings.Join(parts, "/")
+}
+
 func (c *collector) diskNumber(name []byte) (uint16, error) {
 	if len(c.disks) > 0 && c.disks[c.lastDisk].Name == string(name) {
 		return c.lastDisk, nil
 	}
 	number, known := c.numbers[string(name)]
 	if !known {
-		key := string(name)
-		if !strings.HasPrefix(key, "/") {
-			key = strings.ToLower(key)
-		}
+		key := diskKey(string(name))
 		if number, known = c.numbers[key]; !known {
 			if len(c.disks) == MaxDisks {
 				return 0, fmt.Errorf("the trace names more than %d disks, the limit", MaxDisks)
@@ -72,6 +82,7 @@ func (c *collector) diskNumber(name []byte) (uint16, error) {
 			}
 			number = uint16(len(c.disks))
 			c.numbers[key] = number
+			c.numbers[string(name)] = number
 			c.disks = append(c.disks, Disk{Name: string(name)})
 		}
 	}

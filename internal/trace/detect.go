@@ -145,7 +145,7 @@ func resemblesRow(text []byte, separator byte) bool {
 			numbers++
 		}
 	}
-	return numbers > 0 && numbers*2 >= len(cells) && len(cells) > 1 && !bytes.HasPrefix(cells[0], []byte("#"))
+	return numbers > 0 && numbers*2 >= len(cells) && len(cells) > 1
 }
 
 // checkHeading refuses rows that only look like a fixed format: a header that we cannot read may mean other columns.

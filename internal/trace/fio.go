@@ -13,7 +13,7 @@ var fioHeader = regexp.MustCompile(`(?i)^\s*fio\s+version\s+([1-9])\s+iolog\s*$`
 // fioVersion returns the version of fio's iolog that the sample is in, or 0.
 func fioVersion(sample []line) int {
 	for _, l := range sample {
-		if match := fioHeader.FindSubmatch(l.text); match != nil {
+		if match := fioHeader.FindSubmatch(plainSpaces(l.text)); match != nil {
 			return int(match[1][0] - '0')
 		}
 	}
@@ -45,6 +45,7 @@ func (c *collector) readFio(text *lines, version int) error {
 }
 
 func (f *fioLog) readLine(text []byte) (err error) {
+	text = plainSpaces(text)
 	f.cells = splitCells(f.cells[:0], text, blanks)
 	cells := f.cells
 	// fio appends to a log that exists, header and all.

@@ -38,7 +38,7 @@ var columnNames = [roleCount][2]string{
 }
 
 var timeUnitNames = map[string]time.Duration{
-	"h": time.Hour, "hours": time.Hour, "min": time.Minute, "minutes": time.Minute,
+	"days": 24 * time.Hour, "h": time.Hour, "hours": time.Hour, "min": time.Minute, "minutes": time.Minute,
 	"s": time.Second, "sec": time.Second, "secs": time.Second, "second": time.Second, "seconds": time.Second,
 	"ms": time.Millisecond, "msec": time.Millisecond, "millis": time.Millisecond, "milliseconds": time.Millisecond,
 	"us": time.Microsecond, "µs": time.Microsecond, "μs": time.Microsecond, "usec": time.Microsecond,

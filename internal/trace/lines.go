@@ -136,6 +136,14 @@ func splitCells(cells [][]byte, text []byte, separator byte) [][]byte {
 	}
 }
 
+// plainSpaces undoes the no-break spaces of text that was copied from a web page.
+func plainSpaces(text []byte) []byte {
+	if bytes.IndexByte(text, 0xa0) < 0 {
+		return text
+	}
+	return bytes.ReplaceAll(text, []byte("\u00a0"), []byte(" "))
+}
+
 func isBlank(b byte) bool { return b == ' ' || b == '\t' }
 
 // closingQuote returns the index of the quote that ends the cell at the start of text, or 0.

@@ -111,6 +111,7 @@ func parseRareNumber(text []byte, mark byte) (number, error) {
 
 // ungroup appends text to digits without its group marks, and reports whether they stood between thousands.
 func ungroup(digits, text []byte, otherMark byte) ([]byte, bool) {
+	var used []byte
 	for group := 0; ; group++ {
 		size := 0
 		for size < len(text) && isDigit(text[size]) {
@@ -133,7 +134,10 @@ func ungroup(digits, text []byte, otherMark byte) ([]byte, bool) {
 		if markLength == 0 || size == 0 || size > 3 || group > 0 && size < 2 || digits[0] == '0' {
 			return digits, false
 		}
-		text = text[markLength:]
+		if group > 0 && !bytes.HasPrefix(text, used) {
+			return digits, false
+		}
+		used, text = text[:markLength], text[markLength:]
 	}
 }
 

@@ -10,6 +10,9 @@ import (
 	"time"
 )
 
+// Spreadsheets count dates in days from 1900.
+const spreadsheetYear2010, spreadsheetYear2040 = 40179, 51136
+
 // sampleRow is one of a table's first rows.
 type sampleRow struct {
 	line
@@ -106,6 +109,8 @@ func (c *collector) settleTime(l *layout, rows []sampleRow) error {
 		unit := epochUnit(times[0].whole)
 		l.units[timeRole] = int64(unit)
 		c.note("The times look like dates in steps of %v. If they are not, give --time-unit.", unit)
+	case times[0].whole >= spreadsheetYear2010 && times[0].whole < spreadsheetYear2040:
+		return rows[0].wrap(fmt.Errorf("the time %s could be a spreadsheet's date: give --time-unit days if it is, or else s, ms or us", quote(first)))
 	case slices.ContainsFunc(rows, func(row sampleRow) bool { return bytes.IndexByte(l.cell(row.cells, timeRole), l.mark) >= 0 }):
 		l.units[timeRole] = int64(time.Second)
 		c.note("The times have no unit and are taken as seconds. If they are not, give --time-unit.")
