@@ -1,6 +1,7 @@
 package setmap
 
 import (
+	"iter"
 	"math"
 	"sync"
 	"sync/atomic"
@@ -170,10 +171,23 @@ func (m *Map) Victim(accept func(Slot) bool) (Slot, bool) {
 }
 
 // Order returns the slots of a class, oldest first, less the dirty ones that Victim has passed over.
-// Touching them in turn rebuilds the order.
 func (m *Map) Order(class Class) []Slot {
 	m.order.mu.Lock()
 	defer m.order.mu.Unlock()
 	m.settle()
 	return append(m.order.list(overdue(class)).Keys(), m.order.list(recent(class)).Keys()...)
+}
+
+// Reorder gives restored sets the classes and the order, oldest first, that Order once returned. The
+// sets that it does not name become the newest. Call it before any Settle.
+func (m *Map) Reorder(slots iter.Seq2[Slot, Class]) {
+	m.order.mu.Lock()
+	defer m.order.mu.Unlock()
+	for slot, class := range slots {
+		if m.SetClass(slot, class); m.slots[slot].load()&mapped != 0 {
+			m.slots[slot].state.And(^uint64(touched))
+			m.move(slot, recent(m.Class(slot)))
+		}
+	}
+	m.settle()
 }

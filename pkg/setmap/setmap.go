@@ -214,6 +214,9 @@ func (m *Map) Valid(slot Slot) Bitmap { return m.bitmap(2 * int(slot)) }
 // is dirty and not valid is held in part; which part is the caller's to remember.
 func (m *Map) Dirty(slot Slot) Bitmap { return m.bitmap(2*int(slot) + 1) }
 
+// HasDirty reports whether a slot has any dirty block. It may be called from any goroutine.
+func (m *Map) HasDirty(slot Slot) bool { return m.slots[slot].load()&dirty != 0 }
+
 func (m *Map) bitmap(index int) Bitmap {
 	return m.bitmaps[index*m.words : (index+1)*m.words : (index+1)*m.words]
 }

@@ -1,0 +1,117 @@
+// Package journal is the format of the cache device: two superblocks, and a journal in two halves
+// that says what the slots hold. docs/format.md has the byte layout.
+package journal
+
+import (
+	"errors"
+	"fmt"
+	"hash/crc32"
+	"io"
+	"math/bits"
+	"unsafe"
+
+	"github.com/ssdcached/ssdcached/internal/units"
+	"github.com/ssdcached/ssdcached/pkg/setmap"
+)
+
+// Limits of the format.
+const (
+	MinSetSize = setmap.BlockSize
+	MaxSetSize = 8 * units.MiB // a slot's record must fit one journal block
+	MinSlots   = 4
+	MaxSlots   = 1 << 26
+	MaxVolumes = 32
+	MaxDisk    = 1024 * units.TiB
+	MaxSets    = 1<<32 - 1
+)
+
+const (
+	blockSize      = setmap.BlockSize
+	superblockRoom = 256 * units.KiB
+	journalStart   = units.MiB + superblockRoom
+	pairSize       = 2 * blockSize // every journal block is written twice
+)
+
+// The copies lie apart, so that one bad erase block or one stray partition table spares the other.
+var superblockOffsets = [...]int64{0, units.MiB}
+
+var castagnoli = crc32.MakeTable(crc32.Castagnoli)
+
+// Reasons why a device does not open as a cache.
+var (
+	ErrNoCache = errors.New("no ssdcached cache is on this device")
+	ErrDamaged = errors.New("the cache's metadata is damaged")
+	ErrTooNew  = errors.New("the cache was written by a newer ssdcached")
+)
+
+// Device is the cache device.
+type Device interface {
+	io.ReaderAt
+	io.WriterAt
+	Flush() error
+	Size() int64
+}
+
+// Geometry says where things lie on the device. It is fixed at format time.
+type Geometry struct {
+	SetSize      int64 `json:"set_size"`
+	Slots        int   `json:"slots"`
+	HalfBlocks   int64 `json:"half_blocks"`   // journal blocks in each half, not counting their copies
+	PartialLimit int64 `json:"partial_limit"` // blocks that may be held in part at one time
+	DataStart    int64 `json:"data_start"`
+}
+
+// Plan lays out a cache of size bytes, metadata included.
+func Plan(size, setSize int64) (Geometry, error) {
+	if !validSetSize(setSize) {
+		return Geometry{}, fmt.Errorf("the set size must be a power of two from %v to %v, and %d bytes is not",
+			units.Size(MinSetSize), units.Size(MaxSetSize), setSize)
+	}
+	most := size / setSize
+	if most > MaxSlots {
+		return Geometry{}, fmt.Errorf("a cache of %v has over %d sets of %v: choose a larger set size or a smaller cache",
+			units.Size(size), MaxSlots, units.Size(setSize))
+	}
+	g := Geometry{SetSize: setSize, PartialLimit: min(max(most*8, 16), 1<<16)}
+	// A half holds the largest possible snapshot, with room for commits that grows with it. So a
+	// wrap always succeeds, whatever became of the state directory, and costs little for each commit.
+	snapshot := 2*(most*int64(slotRecordSize(g.BlocksPerSet()))+g.PartialLimit)/payloadSize + MaxVolumes/2 + 1
+	g.HalfBlocks = snapshot + min(max(size/256/pairSize, 4), 1024)
+	align := min(setSize, units.MiB)
+	g.DataStart = (g.halfStart(2) + align - 1) / align * align
+	if g.Slots = int((size - g.DataStart) / setSize); g.Slots < MinSlots {
+		return Geometry{}, fmt.Errorf("%v is too small for a cache: with sets of %v it needs at least %v",
+			units.Size(size), units.Size(setSize), units.Size(g.DataStart+MinSlots*setSize))
+	}
+	return g, nil
+}
+
+func validSetSize(size int64) bool {
+	return size >= MinSetSize && size <= MaxSetSize && bits.OnesCount64(uint64(size)) == 1
+}
+
+func (g Geometry) valid() bool {
+	return validSetSize(g.SetSize) && g.Slots >= MinSlots && g.Slots <= MaxSlots && g.PartialLimit >= 0 &&
+		g.HalfBlocks > 0 && g.HalfBlocks < 1<<32 && g.DataStart >= g.halfStart(2) && g.DataStart < 1<<50 && g.DataStart%blockSize == 0
+}
+
+// BlocksPerSet returns the number of blocks in a set.
+func (g Geometry) BlocksPerSet() int { return int(g.SetSize / blockSize) }
+
+// Sets returns the number of sets in a disk of the given size.
+func (g Geometry) Sets(diskSize int64) int64 { return (diskSize + g.SetSize - 1) / g.SetSize }
+
+// SlotOffset returns where a slot's data starts.
+func (g Geometry) SlotOffset(slot setmap.Slot) int64 { return g.DataStart + int64(slot)*g.SetSize }
+
+// Size returns how much of the device the cache uses.
+func (g Geometry) Size() int64 { return g.SlotOffset(setmap.Slot(g.Slots)) }
+
+func (g Geometry) halfStart(half int) int64 { return journalStart + int64(half)*g.HalfBlocks*pairSize }
+
+// Buffer returns zeroed memory that is aligned for direct I/O.
+func Buffer(size int) []byte {
+	raw := make([]byte, size+blockSize)
+	skip := int(-uintptr(unsafe.Pointer(&raw[0])) % blockSize)
+	return raw[skip : skip+size : skip+size]
+}

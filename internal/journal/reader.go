@@ -1,0 +1,125 @@
+package journal
+
+import (
+	"bytes"
+	"fmt"
+)
+
+// Contents is what the live half of the journal holds.
+type Contents struct {
+	// Last is the last commit known to have been made.
+	Last Position
+	// Damage says what is missing that was once durable. A torn last commit is no damage.
+	Damage error
+	// Doubted counts the records that Records leaves out, as their slots may have changed hands in
+	// a commit that is lost.
+	Doubted int
+
+	payloads [][]byte
+}
+
+// Read loads the live half. seen is the latest commit that some other record vouches for, if any.
+func Read(dev Device, s *Superblock, seen Position) (*Contents, error) {
+	if s.Stopped != nil && s.Stopped.Commit > seen.Commit {
+		seen = *s.Stopped
+	}
+	if s.First.Commit > seen.Commit {
+		seen = s.First
+	}
+	c := &Contents{Last: Position{s.First.Commit - 1, s.First.Frees}}
+	var current []block // the blocks found of one commit
+	unreadable, err := eachBlock(dev, s, func(b block) bool {
+		if len(current) > 0 && b.at.Commit != current[0].at.Commit {
+			c.take(current)
+			current = nil
+		}
+		if b.at.Commit > c.Last.Commit {
+			b.payload = bytes.Clone(b.payload)
+			current = append(current, b)
+		}
+		return s.Stopped == nil || b.at != *s.Stopped || b.index+1 != b.count
+	})
+	if err != nil {
+		return nil, err
+	}
+	if len(current) > 0 && (whole(current) || current[0].at.Commit <= seen.Commit) {
+		c.take(current)
+	}
+	if seen.Commit > c.Last.Commit {
+		c.lose(c.Last.Commit+1, seen)
+		c.Last = seen
+	}
+	if unreadable != nil && c.Damage == nil {
+		c.Damage = fmt.Errorf("%w: both copies of a journal block are unreadable: %w", ErrDamaged, unreadable)
+	}
+	return c, nil
+}
+
+func whole(commit []block) bool { return len(commit) == int(commit[0].count) }
+
+func (c *Contents) take(commit []block) {
+	at := commit[0].at
+	if at.Commit != c.Last.Commit+1 || !whole(commit) {
+		c.lose(c.Last.Commit+1, at)
+	}
+	for _, b := range commit {
+		c.payloads = append(c.payloads, b.payload)
+	}
+	c.Last = at
+}
+
+// lose notes that records are missing from the commits from first to through.
+func (c *Contents) lose(first uint64, through Position) {
+	if c.Damage == nil {
+		c.Damage = fmt.Errorf("%w: the journal lacks commit %d, and goes on to %d", ErrDamaged, first, through.Commit)
+	}
+	if through.Frees != c.Last.Frees {
+		_ = c.Records(func([]byte) error { c.Doubted++; return nil }) // a count for the report only
+		c.payloads = nil
+	}
+}
+
+// Records visits the records, oldest first. They stay valid afterwards.
+func (c *Contents) Records(visit func(record []byte) error) error {
+	for _, payload := range c.payloads {
+		if err := eachRecord(payload, visit); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// eachBlock visits the live half's blocks until visit returns false. It goes on past a gap, since
+// only what lies behind one tells damage from the end of the journal.
+func eachBlock(dev Device, s *Superblock, visit func(block) bool) (unreadable, err error) {
+	const mostReadErrors = 256 // a dead device answers each read slowly
+	g, buf, readErrors := s.Geometry, Buffer(pairsPerTransfer*pairSize), 0
+	for first := int64(0); first < g.HalfBlocks; first += pairsPerTransfer {
+		pairs, offset := int(min(pairsPerTransfer, g.HalfBlocks-first)), g.halfStart(s.Half)+first*pairSize
+		_, transferErr := dev.ReadAt(buf[:pairs*pairSize], offset)
+		for pair := range pairs {
+			failed := 0
+			for _, at := range [...]int{pair * pairSize, pair*pairSize + blockSize} {
+				raw := buf[at : at+blockSize]
+				if transferErr != nil {
+					if _, err := dev.ReadAt(raw, offset+int64(at)); err != nil {
+						if readErrors++; readErrors > mostReadErrors {
+							return nil, fmt.Errorf("reading the journal: %w", err)
+						}
+						if failed++; failed == 2 {
+							unreadable = err
+						}
+						continue
+					}
+				}
+				if b, ok := decodeBlock(raw, s.Epoch); ok {
+					if !visit(b) {
+						return unreadable, nil
+					}
+					break
+				}
+			}
+		}
+	}
+	return unreadable, nil
+}

@@ -1,0 +1,193 @@
+package journal
+
+import (
+	"bytes"
+	"encoding/binary"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"hash/crc32"
+
+	"github.com/ssdcached/ssdcached/internal/units"
+	"github.com/ssdcached/ssdcached/pkg/setmap"
+)
+
+const (
+	magic            = "ssdcached cache\n"
+	formatVersion    = 1
+	superblockHeader = len(magic) + 12
+)
+
+// Superblock describes the cache, and says which half of the journal is live.
+type Superblock struct {
+	ID       string   `json:"id"`
+	Features []string `json:"features,omitempty"` // a reader refuses any that it does not know
+	Sequence uint64   `json:"sequence"`           // picks the newer copy
+	Geometry Geometry `json:"geometry"`
+
+	Half    int       `json:"half"`
+	Epoch   uint64    `json:"epoch"`             // random: tells the live half's blocks from leftovers
+	First   Position  `json:"first"`             // of the snapshot that opens the half
+	Stopped *Position `json:"stopped,omitempty"` // of the last commit, after an orderly stop
+
+	Session uint64 `json:"session"` // random: the only handover log that continues this journal
+
+	// The journal omits the clean sets that this checkpoint, or a later one of its lineage, holds.
+	Lineage    uint64 `json:"lineage"`
+	Generation uint64 `json:"generation"`
+
+	Volumes    []Volume        `json:"volumes"`
+	LastVolume setmap.VolumeID `json:"last_volume"` // ids are never reused, so stale records match nothing
+}
+
+// Position numbers a commit.
+type Position struct {
+	Commit uint64 `json:"commit"`
+	// Frees counts the commits so far that ended a mapping. While it stands still no slot changes
+	// hands, which lets salvage trust a record from before a gap.
+	Frees uint64 `json:"frees"`
+}
+
+// Volume is a disk that is attached to the cache.
+type Volume struct {
+	ID         setmap.VolumeID   `json:"id"`
+	Name       string            `json:"name"`
+	Path       string            `json:"path"`
+	Identity   string            `json:"identity"`
+	Size       int64             `json:"size"`
+	SectorSize int               `json:"sector_size"`
+	Landmarks  []int64           `json:"landmarks,omitempty"`
+	Notes      map[string]string `json:"notes,omitempty"`
+}
+
+// Fits reports why a cache of this geometry cannot serve the volume.
+func (v Volume) Fits(g Geometry) error {
+	switch {
+	case v.SectorSize != 512 && v.SectorSize != 1024 && v.SectorSize != 2048 && v.SectorSize != blockSize:
+		return fmt.Errorf("the disk has sectors of %d bytes, and only 512 to %d are supported", v.SectorSize, blockSize)
+	case v.Size <= 0 || v.Size%int64(v.SectorSize) != 0:
+		return fmt.Errorf("the disk's size, %d bytes, is not a positive multiple of its %d-byte sectors", v.Size, v.SectorSize)
+	case v.Size > MaxDisk || g.Sets(v.Size) > MaxSets:
+		return fmt.Errorf("the disk's size, %v, is over the limit of %v for this set size",
+			units.Size(v.Size), units.Size(min(MaxDisk, MaxSets*g.SetSize)))
+	}
+	return nil
+}
+
+func (s *Superblock) encode() ([]byte, error) {
+	body, err := json.Marshal(s)
+	if err != nil {
+		return nil, err
+	}
+	end := superblockHeader + len(body)
+	if end > superblockRoom {
+		return nil, errors.New("the volumes' names, paths and notes do not fit the superblock")
+	}
+	raw := Buffer((end + blockSize - 1) / blockSize * blockSize)
+	copy(raw, magic)
+	binary.LittleEndian.PutUint32(raw[20:], formatVersion)
+	binary.LittleEndian.PutUint32(raw[24:], uint32(len(body)))
+	copy(raw[superblockHeader:], body)
+	binary.LittleEndian.PutUint32(raw[16:], crc32.Checksum(raw[20:end], castagnoli))
+	return raw, nil
+}
+
+func decodeSuperblock(raw []byte) (*Superblock, error) {
+	if len(raw) < superblockHeader || !bytes.HasPrefix(raw, []byte(magic)) {
+		return nil, ErrNoCache
+	}
+	end := int64(superblockHeader) + int64(binary.LittleEndian.Uint32(raw[24:]))
+	if end > int64(len(raw)) || crc32.Checksum(raw[20:end], castagnoli) != binary.LittleEndian.Uint32(raw[16:]) {
+		return nil, fmt.Errorf("%w: the superblock's checksum is wrong", ErrDamaged)
+	}
+	if version := binary.LittleEndian.Uint32(raw[20:]); version != formatVersion {
+		return nil, fmt.Errorf("%w: its format is version %d, and this program reads version %d", ErrTooNew, version, formatVersion)
+	}
+	return decodeSuperblockBody(raw[superblockHeader:end])
+}
+
+func decodeSuperblockBody(body []byte) (*Superblock, error) {
+	s := new(Superblock)
+	if err := json.Unmarshal(body, s); err != nil {
+		return nil, fmt.Errorf("%w: superblock: %w", ErrDamaged, err)
+	}
+	if len(s.Features) > 0 {
+		return nil, fmt.Errorf("%w: it uses the features %q", ErrTooNew, s.Features)
+	}
+	if !s.Geometry.valid() || s.Half < 0 || s.Half > 1 || len(s.Volumes) > MaxVolumes {
+		return nil, fmt.Errorf("%w: the superblock's geometry is impossible", ErrDamaged)
+	}
+	previous := setmap.VolumeID(0)
+	for _, v := range s.Volumes {
+		if v.Fits(s.Geometry) != nil || v.ID <= previous || v.ID > s.LastVolume {
+			return nil, fmt.Errorf("%w: the superblock's entry for volume %q is impossible", ErrDamaged, v.Name)
+		}
+		previous = v.ID
+	}
+	return s, nil
+}
+
+// ReadSuperblock returns the newer of the copies that are sound, and how many are not.
+func ReadSuperblock(dev Device) (newest *Superblock, unsound int, err error) {
+	raw, failure := Buffer(superblockRoom), ErrNoCache
+	for _, offset := range superblockOffsets {
+		if offset+superblockRoom > dev.Size() {
+			continue
+		}
+		var s *Superblock
+		if _, err = dev.ReadAt(raw, offset); err != nil {
+			err = fmt.Errorf("reading the superblock: %w", err)
+		} else {
+			s, err = decodeSuperblock(raw)
+		}
+		switch {
+		case errors.Is(err, ErrTooNew):
+			return nil, 0, err
+		case err != nil:
+			unsound++
+			if !errors.Is(err, ErrNoCache) {
+				failure = err
+			}
+		case newest == nil || s.Sequence > newest.Sequence:
+			newest = s
+		}
+	}
+	if newest == nil {
+		return nil, unsound, failure
+	}
+	return newest, unsound, nil
+}
+
+// writeSuperblock replaces one copy at a time, so that a power cut tears at most one. It starts with
+// a copy that is not current, as the other may be all there is.
+func writeSuperblock(dev Device, s *Superblock) error {
+	offsets, old := superblockOffsets, Buffer(superblockRoom)
+	if _, err := dev.ReadAt(old, offsets[0]); err == nil {
+		if first, err := decodeSuperblock(old); err == nil && first.Sequence == s.Sequence {
+			offsets[0], offsets[1] = offsets[1], offsets[0]
+		}
+	}
+	s.Sequence++
+	raw, err := s.encode()
+	if err != nil {
+		return err
+	}
+	for _, offset := range offsets {
+		if _, err := dev.WriteAt(raw, offset); err != nil {
+			return err
+		}
+		if err := dev.Flush(); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// Erase ends whatever life the device had, so that a format that is cut short leaves no mix of old
+// and new. It also clears the places where filesystems and partition tables leave their signatures.
+func Erase(dev Device) error {
+	if _, err := dev.WriteAt(Buffer(journalStart), 0); err != nil {
+		return err
+	}
+	return dev.Flush()
+}

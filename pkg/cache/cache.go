@@ -1,0 +1,173 @@
+package cache
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"log/slog"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/ssdcached/ssdcached/internal/handover"
+	"github.com/ssdcached/ssdcached/internal/journal"
+	"github.com/ssdcached/ssdcached/internal/policy"
+	"github.com/ssdcached/ssdcached/pkg/setmap"
+)
+
+// HandoverSize is the length of Options.Handover.
+const HandoverSize = handover.Size
+
+// Options are what Open, Inspect, Check and Format need beside the cache device.
+type Options struct {
+	// Store keeps the cache warm across restarts. It may be nil.
+	Store Store
+	// Handover is memory that outlives the process and is zero after a boot, such as a shared
+	// mapping of a file in /run. It is page-aligned. With nil, the process's death is a power cut.
+	Handover []byte
+	// Log must never block. It may be nil.
+	Log *slog.Logger
+	// Salvage accepts a damaged journal, and keeps the dirty data whose place is beyond doubt.
+	Salvage bool
+}
+
+// Cache is an open cache device. All its methods, and its volumes', are safe for concurrent use.
+//
+// Locks nest in this order: adminMu, Volume.writeBackLock, Volume.gate, commitLock, the set map's own, a stripe.
+type Cache struct {
+	ssd      Device
+	id       string
+	geometry journal.Geometry
+	store    Store
+	log      *slog.Logger
+
+	sets     *setmap.Map
+	slots    []slotControl
+	stripes  [stripeCount]stripe
+	partials partialBudget
+	handover *handover.Log
+
+	adminMu turn
+	volumes atomic.Pointer[[]*Volume] // in order of id, replaced whole
+
+	committer
+	checkpointer
+	faults
+
+	planMu  sync.Mutex // guards the planner and every volume's plan
+	planner *policy.Planner
+
+	room      broadcast // a slot may have become free or clean
+	evictions atomic.Int64
+	ssdBytes  traffic
+
+	attentive atomic.Bool // housekeeping runs often, so a request need not call for it
+	attention signal
+	life      context.Context
+	stop      context.CancelFunc
+	workers   sync.WaitGroup
+}
+
+// Open recovers a cache and starts its background work. Its volumes are offline until Connect.
+func Open(ssd Device, options Options) (*Cache, error) {
+	// What a killed predecessor wrote may still be volatile, and recovery is about to build on it.
+	if err := ssd.Flush(); err != nil {
+		return nil, errors.Join(ErrCacheFailed, err)
+	}
+	c, report, err := load(ssd, options)
+	if err != nil {
+		return nil, err
+	}
+	for _, finding := range report.Findings {
+		c.log.Warn(finding)
+	}
+	if err := c.beginSession(); err != nil {
+		return nil, err
+	}
+	c.planner = policy.New(c.sets, policy.Settings{}, time.Now())
+	c.life, c.stop = context.WithCancel(context.Background())
+	for _, v := range c.Volumes() {
+		v.start()
+	}
+	c.workers.Go(c.keepHouse)
+	c.workers.Go(c.keepCheckpoint)
+	return c, nil
+}
+
+func newCache(ssd Device, super *journal.Superblock, options Options) *Cache {
+	c := &Cache{
+		id:        super.ID,
+		geometry:  super.Geometry,
+		store:     options.Store,
+		log:       cmp.Or(options.Log, slog.New(slog.DiscardHandler)),
+		sets:      setmap.New(super.Geometry.Slots, super.Geometry.BlocksPerSet()),
+		slots:     make([]slotControl, super.Geometry.Slots),
+		handover:  handover.New(options.Handover),
+		adminMu:   newTurn(),
+		attention: newSignal(),
+	}
+	c.ssd = counted(ssd, &c.ssdBytes)
+	c.partials.limit = super.Geometry.PartialLimit
+	c.commitLock, c.saveLock = newTurn(), newTurn()
+	volumes := make([]*Volume, len(super.Volumes))
+	for i, entry := range super.Volumes {
+		volumes[i] = c.newVolume(entry)
+	}
+	c.volumes.Store(&volumes)
+	return c
+}
+
+// Volumes returns the attached volumes, oldest first. The caller must not change the slice.
+func (c *Cache) Volumes() []*Volume { return *c.volumes.Load() }
+
+func (c *Cache) volume(id setmap.VolumeID) *Volume {
+	for _, v := range c.Volumes() {
+		if v.id == id {
+			return v
+		}
+	}
+	return nil
+}
+
+// SetFillBudget limits the bytes a day that are copied from disks to the SSD, beyond filling the
+// empty cache once. Zero means one cache size, and a negative number no limit.
+func (c *Cache) SetFillBudget(bytes int64) {
+	c.planMu.Lock()
+	defer c.planMu.Unlock()
+	c.planner.Configure(policy.Settings{FillBudget: bytes})
+}
+
+// Close makes everything durable and saves the checkpoint. It writes nothing back, and leaves a
+// sleeping disk alone. No request may be running, and the devices are the caller's to close.
+func (c *Cache) Close() error {
+	c.halt()
+	var failures []error
+	for _, v := range c.Volumes() {
+		if err := v.comeToRest(); err != nil {
+			c.log.Warn("the disk could not be flushed", "volume", v.Info().Name, "error", err)
+			if v.bypassed.behind() {
+				failures = append(failures, err)
+			}
+		}
+	}
+	if c.journalFailed() {
+		for _, v := range c.Volumes() {
+			if !v.retired.Load() {
+				failures = append(failures, v.retire(context.Background()))
+			}
+		}
+		return errors.Join(failures...)
+	}
+	if err := c.commit(); err != nil {
+		return errors.Join(append(failures, err)...)
+	}
+	c.checkpoint(true)
+	c.commitLock.take()
+	defer c.commitLock.give()
+	return errors.Join(append(failures, c.commitLocked(finalSnapshot))...)
+}
+
+func (c *Cache) halt() {
+	c.stop()
+	c.workers.Wait()
+}

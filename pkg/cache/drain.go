@@ -1,0 +1,127 @@
+package cache
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	"github.com/ssdcached/ssdcached/internal/handover"
+)
+
+const (
+	// instantBytes is the most dirty data that is taken into memory while writes are held.
+	instantBytes = 32 << 20
+	// mostPasses bounds the chase of writers who dirty the cache as fast as the disk takes it.
+	mostPasses = 8
+)
+
+var errOutpaced = errors.New("writes are arriving faster than the disk takes them")
+
+// Drain writes all dirty data to the disk, and flushes it. Meanwhile writes go through to the disk,
+// so it ends under any load. progress, if not nil, hears how many dirty bytes are left.
+// After an error, what could be saved has been, and the rest is still dirty.
+func (v *Volume) Drain(ctx context.Context, progress func(left int64)) error {
+	v.draining.Add(1)
+	defer v.draining.Add(-1)
+	v.awaitAbsorbing()
+	if v.usage().DirtySets > 0 || v.bypassed.behind() {
+		err := v.withDisk(reasonDrain, 0, 0, func(disk *diskUse) error {
+			for v.usage().DirtySets > 0 {
+				err := v.writeBackPass(ctx, disk, func() {
+					if progress != nil {
+						progress(v.usage().DirtyBlocks * blockSize)
+					}
+				})
+				if err != nil {
+					return err
+				}
+				if v.usage().DirtySets > 0 {
+					time.Sleep(time.Millisecond) // a write holds the rest, and is about to clean it
+				}
+			}
+			return v.seal(disk)
+		})
+		if err != nil {
+			_ = v.c.commit() // keeps the progress; the first error is the one to report
+			return err
+		}
+	}
+	if v.c.journalFailed() {
+		return nil
+	}
+	return v.c.commit()
+}
+
+// awaitAbsorbing returns once the writes to the SSD that were under way have ended.
+func (v *Volume) awaitAbsorbing() {
+	v.gate.Lock()
+	defer v.gate.Unlock()
+}
+
+// PrepareStandby makes the disk a whole copy of the volume as it was at one instant, and flushes it.
+// Writes are held only while the last few dirty blocks are read from the SSD, never while the disk works.
+// It does not go through Power: the caller is the Power, and cancels ctx when the disk is needed.
+func (v *Volume) PrepareStandby(ctx context.Context) error {
+	conn := v.connection.Load()
+	if conn == nil {
+		return ErrOffline
+	}
+	disk := &diskUse{v, conn}
+	v.fetchAhead(ctx, disk, func() bool { return true })
+	err := errOutpaced
+	for pass := 0; pass < mostPasses && errors.Is(err, errOutpaced); pass++ {
+		if err = v.writeBackInstant(ctx, disk); errors.Is(err, errOutpaced) {
+			if failure := v.writeBackPass(ctx, disk, nil); failure != nil {
+				return failure
+			}
+		}
+	}
+	if err == nil {
+		err = v.seal(disk)
+	}
+	if err == nil && !v.c.journalFailed() {
+		err = v.c.commit()
+	}
+	if err == nil {
+		v.c.handover.Set(v.id, handover.Resting, true)
+	}
+	return errors.Join(err, ctx.Err())
+}
+
+func (v *Volume) writeBackInstant(ctx context.Context, disk *diskUse) error {
+	if err := v.writeBackLock.takeUnless(ctx); err != nil {
+		return err
+	}
+	defer v.writeBackLock.give()
+	if v.usage().DirtyBlocks*blockSize > instantBytes {
+		return errOutpaced
+	}
+	v.gate.Lock()
+	instant := time.Now()
+	b, _, _ := v.collect(0, func(*batch) bool { return false })
+	err := b.preload()
+	v.gate.Unlock()
+	if err != nil {
+		// The disk cannot be made whole, but it can have everything else.
+		for _, r := range b.runs {
+			r.data = nil
+		}
+	}
+	if err = b.copy(ctx, disk, true); err == nil {
+		v.advanceDirtyAge(instant)
+	}
+	return err
+}
+
+// Resting reports whether the disk was prepared for standby, by this process or its predecessor, and
+// has had no request since.
+func (v *Volume) Resting() bool { return v.c.handover.Has(v.id, handover.Resting) }
+
+// comeToRest does the last of a volume's work before Close.
+func (v *Volume) comeToRest() (err error) {
+	if v.connection.Load() != nil && v.needsSeal() {
+		err = v.withDisk(reasonFlush, 0, 0, v.seal)
+	}
+	v.closeQuietSets(v.ageOpenSets())
+	return err
+}

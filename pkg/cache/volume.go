@@ -1,0 +1,153 @@
+package cache
+
+import (
+	"context"
+	"errors"
+	"math/bits"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/ssdcached/ssdcached/internal/handover"
+	"github.com/ssdcached/ssdcached/internal/journal"
+	"github.com/ssdcached/ssdcached/internal/policy"
+	"github.com/ssdcached/ssdcached/pkg/setmap"
+)
+
+// Volume is a disk seen through the cache.
+type Volume struct {
+	c *Cache
+
+	id         setmap.VolumeID
+	size       int64
+	sectorSize int64
+	setSize    int64
+	setShift   int
+	entry      atomic.Pointer[journal.Volume] // as in the superblock
+
+	mode     atomic.Int32
+	draining atomic.Int32 // drains under way, during which no write is held back
+	retired  atomic.Bool  // the cache device has failed, and is on record as having nothing of ours
+	pins     atomic.Pointer[setmap.Bitmap]
+
+	// gate is held shared by each write to the SSD alone, and exclusively to take the volume at one instant.
+	gate     sync.RWMutex
+	absorbed backlog // writes that only a commit makes durable
+	bypassed backlog // writes that only a flush of the disk makes durable
+
+	link
+	watch
+	openSets
+
+	writeBackLock turn
+	waitingToFit  atomic.Int32 // writers that wait for write-back
+	stuck         atomic.Bool  // write-back failed when last tried
+
+	// The background worker's own.
+	cursor     setmap.Set // where write-back goes on
+	sweepBegan time.Time
+	refetch    []forgottenBlocks
+
+	plan     *policy.Volume
+	accesses accessLog
+	counters counters
+
+	work   signal
+	stop   context.CancelFunc
+	worker sync.WaitGroup
+}
+
+func (c *Cache) newVolume(entry journal.Volume) *Volume {
+	v := &Volume{
+		c:             c,
+		id:            entry.ID,
+		size:          entry.Size,
+		sectorSize:    int64(entry.SectorSize),
+		setSize:       c.geometry.SetSize,
+		setShift:      bits.TrailingZeros64(uint64(c.geometry.SetSize)),
+		writeBackLock: newTurn(),
+		work:          newSignal(),
+	}
+	v.entry.Store(&entry)
+	v.link.init()
+	v.watch.init(entry)
+	c.sets.AddVolume(v.id, int(c.geometry.Sets(v.size)))
+	return v
+}
+
+// start begins the volume's background work.
+func (v *Volume) start() {
+	v.c.planMu.Lock()
+	v.plan = v.c.planner.AddVolume(v.id, v.size)
+	v.c.planMu.Unlock()
+	var life context.Context
+	life, v.stop = context.WithCancel(v.c.life)
+	v.worker.Go(func() { v.keepDisk(life) })
+	v.c.workers.Go(v.worker.Wait)
+}
+
+// Settings are what may change about a volume while it is served.
+type Settings struct {
+	Mode Mode
+	// MaxDirtyAge is how long data may live on the SSD alone. Zero is no limit.
+	MaxDirtyAge time.Duration
+	// Placement is "lru" (or empty), "count" or "model".
+	Placement string
+}
+
+// Configure applies the settings. On leaving write-back mode, dirty data goes back in the background.
+func (v *Volume) Configure(s Settings) {
+	v.mode.Store(int32(s.Mode))
+	v.c.planMu.Lock()
+	v.plan.Configure(policy.VolumeSettings{MaxDirtyAge: s.MaxDirtyAge, Placement: s.Placement})
+	v.c.planMu.Unlock()
+	v.work.raise()
+}
+
+// modeNow is the mode that a request is served in.
+func (v *Volume) modeNow() Mode {
+	mode := Mode(v.mode.Load())
+	switch {
+	case v.c.degraded.Load():
+		return PassThrough
+	case mode == WriteBack && v.draining.Load() > 0:
+		return WriteThrough
+	}
+	return mode
+}
+
+func (v *Volume) inRange(offset, length int64) bool {
+	return offset >= 0 && length >= 0 && length <= v.size-offset && (offset|length)&(v.sectorSize-1) == 0
+}
+
+func (v *Volume) usage() setmap.Usage { return v.c.sets.Usage(v.id) }
+
+// Flush makes durable every write that has returned. It involves the disk only if the disk has taken
+// a write that the cache does not hold. Once it has failed, it fails until ClearFlushFailure.
+func (v *Volume) Flush() error {
+	v.counters.flushes.Add(1)
+	var err error
+	if v.absorbed.behind() {
+		// The commit may have covered our data and failed only to record it. The disk can still take it.
+		if err = v.c.commit(); err != nil && !v.flushFailed() {
+			err = v.retire(context.Background())
+		}
+	}
+	if err == nil && v.bypassed.behind() {
+		err = v.withDisk(reasonFlush, 0, 0, (*diskUse).flush)
+	}
+	if err != nil {
+		v.failFlushes()
+	}
+	if v.flushFailed() {
+		return errors.Join(ErrFlushFailed, err)
+	}
+	return nil
+}
+
+func (v *Volume) flushFailed() bool { return v.c.handover.Has(v.id, handover.FlushFailed) }
+func (v *Volume) failFlushes()      { v.c.handover.Set(v.id, handover.FlushFailed, true) }
+
+// ClearFlushFailure lets flushes succeed again. Call it only when the volume starts anew, with
+// nobody left who wrote to it before the failure.
+func (v *Volume) ClearFlushFailure() { v.c.handover.Set(v.id, handover.FlushFailed, false) }
