@@ -3,6 +3,7 @@ package main
 import (
 	"errors"
 	"os"
+	"path/filepath"
 
 	"github.com/spf13/cobra"
 
@@ -17,6 +18,9 @@ func addHTMLFlag(cmd *cobra.Command) {
 // checkHTMLFlag keeps a page from replacing the trace that it is about, or landing on a disk.
 func checkHTMLFlag(cmd *cobra.Command, tracePaths ...string) error {
 	path := cmd.Flag("html").Value.String()
+	if folder, err := os.Stat(filepath.Dir(path)); path != "" && (err != nil || !folder.IsDir()) {
+		return wrongCall("--html %s: there is no directory %s", path, filepath.Dir(path))
+	}
 	page, err := os.Stat(path)
 	if err != nil {
 		return nil //nolint:nilerr // a new file; savePage reports any other trouble

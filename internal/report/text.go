@@ -13,7 +13,7 @@ const textWidth = 100
 // WriteText writes the page for a terminal: its facts, its tables and, last, its summary.
 func (p Page) WriteText(w io.Writer) error {
 	var out strings.Builder
-	fmt.Fprintf(&out, "%s: %s\n\n", p.Title, printable(p.Subject))
+	fmt.Fprintf(&out, "%s: %s\n\n", printable(p.Title), printable(p.Subject))
 	width := 0
 	for _, fact := range p.Facts {
 		width = max(width, utf8.RuneCountInString(fact.Label))
@@ -23,10 +23,10 @@ func (p Page) WriteText(w io.Writer) error {
 		if fact.Detail != "" {
 			text += " (" + fact.Detail + ")"
 		}
-		fmt.Fprintf(&out, "  %-*s  %s\n", width, fact.Label, printable(text))
+		fmt.Fprintf(&out, "  %-*s  %s\n", width, printable(fact.Label), printable(text))
 	}
 	for _, section := range p.Sections {
-		heading := "\n" + section.Title + "\n"
+		heading := "\n" + printable(section.Title) + "\n"
 		for _, figure := range section.Figures {
 			if table, ok := figure.(Table); ok {
 				out.WriteString(heading)

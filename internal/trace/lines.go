@@ -125,15 +125,25 @@ func splitCells(cells [][]byte, text []byte, separator byte) [][]byte {
 		if len(text) > 0 && text[0] == '"' {
 			end = closingQuote(text)
 		}
-		for end < len(text) && text[end] != separator && (separator != blanks || text[end] != '\t') {
-			end++
-		}
+		end += cellLength(text[end:], separator)
 		cells = append(cells, trimCell(text[:end]))
 		if end == len(text) {
 			return cells
 		}
 		text = text[end+1:]
 	}
+}
+
+func cellLength(text []byte, separator byte) int {
+	if end := bytes.IndexByte(text, separator); end >= 0 {
+		text = text[:end]
+	}
+	if separator == blanks {
+		if end := bytes.IndexByte(text, '\t'); end >= 0 {
+			return end
+		}
+	}
+	return len(text)
 }
 
 // plainSpaces undoes the no-break spaces of text that was copied from a web page.
