@@ -93,7 +93,7 @@ func (c *Contents) Records(visit func(record []byte) error) error {
 // only what lies behind one tells damage from the end of the journal.
 func eachBlock(dev Device, s *Superblock, visit func(block) bool) (unreadable, err error) {
 	const mostReadErrors = 256 // a dead device answers each read slowly
-	g, buf, readErrors := s.Geometry, Buffer(pairsPerTransfer*pairSize), 0
+	g, buf, readErrors := s.Geometry, s.Geometry.transferBuffer(), 0
 	for first := int64(0); first < g.HalfBlocks; first += pairsPerTransfer {
 		pairs, offset := int(min(pairsPerTransfer, g.HalfBlocks-first)), g.halfStart(s.Half)+first*pairSize
 		_, transferErr := dev.ReadAt(buf[:pairs*pairSize], offset)

@@ -129,18 +129,9 @@ func decodeSuperblockBody(body []byte) (*Superblock, error) {
 
 // ReadSuperblock returns the newer of the copies that are sound, and how many are not.
 func ReadSuperblock(dev Device) (newest *Superblock, unsound int, err error) {
-	raw, failure := Buffer(superblockRoom), ErrNoCache
+	failure := ErrNoCache
 	for _, offset := range superblockOffsets {
-		if offset+superblockRoom > dev.Size() {
-			continue
-		}
-		var s *Superblock
-		if _, err = dev.ReadAt(raw, offset); err != nil {
-			err = fmt.Errorf("reading the superblock: %w", err)
-		} else {
-			s, err = decodeSuperblock(raw)
-		}
-		switch {
+		switch s, err := readCopy(dev, offset); {
 		case errors.Is(err, ErrTooNew):
 			return nil, 0, err
 		case err != nil:
@@ -158,14 +149,28 @@ func ReadSuperblock(dev Device) (newest *Superblock, unsound int, err error) {
 	return newest, unsound, nil
 }
 
+func readCopy(dev Device, offset int64) (*Superblock, error) {
+	if offset+superblockRoom > dev.Size() {
+		return nil, ErrNoCache
+	}
+	raw := Buffer(blockSize)
+	_, err := dev.ReadAt(raw, offset)
+	if err == nil && bytes.HasPrefix(raw, []byte(magic)) && binary.LittleEndian.Uint32(raw[24:]) > uint32(blockSize-superblockHeader) {
+		raw = Buffer(superblockRoom)
+		_, err = dev.ReadAt(raw, offset)
+	}
+	if err != nil {
+		return nil, fmt.Errorf("reading the superblock: %w", err)
+	}
+	return decodeSuperblock(raw)
+}
+
 // writeSuperblock replaces one copy at a time, so that a power cut tears at most one. It starts with
 // a copy that is not current, as the other may be all there is.
 func writeSuperblock(dev Device, s *Superblock) error {
-	offsets, old := superblockOffsets, Buffer(superblockRoom)
-	if _, err := dev.ReadAt(old, offsets[0]); err == nil {
-		if first, err := decodeSuperblock(old); err == nil && first.Sequence == s.Sequence {
-			offsets[0], offsets[1] = offsets[1], offsets[0]
-		}
+	offsets := superblockOffsets
+	if first, err := readCopy(dev, offsets[0]); err == nil && first.Sequence == s.Sequence {
+		offsets[0], offsets[1] = offsets[1], offsets[0]
 	}
 	s.Sequence++
 	raw, err := s.encode()

@@ -8,6 +8,10 @@ import (
 
 const pairsPerTransfer = 128
 
+func (g Geometry) transferBuffer() []byte {
+	return Buffer(int(min(g.HalfBlocks, pairsPerTransfer)) * pairSize)
+}
+
 // Writer appends to the journal. It is not safe for concurrent use, and is spent after an error.
 type Writer struct {
 	// Super is written by the next Restart.
@@ -22,14 +26,16 @@ type Writer struct {
 // NewWriter continues a journal that was read up to last. Restart comes first: a torn commit may
 // follow last, and nothing is ever appended behind one.
 func NewWriter(dev Device, s *Superblock, last Position) *Writer {
-	return &Writer{Super: *s, dev: dev, at: last, used: s.Geometry.HalfBlocks, buf: Buffer(pairsPerTransfer * pairSize)}
+	return &Writer{Super: *s, dev: dev, at: last, used: s.Geometry.HalfBlocks, buf: s.Geometry.transferBuffer()}
 }
 
 // Position returns the last commit.
 func (w *Writer) Position() Position { return w.at }
 
 // Fits reports whether Append has room for the batch.
-func (w *Writer) Fits(b *Batch) bool { return w.used+int64(len(b.payloads)) <= w.Super.Geometry.HalfBlocks }
+func (w *Writer) Fits(b *Batch) bool {
+	return w.used+int64(len(b.payloads)) <= w.Super.Geometry.HalfBlocks
+}
 
 // Append makes a commit durable. The data that it points at must be durable already.
 func (w *Writer) Append(b *Batch) error {

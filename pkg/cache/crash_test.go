@@ -1,0 +1,277 @@
+package cache_test
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"math/rand/v2"
+	"os"
+	"runtime"
+	"slices"
+	"strings"
+	"sync"
+	"testing"
+	"testing/synctest"
+
+	"github.com/ssdcached/ssdcached/internal/fakedev"
+	"github.com/ssdcached/ssdcached/pkg/cache"
+)
+
+func same(before, after []byte, across string) error {
+	for at := 0; at < len(before); at += sector {
+		if !bytes.Equal(before[at:at+sector], after[at:at+sector]) {
+			return fmt.Errorf("the sector at %d changed across %s, from %x to %x", at, across, before[at:at+8], after[at:at+8])
+		}
+	}
+	return nil
+}
+
+// wreck is what a power cut or a kill left, and what must be found in it.
+type wreck struct {
+	machine
+	window window
+	killed bool
+	where  string
+}
+
+// sweep runs a workload once, and keeps a wreck from before each of its writes and flushes.
+type sweep struct {
+	mu   sync.Mutex
+	rng  *rand.Rand
+	cuts int
+	// skipped names a flush of the engine that is made to do nothing. sites collects all of them.
+	skipped string
+	sites   map[string]bool
+}
+
+// flushSite names the engine's function that asked for the flush under way.
+func flushSite() string {
+	callers := make([]uintptr, 16)
+	for frames := runtime.CallersFrames(callers[:runtime.Callers(2, callers)]); ; {
+		frame, more := frames.Next()
+		name := frame.Function[strings.LastIndex(frame.Function, "/")+1:]
+		engine := strings.HasPrefix(name, "cache.") || strings.HasPrefix(name, "journal.")
+		if plumbing := strings.Contains(name, "diskUse") || strings.Contains(name, "counted"); engine && !plumbing || !more {
+			return name
+		}
+	}
+}
+
+// watch calls take before each change to the machine. While it runs, no further request begins.
+func (s *sweep) watch(m machine, take func(where string)) (stop func()) {
+	hook := func(device string) fakedev.Hook {
+		return func(request fakedev.Request) error {
+			s.mu.Lock()
+			defer s.mu.Unlock()
+			if request.Op == fakedev.Read {
+				return nil
+			}
+			take(fmt.Sprintf("before the %s's %v", device, request))
+			if request.Op == fakedev.Flush && s.sites != nil {
+				site := flushSite()
+				if s.sites[site] = true; site == s.skipped {
+					return fakedev.Ignore
+				}
+			}
+			return nil
+		}
+	}
+	m.ssd.SetHook(hook("SSD"))
+	m.disk.SetHook(hook("disk"))
+	m.store.SetHook(hook("store"))
+	return func() {
+		m.ssd.SetHook(nil)
+		m.disk.SetHook(nil)
+		m.store.SetHook(nil)
+		s.mu.Lock() // waits out a hook under way
+		defer s.mu.Unlock()
+	}
+}
+
+func (s *sweep) run(seed uint64) error {
+	rng := random(seed)
+	s.rng = random(^seed)
+	shape := cramped(rng)
+	m, err := newMachine(shape)
+	if err != nil {
+		return err
+	}
+	m.handover = make([]byte, cache.HandoverSize)
+	r := &rig{machine: m, history: newHistory(shape.diskSize)}
+	var wrecks []wreck
+	stop := s.watch(m, func(where string) {
+		w := wreck{window: r.history.sinceFlush(), where: where}
+		w.machine = m.afterPowerCut(s.rng)
+		w.window.may = r.history.tick()
+		if s.rng.IntN(8) == 0 {
+			w.store = new(fakedev.Store)
+		}
+		if wrecks = append(wrecks, w); s.rng.IntN(6) == 0 {
+			w.window, w.killed = since(r.history.tick()), true
+			w.machine = m.afterKill()
+			w.window.may = r.history.tick()
+			wrecks = append(wrecks, w)
+		}
+	})
+	err = r.live(rng)
+	stop()
+	for i := 0; err == nil && i < len(wrecks); i++ {
+		if err = s.examine(wrecks[i], r.history, s.rng.IntN(40) == 0 || wrecks[i].killed && s.rng.IntN(4) == 0); err != nil {
+			err = fmt.Errorf("%s (killed: %v): %w", wrecks[i].where, wrecks[i].killed, err)
+		}
+		wrecks[i] = wreck{}
+	}
+	if err == nil {
+		err = s.reformat(m, shape)
+	}
+	return err
+}
+
+// live is the workload: requests, chores and restarts, ending in a detach or a drain.
+func (r *rig) live(rng *rand.Rand) error {
+	if err := r.start(); err != nil {
+		return err
+	}
+	defer func() {
+		if r.c != nil {
+			r.c.Halt()
+		}
+	}()
+	mode := func() cache.Mode { return modes[max(0, rng.IntN(6)-2)] }
+	r.setMode(mode())
+	for range 100 {
+		var err error
+		switch roll := rng.IntN(100); {
+		case roll < 2:
+			if err = r.c.Close(); err == nil {
+				err = r.start()
+			}
+		case roll < 14:
+			err = r.chore(rng, mode)
+		default:
+			err = r.request(rng)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	if rng.IntN(2) == 0 {
+		return r.history.flush(func() error { return r.v.Detach(context.Background(), nil) })
+	}
+	return errors.Join(r.drain(), r.c.Close())
+}
+
+// examine recovers a wreck and checks the promises. If deep, it also cuts the power throughout that.
+func (s *sweep) examine(w wreck, h *history, deep bool) error {
+	s.cuts++
+	if _, err := cache.Check(context.Background(), w.ssd, w.options(), nil); err != nil {
+		return fmt.Errorf("check: %w", err)
+	}
+	r := &rig{machine: w.machine, history: h}
+	var deeper []wreck
+	stop := func() {}
+	if deep {
+		// Of a killed daemon's writes, a power cut that follows may take those that were not flushed.
+		window := w.window
+		if w.killed {
+			window.must, window.mustIfFUA = 0, 0
+		}
+		stop = s.watch(w.machine, func(where string) {
+			deeper = append(deeper, wreck{machine: w.afterPowerCut(s.rng), window: window, where: where})
+		})
+	}
+	err := r.start()
+	stop()
+	if err != nil {
+		return fmt.Errorf("recovery: %w", err)
+	}
+	defer r.c.Halt()
+	if r.v == nil {
+		return h.check(r.disk.Peek(0, r.disk.Size()), 0, w.window)
+	}
+	first, err := r.fetch(0, r.disk.Size())
+	if err = errors.Join(err, h.check(first, 0, w.window)); err != nil {
+		return err
+	}
+	if deep {
+		synctest.Wait()
+		deeper = append(deeper, wreck{machine: r.afterPowerCut(s.rng), window: w.window, where: "once recovered"})
+	}
+	// Whatever came back must stay, also once the cache no longer has it.
+	if err := errors.Join(r.drain(), same(first, r.disk.Peek(0, r.disk.Size()), "a drain")); err != nil {
+		return err
+	}
+	for _, next := range deeper {
+		if err := s.examine(next, h, false); err != nil {
+			return fmt.Errorf("cut again in recovery, %s: %w", next.where, err)
+		}
+	}
+	return nil
+}
+
+// reformat cuts the power throughout a format of a used cache, and the attach after it. What is left
+// is the old cache, the new one, or nothing; and a second format always works.
+func (s *sweep) reformat(m machine, shape shape) error {
+	old, err := cache.Identify(m.ssd)
+	if err != nil {
+		return err
+	}
+	m.handover = nil
+	var wrecks []machine
+	stop := s.watch(m, func(string) { wrecks = append(wrecks, m.afterPowerCut(s.rng), m.afterPowerCut(s.rng)) })
+	err = m.format(shape)
+	stop()
+	if err != nil {
+		return err
+	}
+	for _, left := range wrecks {
+		s.cuts++
+		if report, err := cache.Inspect(left.ssd, left.options()); err == nil && report.ID != old.ID {
+			if slices.ContainsFunc(report.Usage, func(u cache.Usage) bool { return u.Sets > 0 }) {
+				return errors.New("a new cache has sets from the device's former life")
+			}
+		}
+		if err := cache.Format(left.ssd, cache.Layout{SetSize: shape.setSize}, left.options()); err != nil {
+			return fmt.Errorf("after a cut in a format: %w", err)
+		}
+	}
+	return nil
+}
+
+func TestPowerCutAtEveryWriteAndFlush(t *testing.T) {
+	want := int(fromEnvironment(t, "SSDCACHED_CUTS", 1500))
+	s, first := new(sweep), firstSeed(t)
+	for seed := first; s.cuts < want && !t.Failed(); seed++ {
+		synctest.Test(t, func(t *testing.T) {
+			if err := s.run(seed); err != nil {
+				t.Errorf("seed %d: %v", seed, err)
+			}
+		})
+	}
+	t.Logf("%d cuts", s.cuts)
+}
+
+// A flush that no test misses is either needless or untested.
+func TestEveryFlushIsNeeded(t *testing.T) {
+	if os.Getenv("SSDCACHED_CUTS") == "" {
+		t.Skip("set SSDCACHED_CUTS to run the long sweeps")
+	}
+	const patience = 300 // seeds
+	first, sites := firstSeed(t), map[string]bool{}
+	for seed := range uint64(4) {
+		synctest.Test(t, func(t *testing.T) { must(t, (&sweep{sites: sites}).run(first+seed)) })
+	}
+	for _, site := range slices.Sorted(maps.Keys(sites)) {
+		var caught error
+		seed := first
+		for ; caught == nil && seed < first+patience; seed++ {
+			synctest.Test(t, func(*testing.T) { caught = (&sweep{sites: map[string]bool{}, skipped: site}).run(seed) })
+		}
+		if caught == nil {
+			t.Errorf("nothing went wrong without the flush in %s", site)
+		}
+		t.Logf("without the flush in %s, run %d failed: %v", site, seed-first, caught)
+	}
+}
