@@ -59,7 +59,7 @@ type Map struct {
 	dirtySets    atomic.Int64
 
 	poolMu   sync.Mutex
-	pool     []Slot // may also hold slots that Restore took, which Claim skips
+	pool     []Slot // also holds the slots that Restore took, until lockPool
 	restored bool
 
 	order order
@@ -156,11 +156,7 @@ func (m *Map) Owner(slot Slot) (Key, bool) {
 // Claim gives an unmapped set a slot from the pool, empty and newest in its class. It returns false
 // if the pool is empty.
 func (m *Map) Claim(key Key, class Class) (Slot, bool) {
-	m.poolMu.Lock()
-	if m.restored {
-		m.pool = slices.DeleteFunc(m.pool, func(slot Slot) bool { return m.slots[slot].load()&mapped != 0 })
-		m.restored = false
-	}
+	m.lockPool()
 	if len(m.pool) == 0 {
 		m.poolMu.Unlock()
 		return 0, false
@@ -170,6 +166,14 @@ func (m *Map) Claim(key Key, class Class) (Slot, bool) {
 	m.poolMu.Unlock()
 	m.bind(slot, key, class)
 	return slot, true
+}
+
+func (m *Map) lockPool() {
+	m.poolMu.Lock()
+	if m.restored {
+		m.pool = slices.DeleteFunc(m.pool, func(slot Slot) bool { return m.slots[slot].load()&mapped != 0 })
+		m.restored = false
+	}
 }
 
 // Restore gives an unmapped set a particular free slot. It loads a stored map, so all calls come
@@ -196,13 +200,12 @@ func (m *Map) Release(slot Slot) {
 	whole := Span{0, m.blocksPerSet}
 	m.MarkClean(slot, whole)
 	m.MarkInvalid(slot, whole)
+	m.lockPool()
+	defer m.poolMu.Unlock()
 	old := m.update(slot, func(old slotState) slotState { return old & queued })
 	t, set := m.table(old.key().Volume), old.key().Set
 	t.pages[set/setsPerPage].Load()[set%setsPerPage].Store(0)
 	t.sets.Add(-1)
-
-	m.poolMu.Lock()
-	defer m.poolMu.Unlock()
 	m.pool = append(m.pool, slot)
 	m.order.counts[old.class()].Add(-1)
 }

@@ -137,3 +137,15 @@ func TestDirtySetsComeInDiskOrder(t *testing.T) {
 		t.Error("Claim handed out the slot that Restore took")
 	}
 }
+
+func TestARestoredSlotIsFreeOnlyOnce(t *testing.T) {
+	m := New(1, 1)
+	m.AddVolume(0, 3)
+	m.Restore(0, Key{0, 0}, Normal)
+	m.Release(0)
+	_, first := m.Claim(Key{0, 1}, Normal)
+	_, second := m.Claim(Key{0, 2}, Normal)
+	if !first || second {
+		t.Errorf("two claims on one free slot succeeded: %v, %v", first, second)
+	}
+}
