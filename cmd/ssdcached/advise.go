@@ -8,22 +8,29 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/ssdcached/ssdcached/internal/advice"
+	"github.com/ssdcached/ssdcached/internal/config"
 	"github.com/ssdcached/ssdcached/internal/diskmodel"
 	"github.com/ssdcached/ssdcached/internal/progress"
+	"github.com/ssdcached/ssdcached/internal/sim"
 	"github.com/ssdcached/ssdcached/internal/trace"
 	"github.com/ssdcached/ssdcached/internal/units"
 )
 
 func init() { commands = append(commands, newAdviseCommand) }
 
-const maxAdviseSizes = 64
+const (
+	maxAdviseSizes = 64
+	// Up to here, the simulations past the knee add a few tens of seconds at most.
+	maxSimulatedRequests = 1_000_000
+)
 
 type adviseCall struct {
-	options advice.Options
-	trace   *trace.Options
-	setSize units.Size
-	drive   string
-	asJSON  bool
+	options  advice.Options
+	trace    *trace.Options
+	setSize  units.Size
+	drive    string
+	simulate bool
+	asJSON   bool
 }
 
 func newAdviseCommand() *cobra.Command {
@@ -44,6 +51,7 @@ For a trace, also size a mirror in front of RAID5.
 	flags.StringVar(&call.drive, "drive", "reference", "the `model` for loads: reference (7,200 rpm), a calibrated disk, or a file from 'calibrate --json'")
 	flags.Var(&call.setSize, "set-size", "the unit in which data is cached")
 	flags.Func("sizes", "also judge these cache `sizes`, as in 120G,500G", call.addSizes)
+	flags.BoolVar(&call.simulate, "simulate", false, "also run the daemon's policies at sizes past the knee (default: up to a million requests)")
 	flags.IntVar(&call.options.Array.Disks, "array-disks", 24, "`number` of disks in the mirror and RAID5 array")
 	flags.IntVar(&call.options.Array.ParityGroup, "parity-group", 0, "`number` of disks in a RAID5 stripe (default 6, or all if there are fewer)")
 	flags.Func("mirror-share", "`percentage` of each disk that the mirror takes now (default 30%)", parseInto(&call.options.Array.MirrorShare, parsePercentage))
@@ -125,10 +133,34 @@ func (c *adviseCall) fromTrace(cmd *cobra.Command, path string) error {
 	defer reader.Close()
 	bar := progress.Start(cmd.ErrOrStderr(), "Sizing")
 	c.options.Progress = bar.Update
+	if c.simulate || !cmd.Flags().Changed("simulate") && reader.Info().Requests <= maxSimulatedRequests {
+		c.options.Try = func(size int64) (advice.Trial, error) { return c.try(reader, size, bar) }
+	}
 	result, err := advice.FromTrace(reader, c.options)
 	bar.Stop()
 	if err != nil {
 		return err
 	}
 	return showReport(cmd, result.Page(traceName(reader), reader.Info().Notes), result, c.asJSON)
+}
+
+// try does what simulate does by default. A trace too short for any sleep has nothing to show there.
+func (c *adviseCall) try(reader *trace.Reader, size int64, bar *progress.Bar) (advice.Trial, error) {
+	daemon := config.Default()
+	volume := daemon.Settings("")
+	setup := sim.Config{
+		CacheSize: size, SetSize: c.options.SetSize, Drive: sim.Reference, Progress: bar.Update,
+		Idle: volume.Idle, MaxSpinUps: volume.MaxSpinUps, MaxDirtyAge: volume.MaxDirtyAge, FillBudget: daemon.FillBudget,
+	}
+	if info := reader.Info(); setup.Validate() != nil || info.Size > sim.MaxDiskSize || info.Duration < sim.Reference.BreakEven() {
+		return advice.Trial{}, errors.ErrUnsupported
+	}
+	result, err := sim.Run(reader, setup)
+	if err != nil {
+		return advice.Trial{}, err
+	}
+	return advice.Trial{
+		SizeBytes: size, EnergyRatio: result.Joules / result.Baselines.AlwaysOn.Joules,
+		SpinUps: result.SpinUps, SpinUpsPerDay: result.SpinUpsPerDay, ReadHitRatio: result.ReadHitRatio,
+	}, nil
 }

@@ -56,11 +56,34 @@ func TestAnalyzeJSON(t *testing.T) {
 }
 
 func TestAdviseEndsWithARecommendation(t *testing.T) {
-	status, stdout, stderr := runOnTrace(t, "advise", writeWorkload(t, "day.tsv", "sdb"), "--sizes", "300MiB")
+	status, stdout, stderr := runOnTrace(t, "advise", writeWorkload(t, "day.tsv", "sdb"), "--sizes", "300MiB", "--simulate=false")
 	paragraphs := strings.Split(stdout, "\n\n")
 	if status != 0 || !strings.HasPrefix(paragraphs[len(paragraphs)-1], "128 MiB is enough") ||
 		!strings.Contains(stdout, "\n  300 MiB ") || !strings.Contains(stderr, "2 disks") {
 		t.Errorf("status %d\n%s%s", status, stdout, stderr)
+	}
+}
+
+func TestAdviseAgreesWithSimulate(t *testing.T) {
+	type outcome struct {
+		Size    int64   `json:"size_bytes"`
+		SpinUps int     `json:"spin_ups"`
+		Hits    float64 `json:"read_hit_ratio"`
+	}
+	path := writeWorkload(t, "day.tsv", "sdb")
+	var advice struct {
+		Trials []outcome `json:"trials"`
+	}
+	_, stdout, stderr := runOnTrace(t, "advise", path, "--json")
+	if err := json.Unmarshal([]byte(stdout), &advice); err != nil || len(advice.Trials) < 2 {
+		t.Fatal(err, stdout, stderr)
+	}
+	for _, trial := range advice.Trials {
+		simulated := outcome{Size: trial.Size}
+		_, stdout, _ := runOnTrace(t, "simulate", path, "--json", "--cache-size", fmt.Sprint(trial.Size))
+		if err := json.Unmarshal([]byte(stdout), &simulated); err != nil || simulated != trial {
+			t.Errorf("advise has %+v, simulate %+v, %v", trial, simulated, err)
+		}
 	}
 }
 

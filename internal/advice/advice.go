@@ -27,6 +27,8 @@ type Options struct {
 	SetSize int64
 	Sizes   []int64 // in bytes, to judge beside the usual ones
 	Array   Array
+	// Try, if set, runs the daemon's policies on the trace. It gives errors.ErrUnsupported for a size that it cannot run.
+	Try func(size int64) (Trial, error)
 	// Progress, if set, is told how many requests are done.
 	Progress func(done, total int64)
 }
@@ -46,7 +48,9 @@ type Advice struct {
 
 	Curve  []Point `json:"curve"`
 	Mirror *Mirror `json:"mirror,omitempty"`
+	Trials []Trial `json:"trials,omitempty"`
 
+	KneeBytes        int64  `json:"knee_bytes"`
 	RecommendedBytes int64  `json:"recommended_bytes"`
 	Recommendation   string `json:"recommendation"`
 
@@ -74,7 +78,7 @@ type Rates struct {
 	CorrectedLoad  float64 `json:"corrected_load_per_second"`
 }
 
-// FromTrace reads a trace once, and advises on a cache and on a mirror.
+// FromTrace advises on a cache and on a mirror, from one pass over a trace and any trials.
 func FromTrace(reader *trace.Reader, options Options) (Advice, error) {
 	info := reader.Info()
 	var extra []int64
@@ -95,8 +99,15 @@ func FromTrace(reader *trace.Reader, options Options) (Advice, error) {
 	if err := reader.Err(); err != nil {
 		return Advice{}, err
 	}
-	advice, err := advise(cache.Profile(start.Add(info.Duration)), options, extra)
+	advice, err := measure(cache.Profile(start.Add(info.Duration)), options, extra)
+	if err != nil {
+		return Advice{}, err
+	}
 	advice.Mirror = mirror.estimate(options.Drive, info)
+	if options.Try != nil {
+		err = advice.runTrials(options.Try, info.Size)
+	}
+	advice.recommend()
 	return advice, err
 }
 
@@ -105,10 +116,15 @@ func Advise(p Profile, options Options) (Advice, error) {
 	if p.SetSize <= 0 {
 		return Advice{}, errors.New("the daemon's figures make no sense: check that it runs this version of ssdcached")
 	}
-	return advise(p, options, []int64{p.CacheSize / p.SetSize})
+	advice, err := measure(p, options, []int64{p.CacheSize / p.SetSize})
+	if err == nil {
+		advice.recommend()
+	}
+	return advice, err
 }
 
-func advise(p Profile, options Options, askedSets []int64) (Advice, error) {
+// measure draws the curve and finds its knee.
+func measure(p Profile, options Options, askedSets []int64) (Advice, error) {
 	requests := p.Reads.Total + p.Writes.Total
 	if requests == 0 || len(p.Sizes) == 0 {
 		return Advice{}, errors.New("there has been no request to judge by: ask again after the volumes have been used, or name a trace")
@@ -141,7 +157,7 @@ func advise(p Profile, options Options, askedSets []int64) (Advice, error) {
 		}
 		a.Curve = append(a.Curve, point)
 	}
-	a.recommend()
+	a.KneeBytes = a.knee().SizeBytes
 	return a, nil
 }
 

@@ -2,6 +2,7 @@ package advice
 
 import (
 	"encoding/json"
+	"errors"
 	"math"
 	"math/rand/v2"
 	"slices"
@@ -125,7 +126,7 @@ func loop(t *testing.T, sets, count int, pause time.Duration) *trace.Reader {
 
 func TestKneeLiesPastAPlateau(t *testing.T) {
 	advice := mustAdvise(t, loop(t, 100, 1441, 10*time.Minute), usualOptions())
-	if want := "128 MiB is enough: twice that would save no spin-ups"; !strings.HasPrefix(advice.Recommendation, want) {
+	if want := "128 MiB is enough for what comes back: twice that would save no spin-ups"; !strings.HasPrefix(advice.Recommendation, want) {
 		t.Errorf("got %q", advice.Recommendation)
 	}
 	small, _ := advice.point(64 * units.MiB)
@@ -142,9 +143,30 @@ func TestKneeLiesPastAPlateau(t *testing.T) {
 	}
 }
 
-func TestNoSizeHelpsAScan(t *testing.T) {
-	if got := mustAdvise(t, loop(t, 5000, 5000, time.Second), usualOptions()).Recommendation; !strings.HasPrefix(got, "No size helps") {
+func TestScanIsCalledOne(t *testing.T) {
+	if got := mustAdvise(t, loop(t, 5000, 5000, time.Second), usualOptions()).Recommendation; !strings.Contains(got, "nothing is used twice") {
 		t.Errorf("got %q", got)
+	}
+}
+
+func TestTrialsCarryTheRecommendationPastTheKnee(t *testing.T) {
+	reader := tracetest.Generate(t, 1000, func(i int) trace.Request {
+		return trace.Request{Time: time.Duration(i) * time.Hour, Offset: int64(i%3) * units.GiB, Length: 512}
+	})
+	options := usualOptions()
+	options.Try = func(size int64) (Trial, error) {
+		if size < 16*units.MiB {
+			return Trial{}, errors.ErrUnsupported
+		}
+		if size < 128*units.MiB {
+			return Trial{SizeBytes: size, EnergyRatio: 0.5, SpinUps: 90, SpinUpsPerDay: 9}, nil
+		}
+		spinUps := 20 + int(128*units.MiB/size)*8
+		return Trial{SizeBytes: size, EnergyRatio: 0.2, SpinUps: spinUps, SpinUpsPerDay: float64(spinUps) / 10}, nil
+	}
+	advice := mustAdvise(t, reader, options)
+	if want := "128 MiB is enough: twice that would save one more spin-up a day"; advice.KneeBytes != 4*units.MiB || !strings.HasPrefix(advice.Recommendation, want) {
+		t.Errorf("knee %d: %q", advice.KneeBytes, advice.Recommendation)
 	}
 }
 

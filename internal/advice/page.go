@@ -12,7 +12,7 @@ const tableDoublings = 9
 
 // Page lays the advice out for people.
 func (a *Advice) Page(subject string, notes []string) report.Page {
-	knee, _ := a.point(a.RecommendedBytes)
+	knee := a.knee()
 	footprint := formatSize(a.FootprintBytes)
 	if a.truncated {
 		footprint = "over " + footprint
@@ -23,14 +23,15 @@ func (a *Advice) Page(subject string, notes []string) report.Page {
 			{Label: "Requests", Value: report.Number.Format(float64(a.Requests)), Detail: fmt.Sprintf("in %s, %s writes",
 				report.Seconds.Format(a.DurationSeconds), report.Share.Format(float64(a.Writes)/float64(a.Requests)))},
 			{Label: "Data used", Value: footprint, Detail: "in sets of " + formatSize(a.SetBytes)},
-			{Label: "Knee", Value: formatSize(a.RecommendedBytes), Detail: "no larger size gains much"},
-			{Label: "Misses at the knee", Value: report.Share.Format(knee.Fixed.MissRatio), Detail: "first uses included"},
-			{Label: "Spin-ups at the knee", Value: report.Number.Format(knee.SpinUpsPerDay) + " a day",
-				Detail: "asleep " + report.Share.Format(knee.AsleepRatio) + " of the time"},
+			{Label: "Knee", Value: formatSize(a.KneeBytes), Detail: report.Share.Format(knee.Fixed.MissRatio) + " of requests miss there"},
+			{Label: "Recommended", Value: formatSize(a.RecommendedBytes)},
 		},
 		Sections: []report.Section{a.missSection(), a.sleepSection(), a.tableSection()},
 		Notes: append(slices.Clone(notes),
-			"Spin-ups and loads are modelled for a plain LRU cache that starts empty. The daemon also fetches ahead: 'ssdcached simulate' includes that."),
+			"The curves are modelled for a plain LRU cache that starts empty and fetches one set for a miss."),
+	}
+	if len(a.Trials) > 0 {
+		page.Sections = append(page.Sections, a.trialSection())
 	}
 	if a.Mirror != nil {
 		page.Sections = append(page.Sections, a.Mirror.section())
@@ -50,7 +51,7 @@ func (a *Advice) curve(title string, unit report.Unit, series ...report.Series) 
 	return report.Curve{
 		Title: title, XName: "cache size", X: report.Bytes, Y: unit, Doubling: true, Series: series,
 		Points: seriesOf(a.Curve, "", "", func(p Point) float64 { return float64(p.SizeBytes) }).Values,
-		Mark:   "knee: " + formatSize(a.RecommendedBytes), MarkAt: float64(a.RecommendedBytes),
+		Mark:   "knee: " + formatSize(a.KneeBytes), MarkAt: float64(a.KneeBytes),
 	}
 }
 
@@ -85,10 +86,10 @@ func (a *Advice) tableSection() report.Section {
 	table := report.Table{Header: []string{
 		"cache", "read misses", "migrations", "misses", a.grown(), "spin-ups/day", "asleep", "load/s", "corrected",
 	}}
-	smallest := min(a.FootprintBytes>>tableDoublings, a.RecommendedBytes/2)
+	smallest := min(a.FootprintBytes>>tableDoublings, a.KneeBytes/2)
 	for _, p := range a.Curve {
 		if isPowerOfTwo(p.SizeBytes) && p.SizeBytes >= smallest || slices.Contains(a.asked, p.SizeBytes) {
-			table.Rows = append(table.Rows, report.Row{Highlight: p.SizeBytes == a.RecommendedBytes, Cells: []string{
+			table.Rows = append(table.Rows, report.Row{Highlight: p.SizeBytes == a.KneeBytes, Cells: []string{
 				formatSize(p.SizeBytes), report.Share.Format(p.Fixed.ReadMissRatio), report.Share.Format(p.Fixed.MigrationRatio),
 				report.Share.Format(p.Fixed.MissRatio), report.Share.Format(p.Proportional.MissRatio),
 				report.Number.Format(p.SpinUpsPerDay), report.Share.Format(p.AsleepRatio),
@@ -97,7 +98,7 @@ func (a *Advice) tableSection() report.Section {
 		}
 	}
 	return report.Section{
-		Title: "An SSD in front of one disk (modelled)",
+		Title: "A plain LRU cache in front of one disk (modelled)",
 		Text: fmt.Sprintf("The load is the requests a second at which the misses keep the disk busy, at %.1f ms each. "+
 			"The corrected load uses this workload's own seek distances.", a.AccessMs),
 		Figures: []report.Figure{table},

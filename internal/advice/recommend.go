@@ -20,7 +20,11 @@ const (
 func gains(small, large Point) bool {
 	return small.Fixed.MissRatio-large.Fixed.MissRatio > worthMisses ||
 		large.AsleepRatio-small.AsleepRatio > worthSleep ||
-		small.SpinUpsPerDay-large.SpinUpsPerDay > max(worthSpinUps, worthSpinUpsShare*large.SpinUpsPerDay)
+		fewerPerDay(small.SpinUpsPerDay, large.SpinUpsPerDay)
+}
+
+func fewerPerDay(before, after float64) bool {
+	return before-after > max(worthSpinUps, worthSpinUpsShare*after)
 }
 
 func isPowerOfTwo(n int64) bool { return n&(n-1) == 0 }
@@ -33,39 +37,47 @@ func (a *Advice) point(size int64) (Point, bool) {
 	return a.Curve[i], true
 }
 
-// recommend finds the knee: the smallest round size on which no larger one gains. Comparing with the
-// next size alone would stop on the plateau before a loop that fits only in a much larger cache.
-func (a *Advice) recommend() {
-	knee := a.Curve[len(a.Curve)-1]
+// knee is the smallest round size on which no larger one gains. Comparing with the next size
+// alone would stop on the plateau before a loop that fits only in a much larger cache.
+func (a *Advice) knee() Point {
 	for i, p := range a.Curve {
 		if isPowerOfTwo(p.SizeBytes) && !slices.ContainsFunc(a.Curve[i:], func(larger Point) bool { return gains(p, larger) }) {
-			knee = p
-			break
+			return p
 		}
 	}
-	a.RecommendedBytes = knee.SizeBytes
-	size := formatSize(knee.SizeBytes)
-	twice, judged := a.point(2 * knee.SizeBytes)
-	switch {
-	case !judged:
-		a.Recommendation = fmt.Sprintf("Get at least %s: the curve still falls there, and larger sizes cannot be judged.", size)
-	case knee.SizeBytes == a.SetBytes && knee.Fixed.MissRatio > 0.5:
-		a.Recommendation = fmt.Sprintf("No size helps here: next to nothing is used twice, so %s of requests miss even in the largest cache. "+
-			"Only fetching ahead and absorbing writes can spare the disk; 'ssdcached simulate' shows what they save.",
-			report.Share.Format(a.Curve[len(a.Curve)-1].Fixed.MissRatio))
-	default:
-		a.Recommendation = fmt.Sprintf("%s is enough: twice that would save %s, and %s.", size,
-			spinUpsSaved(knee.SpinUpsPerDay-twice.SpinUpsPerDay), missesSaved(knee.Fixed.MissRatio-twice.Fixed.MissRatio))
+	return a.Curve[len(a.Curve)-1]
+}
+
+func (a *Advice) recommend() {
+	if len(a.Trials) >= 2 {
+		a.Recommendation = a.recommendFromTrials()
+	} else {
+		a.Recommendation = a.recommendFromCurve()
+	}
+	if misses := a.knee().Fixed.MissRatio; a.KneeBytes == a.SetBytes && misses > 0.5 {
+		a.Recommendation += fmt.Sprintf(" Next to nothing is used twice: %s of the requests are for new data.", report.Share.Format(misses))
 	}
 	if a.CacheBytes > 0 {
 		a.Recommendation += fmt.Sprintf(" The cache now has %s.", formatSize(a.CacheBytes))
 	}
-	if a.truncated && judged {
+	if a.truncated {
 		a.Recommendation += fmt.Sprintf(" Data that comes back only after %s of other data is not seen.", formatSize(a.FootprintBytes))
 	}
 	if a.DurationSeconds < (day - time.Hour).Seconds() {
 		a.Recommendation += fmt.Sprintf(" This rests on only %s of use; a day or a week may well need more.", report.Seconds.Format(a.DurationSeconds))
 	}
+}
+
+func (a *Advice) recommendFromCurve() string {
+	knee := a.knee()
+	a.RecommendedBytes = knee.SizeBytes
+	twice, judged := a.point(2 * knee.SizeBytes)
+	if !judged {
+		return fmt.Sprintf("Get at least %s: the curve still falls there, and larger sizes cannot be judged.", formatSize(knee.SizeBytes))
+	}
+	return fmt.Sprintf("%s is enough for what comes back: twice that would save %s, and %s. "+
+		"Fetching ahead can put more room to use, which 'ssdcached simulate' shows on a trace.", formatSize(knee.SizeBytes),
+		spinUpsSaved(knee.SpinUpsPerDay-twice.SpinUpsPerDay), missesSaved(knee.Fixed.MissRatio-twice.Fixed.MissRatio))
 }
 
 func spinUpsSaved(perDay float64) string {

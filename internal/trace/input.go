@@ -21,7 +21,7 @@ import (
 )
 
 const (
-	bufferSize    = 256 << 10
+	bufferSize    = 64 << 10
 	maxZstdWindow = 128 << 20 // what zstd --long and --ultra use unless told more
 )
 

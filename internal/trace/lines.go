@@ -8,8 +8,11 @@ import (
 	"io"
 )
 
-// sampleLines is how many lines the format and the units are told from.
-const sampleLines = 1000
+// The format and the units are told from the start of a file.
+const (
+	sampleLines = 1000
+	sampleBytes = 512 << 10
+)
 
 // line is a line with something on it, and its number in the file.
 type line struct {
@@ -80,11 +83,12 @@ func (l *lines) err() error {
 
 // sample returns the first lines without using them up.
 func (l *lines) sample() ([]line, error) {
-	for len(l.ahead) < sampleLines {
+	for size := 0; len(l.ahead) < sampleLines && size < sampleBytes; {
 		next, ok := l.scan()
 		if !ok {
 			break
 		}
+		size += len(next.text)
 		l.ahead = append(l.ahead, line{next.number, bytes.Clone(next.text)})
 	}
 	return l.ahead, l.err()
