@@ -14,9 +14,9 @@ import (
 // that at most a quarter of healthy reads count as slow and half still count as healthy. At those
 // odds a healthy place reaches convictScore about once in a million times.
 const (
-	startScore   = 3
-	splitScore   = 7
-	convictScore = 31
+	startScore   = 4  // one lucky read does not acquit
+	splitScore   = 12 // high enough that healthy pieces do not multiply
+	convictScore = 32
 
 	slowScore       = +2
 	borderlineScore = -1
@@ -167,7 +167,7 @@ func (s *scanner) try(ctx context.Context, suspect *Suspect) error {
 	default:
 		suspect.Score += healthyScore
 	}
-	// Only a read inside the band acquits at once: a burst of other I/O may have raised the limits.
+	// Only reads inside the band acquit early: a burst of other I/O may have raised the limits.
 	if result.overshoot > -s.margin && suspect.Tries < minTries {
 		suspect.Score = max(suspect.Score, 0)
 	}
