@@ -33,12 +33,9 @@ const (
 type site struct {
 	low, high   int64 // offered so far; high is past the end
 	first, last int64 // the lowest and the highest set that was used
-	weight      float64
+	weight      float32
+	promise     float32 // its weight for its width
 }
-
-func (s *site) width() float64 { return float64(s.high - s.low + 1) }
-
-func (s *site) outweighs(other *site) bool { return s.weight*other.width() > other.weight*s.width() }
 
 type sites struct {
 	all       [trackedSites]site
@@ -65,7 +62,10 @@ func (v *Volume) noteMiss(set setmap.Set) {
 	v.guessing.try()
 	s.recent[s.misses%recentMisses] = int64(set)
 	s.misses++
-	s.open, s.sinceMiss, s.debt = true, 0, max(s.debt-creditForMiss, 0)
+	s.open, s.sinceMiss, s.debt = v.guessing.pays(guessingPays), 0, max(s.debt-creditForMiss, 0)
+	if !s.open {
+		return
+	}
 	// If a site covers the miss, then what it fetched is gone, and it starts again.
 	place, _ := s.find(set)
 	*place = newSite(set, missWeight)
@@ -73,12 +73,12 @@ func (v *Volume) noteMiss(set setmap.Set) {
 
 // noteUse lets the next wake fetch further around a set that was used without the disk.
 func (v *Volume) noteUse(set setmap.Set) {
-	if v.sites.misses == 0 {
+	if v.sites.misses == 0 || !v.guessing.pays(guessingPays) {
 		return
 	}
 	if place, covers := v.sites.find(set); covers {
 		place.first, place.last = min(place.first, int64(set)), max(place.last, int64(set))
-	} else if fresh := newSite(set, hintWeight); fresh.outweighs(place) {
+	} else if fresh := newSite(set, hintWeight); fresh.promise > place.promise {
 		*place = fresh
 	}
 }
@@ -88,23 +88,21 @@ func (v *Volume) guessedRight() {
 	v.sites.debt = max(v.sites.debt-creditForWin, 0)
 }
 
-func newSite(set setmap.Set, weight float64) site {
-	return site{low: int64(set), high: int64(set), first: int64(set), last: int64(set), weight: weight}
+func newSite(set setmap.Set, weight float32) site {
+	at := int64(set)
+	return site{low: at, high: at, first: at, last: at, weight: weight, promise: weight}
 }
 
 // find returns the site that covers a set, or else the one that can best be spared.
 func (s *sites) find(set setmap.Set) (place *site, covers bool) {
-	place = &s.all[0]
-	for i := range s.all {
+	place, least := &s.all[0], s.all[0].promise
+	for i := 0; i < trackedSites && least > 0; i++ {
 		site := &s.all[i]
-		if site.weight == 0 {
-			return site, false
-		}
-		if site.low <= int64(set) && (int64(set) < site.high || int64(set) == site.first) {
+		if uint64(int64(set)-site.low) <= uint64(site.high-site.low) && site.weight > 0 {
 			return site, true
 		}
-		if place.outweighs(site) {
-			place = site
+		if site.promise < least {
+			place, least = site, site.promise
 		}
 	}
 	return place, false
@@ -145,7 +143,7 @@ func (v *Volume) growSite() bool {
 	var best *site
 	for i := 0; i < trackedSites && s.all[i].weight > 0; i++ {
 		site := &s.all[i]
-		if floor, ceiling := bounds(site); (site.low > floor || site.high < ceiling) && (best == nil || site.outweighs(best)) {
+		if floor, ceiling := bounds(site); (site.low > floor || site.high < ceiling) && (best == nil || site.promise > best.promise) {
 			best = site
 		}
 	}
@@ -161,5 +159,6 @@ func (v *Volume) growSite() bool {
 		s.next, s.end = max(best.low-step, floor), best.low
 		best.low = s.next
 	}
+	best.promise = best.weight / float32(best.high-best.low+1)
 	return true
 }

@@ -4,7 +4,6 @@ import (
 	"time"
 
 	"github.com/ssdcached/ssdcached/internal/trace"
-	"github.com/ssdcached/ssdcached/pkg/setmap"
 )
 
 // Baselines are other ways to run the disk. In all of them requests take no time, and a cache starts
@@ -64,26 +63,55 @@ func (s sparseBits) add(first, last int64, fresh func(word int64)) {
 	}
 }
 
-func playBaselines(requests *trace.Reader, drive Drive) (Baselines, error) {
-	idle := meter{drive: drive, duration: requests.Info().Duration}
+// baselineRun plays the baselines on another core.
+type baselineRun struct {
+	batch   []trace.Request
+	batches chan []trace.Request
+	result  chan Baselines
+}
+
+const batchSize = 4096
+
+func startBaselines(drive Drive, duration time.Duration) *baselineRun {
+	b := &baselineRun{batches: make(chan []trace.Request, 4), result: make(chan Baselines)}
+	go func() { b.result <- playBaselines(b.batches, meter{drive: drive, duration: duration}) }()
+	return b
+}
+
+func (b *baselineRun) add(r trace.Request) {
+	if b.batch = append(b.batch, r); len(b.batch) == batchSize {
+		b.batches <- b.batch
+		b.batch = make([]trace.Request, 0, batchSize)
+	}
+}
+
+func (b *baselineRun) finish() Baselines {
+	b.batches <- b.batch
+	close(b.batches)
+	return <-b.result
+}
+
+func playBaselines(batches <-chan []trace.Request, idle meter) Baselines {
 	hdIdle := timer{meter: idle, timeout: hdIdleTimeout, worthwhile: hdIdleTimeout}
 	paper := timer{meter: idle, timeout: paperTimeout, worthwhile: paperTimeout}
-	optimum := timer{meter: idle, worthwhile: drive.BreakEven()}
+	optimum := timer{meter: idle, worthwhile: idle.drive.BreakEven()}
 	// The paper's cache holds the blocks that were touched. The optimum's holds those and its fills.
 	touched, filled := sparseBits{}, sparseBits{}
-	for r := range requests.All() {
-		hdIdle.need(r.Time)
-		end, optimumMisses := r.Offset+r.Length-1, false
-		touched.add(r.Offset/setmap.BlockSize, end/setmap.BlockSize, func(word int64) {
-			if r.Op == trace.Read {
-				paper.need(r.Time)
-				optimumMisses = optimumMisses || !filled.has(word*64*setmap.BlockSize/optimumFill)
+	for batch := range batches {
+		for _, r := range batch {
+			hdIdle.need(r.Time)
+			end, optimumMisses := r.Offset+r.Length-1, false
+			touched.add(r.Offset/blockSize, end/blockSize, func(word int64) {
+				if r.Op == trace.Read {
+					paper.need(r.Time)
+					optimumMisses = optimumMisses || !filled.has(word*64*blockSize/optimumFill)
+				}
+			})
+			if optimumMisses {
+				optimum.need(r.Time)
+				filled.add(r.Offset/optimumFill, end/optimumFill, func(int64) {})
 			}
-		})
-		if optimumMisses {
-			optimum.need(r.Time)
-			filled.add(r.Offset/optimumFill, end/optimumFill, func(int64) {})
 		}
 	}
-	return Baselines{idle.total(), hdIdle.finish(), paper.finish(), optimum.finish()}, requests.Err()
+	return Baselines{idle.total(), hdIdle.finish(), paper.finish(), optimum.finish()}
 }

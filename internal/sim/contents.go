@@ -12,9 +12,10 @@ const blockSize = setmap.BlockSize
 // contents keeps the set map as the engine would, without any data.
 type contents struct {
 	*setmap.Map
-	// partial says which sectors are held, of each block that is dirty but not valid.
-	partial map[int64]uint8
+	// partial says, by slot and block, which sectors are held of a block that is dirty but not valid.
+	partial [][]uint8
 	dirty   []setmap.Set // those that became dirty since the last pass of write-back began
+	victims []setmap.Slot
 }
 
 // piece is the part of a byte range that lies in one set.
@@ -35,11 +36,11 @@ func (p piece) covered() setmap.Span {
 	return setmap.Span{First: first, End: max(first, int((p.end-p.base)/blockSize))}
 }
 
-// sectors gives a block's number on the disk, and a bit for each of its sectors that the piece reaches into.
-func (p piece) sectors(block int) (number int64, mask uint8) {
+// sectors gives a bit for each of a block's sectors that the piece reaches into.
+func (p piece) sectors(block int) uint8 {
 	start := p.base + int64(block)*blockSize
 	low, high := max(p.start-start, 0)/trace.SectorSize, (min(p.end-start, blockSize)+trace.SectorSize-1)/trace.SectorSize
-	return start / blockSize, uint8(1<<high - 1<<low)
+	return uint8(1<<high - 1<<low)
 }
 
 func (c *contents) pieces(offset, length int64) iter.Seq[piece] {
@@ -55,6 +56,8 @@ func (c *contents) pieces(offset, length int64) iter.Seq[piece] {
 	}
 }
 
+func (c *contents) setOf(offset int64) setmap.Set { return setmap.Set(offset / c.SetSize()) }
+
 func (c *contents) slot(set setmap.Set) (setmap.Slot, bool) { return c.Lookup(setmap.Key{Set: set}) }
 
 // claim returns a set's slot, mapping it if need be. It fails if nothing can be evicted.
@@ -62,17 +65,29 @@ func (c *contents) claim(set setmap.Set, class setmap.Class) (setmap.Slot, bool)
 	if slot, ok := c.slot(set); ok {
 		return slot, true
 	}
-	c.makeRoom()
+	if c.Free() == 0 {
+		c.refillPool()
+	}
 	return c.Claim(setmap.Key{Set: set}, class)
 }
 
-// makeRoom frees a slot beyond the reserve, if anything can be evicted.
-func (c *contents) makeRoom() {
-	for c.Free() <= c.Reserve() {
+// keepHouse evicts in a batch once half of the reserve is used.
+func (c *contents) keepHouse() {
+	if c.Settle(); c.Free() <= c.Reserve()/2 {
+		c.refillPool()
+	}
+}
+
+func (c *contents) refillPool() {
+	c.victims = c.victims[:0]
+	for len(c.victims) < c.Reserve()-c.Free() {
 		victim, ok := c.Victim(func(setmap.Slot) bool { return true })
 		if !ok {
-			return
+			break
 		}
+		c.victims = append(c.victims, victim)
+	}
+	for _, victim := range c.victims {
 		c.Release(victim)
 	}
 }
@@ -89,7 +104,7 @@ func (c *contents) holds(offset, length int64) bool {
 			continue
 		}
 		for block := span.First; block < span.End; block++ {
-			if number, mask := p.sectors(block); !valid.Has(block) && c.partial[number]&mask != mask {
+			if !valid.Has(block) && (!c.Dirty(slot).Has(block) || p.sectors(block)&^c.partial[slot][block] != 0) {
 				return false
 			}
 		}
@@ -139,7 +154,7 @@ func (c *contents) write(p piece) bool {
 	if !ok {
 		return false
 	}
-	if c.Dirty(slot).Count() == 0 {
+	if !c.HasDirty(slot) {
 		c.dirty = append(c.dirty, p.set)
 	}
 	span := p.touched()
@@ -149,8 +164,10 @@ func (c *contents) write(p piece) bool {
 		if c.Valid(slot).Has(block) {
 			continue
 		}
-		number, mask := p.sectors(block)
-		if c.partial[number] |= mask; c.partial[number] == 0xff {
+		if c.partial[slot] == nil {
+			c.partial[slot] = make([]uint8, c.SetSize()/blockSize)
+		}
+		if c.partial[slot][block] |= p.sectors(block); c.partial[slot][block] == 0xff {
 			c.MarkValid(slot, setmap.Span{First: block, End: block + 1})
 		}
 	}
@@ -163,9 +180,7 @@ func (c *contents) clean(set setmap.Set, write func(offset, length int64)) {
 	base := int64(set) * c.SetSize()
 	for span := range c.Dirty(slot).Runs() {
 		write(base+int64(span.First)*blockSize, int64(span.End-span.First)*blockSize)
-		for block := span.First; block < span.End && len(c.partial) > 0; block++ {
-			delete(c.partial, base/blockSize+int64(block))
-		}
 		c.MarkClean(slot, span)
 	}
+	clear(c.partial[slot])
 }

@@ -19,13 +19,13 @@ const (
 	never        = time.Duration(1<<63 - 1)
 )
 
-// origin is the time of day at which a trace starts. Any will do.
-var origin = time.Date(2000, 1, 1, 0, 0, 0, 0, time.UTC)
+// origin is when a trace starts. Any time gives the same result, but sums are quickest on one with a monotonic reading.
+var origin = time.Now()
 
 // diskRead is a read on its way from the disk.
 type diskRead struct {
 	asked, done time.Duration
-	keep        policy.Fetch
+	keep        policy.Fetch  // within one set
 	miss        policy.Access // the request that waits for it, unless its Length is zero
 }
 
@@ -46,7 +46,7 @@ type daemon struct {
 	asleepSince time.Duration
 	stopping    bool // the timeout has passed, and the last fetches and write-back are under way
 	reads       []diskRead
-	coming      map[setmap.Set]diskRead // the latest of reads that will fill some of each set
+	coming      map[setmap.Set]policy.Fetch // the latest of reads that will fill some of each set
 
 	dirtySince time.Duration // of the oldest dirty data
 	pass       []setmap.Set  // what is left of this pass of write-back, in disk order
@@ -61,11 +61,11 @@ func newDaemon(config Config, duration time.Duration, result *Result) *daemon {
 	plan.Configure(policy.VolumeSettings{MaxDirtyAge: config.MaxDirtyAge, Placement: string(config.Placement)})
 	return &daemon{
 		config: config, result: result, plan: plan,
-		cache:  contents{Map: sets, partial: map[int64]uint8{}},
+		cache:  contents{Map: sets, partial: make([][]uint8, sets.Slots())},
 		sleep:  spindown.NewPolicy(spindown.Settings{Idle: config.Idle, MaxSpinUps: config.MaxSpinUps, BreakEven: config.Drive.BreakEven()}, origin),
 		arm:    newArm(config.Drive, config.DiskSize),
 		meter:  meter{drive: config.Drive, duration: duration},
-		coming: map[setmap.Set]diskRead{},
+		coming: map[setmap.Set]policy.Fetch{},
 	}
 }
 
@@ -96,7 +96,7 @@ func (d *daemon) served(a policy.Access, latency time.Duration) {
 	d.waits.add(latency)
 	d.plan.Observe(d.clock(), a)
 	d.plan.Timed(d.clock(), a, latency)
-	d.cache.Settle()
+	d.cache.keepHouse()
 }
 
 func (d *daemon) write(a policy.Access) {
@@ -105,47 +105,47 @@ func (d *daemon) write(a policy.Access) {
 		if d.cache.DirtySets() == 0 {
 			d.dirtySince = d.now
 		}
-		if d.cache.write(p) {
-			d.result.SSDWrittenBytes += p.end - p.start
-			continue
+		for !d.cache.write(p) {
+			d.demand("cache-full", d.writeBack)
+			latency = d.busyUntil - d.now
 		}
-		d.demand("cache-full", func() { d.writeDisk(p.start, p.end-p.start) })
-		latency = d.busyUntil - d.now
 	}
+	d.result.SSDWrittenBytes += a.Length
 	d.served(a, latency)
 }
 
+// miss reads what is lacking, set by set. The request ends with the last of those reads.
 func (d *daemon) miss(a policy.Access) {
-	read := diskRead{asked: d.now, miss: a}
 	d.demand("read-miss", func() {
-		if d.isComing(a) {
-			return
+		last := diskRead{asked: d.now, miss: a}
+		for p := range d.cache.pieces(a.Offset, a.Length) {
+			if d.cache.holds(p.start, p.end-p.start) || d.isComing(p) {
+				continue
+			}
+			if last.keep.Length > 0 {
+				d.enqueue(diskRead{keep: last.keep})
+			}
+			last.keep = d.plan.OnMiss(d.clock(), policy.Access{Offset: p.start, Length: p.end - p.start, Meta: a.Meta})
+			if last.keep.Length > 0 {
+				p.start, p.end = last.keep.Offset, last.keep.Offset+last.keep.Length
+			}
+			start, end := d.cache.lacking(p.start, p.end-p.start)
+			d.readDisk(start, end-start)
 		}
-		read.keep = d.plan.OnMiss(d.clock(), a)
-		start, end := d.cache.lacking(a.Offset, a.Length)
-		if read.keep.Length > 0 {
-			start, end = d.cache.lacking(read.keep.Offset, read.keep.Length)
-		}
-		d.readDisk(start, end-start)
+		d.enqueue(last)
 	})
-	d.enqueue(read)
 }
 
-// isComing reports whether reads that are already on their way will bring all that a miss lacks.
-func (d *daemon) isComing(a policy.Access) bool {
-	for p := range d.cache.pieces(a.Offset, a.Length) {
-		keep := d.coming[p.set].keep
-		if (p.start < keep.Offset || p.end > keep.Offset+keep.Length) && !d.cache.holds(p.start, p.end-p.start) {
-			return false
-		}
-	}
-	return true
+// isComing reports whether a read that is already on its way will bring a piece.
+func (d *daemon) isComing(p piece) bool {
+	keep := d.coming[p.set]
+	return keep.Offset <= p.start && p.end <= keep.Offset+keep.Length
 }
 
 func (d *daemon) enqueue(read diskRead) {
 	read.done = d.busyUntil
-	for p := range d.cache.pieces(read.keep.Offset, read.keep.Length) {
-		d.coming[p.set] = read
+	if read.keep.Length > 0 {
+		d.coming[d.cache.setOf(read.keep.Offset)] = read.keep
 	}
 	if d.reads = append(d.reads, read); len(d.reads) > longestQueue {
 		d.land()
@@ -155,11 +155,13 @@ func (d *daemon) enqueue(read diskRead) {
 // land completes the oldest read.
 func (d *daemon) land() {
 	read := d.reads[0]
-	d.reads = d.reads[1:]
-	for p := range d.cache.pieces(read.keep.Offset, read.keep.Length) {
-		if d.coming[p.set] == read {
-			delete(d.coming, p.set)
-		}
+	if len(d.reads) == 1 {
+		d.reads = d.reads[:0] // keeps the array, for the usual queue of one
+	} else {
+		d.reads = d.reads[1:]
+	}
+	if set := d.cache.setOf(read.keep.Offset); read.keep.Length > 0 && d.coming[set] == read.keep {
+		delete(d.coming, set)
 	}
 	if written := d.cache.fill(read.keep.Offset, read.keep.Length, read.keep.Class); written > 0 {
 		d.result.FilledBytes += written
@@ -168,6 +170,8 @@ func (d *daemon) land() {
 	}
 	if read.miss.Length > 0 {
 		d.served(read.miss, read.done-read.asked)
+	} else {
+		d.cache.keepHouse()
 	}
 }
 
@@ -291,5 +295,6 @@ func (d *daemon) finish() {
 	if d.asleep {
 		d.meter.standby(d.asleepSince, d.meter.duration)
 	}
+	d.result.BehindSeconds = d.meter.overtime.Seconds()
 	d.result.Outcome, d.result.Latency = d.meter.total(), d.waits.summary()
 }

@@ -75,7 +75,7 @@ func (m *meter) total() Outcome {
 	}
 	if length > 0 {
 		const secondsPerDay, joulesPerKWh = 86400, 3.6e6
-		o.KWhPerYear = o.Joules / length * 365.25 * secondsPerDay / joulesPerKWh
+		o.KWhPerYear = o.Joules / (length + m.overtime.Seconds()) * 365.25 * secondsPerDay / joulesPerKWh
 		o.SpinUpsPerDay = float64(o.SpinUps) / length * secondsPerDay
 	}
 	return o

@@ -32,7 +32,7 @@ func (r *Result) shareOfAlwaysOn(o Outcome) float64 {
 	if r.Baselines.AlwaysOn.Joules == 0 {
 		return 1
 	}
-	return o.Joules / r.Baselines.AlwaysOn.Joules
+	return o.KWhPerYear / r.Baselines.AlwaysOn.KWhPerYear
 }
 
 func percent(share float64) string { return fmt.Sprintf("%.1f%%", 100*share) }
@@ -78,8 +78,14 @@ func (r *Result) summary(config Config) string {
 	if saved <= 0 {
 		text = fmt.Sprintf("%s would save no energy: this workload needs the disk too often.", setup)
 	}
-	if seconds(r.DurationSeconds) < 24*time.Hour {
+	switch length := seconds(r.DurationSeconds); {
+	case length < 10*time.Minute:
+		text = fmt.Sprintf("A trace of %v shows little but the cache warming up. Record a day or more to learn what it would save.", units.Duration(length))
+	case length < 24*time.Hour:
 		text += " The trace is shorter than a day, so daily and yearly figures are extrapolated from a cold start."
+	}
+	if r.BehindSeconds > r.DurationSeconds/20 {
+		text += fmt.Sprintf(" The drive could not keep up: it was %v behind at the end.", units.Duration(seconds(r.BehindSeconds)))
 	}
 	return text
 }
@@ -95,14 +101,14 @@ func (r *Result) facts(config Config) []report.Fact {
 	}
 	wear := fmt.Sprintf("%v of it fills", units.Size(r.FilledBytes))
 	if r.DurationSeconds > 0 {
-		wear += fmt.Sprintf("; %.2g cache sizes a day", float64(r.SSDWrittenBytes)/float64(config.CacheSize)/r.DurationSeconds*86400)
+		wear += fmt.Sprintf("; %.2f cache sizes a day", float64(r.SSDWrittenBytes)/float64(config.CacheSize)/r.DurationSeconds*86400)
 	}
 	latency := "99th percentile " + milliseconds(r.P99)
 	if config.Drive.Mechanics == nil {
 		latency += "; this drive has no seek time"
 	}
 	return []report.Fact{
-		{Label: "Energy", Value: fmt.Sprintf("%.1f kWh a year", r.KWhPerYear), Detail: percent(r.shareOfAlwaysOn(r.Outcome)) + " of always-on"},
+		{Label: "Energy a year", Value: fmt.Sprintf("%.1f kWh", r.KWhPerYear), Detail: percent(r.shareOfAlwaysOn(r.Outcome)) + " of always-on"},
 		{Label: "Spin-ups", Value: fmt.Sprintf("%.1f a day", r.SpinUpsPerDay), Detail: strings.Join(reasons, ", ")},
 		hits,
 		{Label: "Written to the SSD", Value: units.Size(r.SSDWrittenBytes).String(), Detail: wear},

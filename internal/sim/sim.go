@@ -9,7 +9,6 @@ import (
 	"errors"
 	"fmt"
 	"math/bits"
-	"runtime"
 	"time"
 
 	"github.com/ssdcached/ssdcached/internal/placement"
@@ -21,11 +20,12 @@ import (
 
 // Limits, which bound the memory of a simulation.
 const (
-	MaxDiskSize = 256 * units.TiB
+	MaxDiskSize = 256 * units.TiB // at the default set size
+	maxSets     = MaxDiskSize / units.MiB
 	maxSlots    = 16 << 20
 	minSlots    = 8
-	minSetSize  = 128 * units.KiB
-	maxSetSize  = 64 * units.MiB
+	minSetSize  = setmap.BlockSize
+	maxSetSize  = 8 * units.MiB
 )
 
 // Config is the cache and the drive to simulate.
@@ -80,6 +80,8 @@ type Result struct {
 	Wakes map[string]int `json:"wakes"`
 	// IdleSeconds is the timeout in force at the end, or -1 for never.
 	IdleSeconds float64 `json:"idle_seconds"`
+	// BehindSeconds is the work that the disk still had queued when the trace ended.
+	BehindSeconds float64 `json:"behind_seconds"`
 	Latency
 
 	Baselines  Baselines   `json:"baselines"`
@@ -98,9 +100,9 @@ func Run(requests *trace.Reader, config Config) (*Result, error) {
 	switch {
 	case config.DiskSize < info.Size:
 		return nil, fmt.Errorf("the trace reaches %v, beyond a disk of %v", units.Size(info.Size), units.Size(config.DiskSize))
-	case config.DiskSize > MaxDiskSize:
+	case config.DiskSize/config.SetSize > maxSets:
 		return nil, fmt.Errorf("a disk of %v is past the limit of %v: check the trace's offset unit, or pick one of its disks",
-			units.Size(config.DiskSize), units.Size(MaxDiskSize))
+			units.Size(config.DiskSize), units.Size(maxSets*config.SetSize))
 	}
 	config.DiskSize = (config.DiskSize + setmap.BlockSize - 1) / setmap.BlockSize * setmap.BlockSize
 
@@ -109,11 +111,6 @@ func Run(requests *trace.Reader, config Config) (*Result, error) {
 		DurationSeconds: info.Duration.Seconds(), Wakes: map[string]int{},
 	}
 	var err error
-	if result.Baselines, err = playBaselines(requests, config.Drive); err != nil {
-		return nil, err
-	}
-	runtime.GC() // the baselines' record of every block is the largest thing here, and is now garbage
-
 	d := newDaemon(config, info.Duration, result)
 	if config.Placement != "" {
 		if result.Placements, err = comparePlacements(requests, config); err != nil {
@@ -125,13 +122,15 @@ func Run(requests *trace.Reader, config Config) (*Result, error) {
 			return nil, err
 		}
 	}
-	played := int64(0)
+	played, baselines := int64(0), startBaselines(config.Drive, info.Duration)
 	for r := range requests.All() {
 		d.play(r)
+		baselines.add(r)
 		if played++; config.Progress != nil && played%(1<<16) == 0 {
 			config.Progress(played, info.Requests)
 		}
 	}
+	result.Baselines = baselines.finish()
 	if err := requests.Err(); err != nil {
 		return nil, err
 	}
