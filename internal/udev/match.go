@@ -25,7 +25,7 @@ func matchFor(node sysfs.Node) string {
 
 func identify(whole sysfs.Node) string {
 	// ATTRS searches the device and its parents, so the attributes of "device" go by their bare names.
-	for _, attr := range []string{"md/uuid", "dm/uuid", "loop/backing_file", "device/wwid", "wwid", "serial", "device/serial"} {
+	for _, attr := range []string{"md/uuid", "dm/uuid", "bcache/backing_dev_uuid", "loop/backing_file", "device/wwid", "wwid", "serial", "device/serial"} {
 		raw, _ := os.ReadFile(filepath.Join(whole.Dir(), attr))
 		value, _, _ := strings.Cut(string(raw), "\x00")
 		if value = strings.TrimRight(value, " \t\r\n"); distinctive(value) { // udev drops trailing space only
