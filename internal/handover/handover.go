@@ -87,7 +87,9 @@ func (l *Log) After(watermark uint64, visit func(Write)) {
 // Begin empties the log for a session whose journal holds everything so far.
 func (l *Log) Begin(session, commit uint64) {
 	for i := range l.entries {
-		l.entries[i].number.Store(0)
+		if number := &l.entries[i].number; number.Load() != 0 {
+			number.Store(0)
+		}
 	}
 	l.commit.Store(commit)
 	l.session.Store(session)

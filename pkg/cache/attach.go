@@ -213,7 +213,8 @@ func (v *Volume) resolve(choice Conflict) error {
 	}
 	v.eachSlot(func(slot setmap.Slot, _ setmap.Set) {
 		if s, key := c.lockOwner(slot); s != nil {
-			if key.Volume == v.id {
+			if key.Volume == v.id && !c.slots[slot].has(leaving) {
+				v.markOpen(key.Set, slot)
 				c.forgetClean(slot, c.wholeSet())
 			}
 			s.mu.Unlock()

@@ -4,6 +4,7 @@ import (
 	"encoding/binary"
 	"encoding/json"
 	"errors"
+	"maps"
 	"slices"
 	"sync/atomic"
 	"time"
@@ -15,7 +16,7 @@ import (
 // The Store's keys. They load in this order.
 const (
 	headKey      = 0
-	retiredKeys  = 1 << 16 // plus a volume's id; the value is the session whose records are void
+	voidKeys     = 1 << 16 // plus a volume's id; the value is a voidance
 	slotKeys     = 1 << 32 // plus a slot; the value is its record
 	orderKeys    = 2 << 32 // plus a piece's number; the value lists slots, oldest first, with their classes
 	orderPerKey  = 1 << 14
@@ -48,6 +49,7 @@ type checkpointer struct {
 	attempts   uint64
 	mustReset  bool
 	lastFailed bool
+	voided     map[setmap.VolumeID]bool // as saved in voidance.Sets
 }
 
 func (c *Cache) keepCheckpoint() {
@@ -158,8 +160,15 @@ func (c *Cache) saveOrder() error {
 	return c.store.Save(false, changes)
 }
 
-// saveRetirement puts on record that the journal, as it stands, says nothing true about a volume.
-func (c *Cache) saveRetirement(id setmap.VolumeID) error {
+// voidance says how much of what the journal of one session has on a volume is no longer true.
+type voidance struct {
+	Session uint64 `json:"session"`
+	// Sets voids the volume's sets too, and not only what its disk looked like.
+	Sets bool `json:"sets"`
+}
+
+// saveVoidance has the Store say what a failed journal cannot.
+func (c *Cache) saveVoidance(id setmap.VolumeID, sets bool) error {
 	if c.store == nil {
 		return errors.New("there is no state directory in which to note that")
 	}
@@ -168,14 +177,22 @@ func (c *Cache) saveRetirement(id setmap.VolumeID) error {
 	c.commitLock.take()
 	session := c.journal.Super.Session
 	c.commitLock.give()
-	changes := map[uint64][]byte{retiredKeys + uint64(id): binary.LittleEndian.AppendUint64(nil, session)}
-	if c.store.Save(false, changes) == nil {
+	if done, ok := c.voided[id]; ok && (done || !sets) {
 		return nil
 	}
-	for _, v := range c.Volumes() {
-		if v.retired.Load() {
-			changes[retiredKeys+uint64(v.id)] = changes[retiredKeys+uint64(id)]
-		}
+	voided := map[setmap.VolumeID]bool{}
+	maps.Copy(voided, c.voided)
+	voided[id] = sets
+	changes := map[uint64][]byte{}
+	for id, sets := range voided {
+		changes[voidKeys+uint64(id)], _ = json.Marshal(voidance{session, sets}) // plain data: it cannot fail
 	}
-	return c.store.Save(true, changes)
+	err := c.store.Save(false, changes)
+	if err != nil {
+		err = c.store.Save(true, changes)
+	}
+	if err == nil {
+		c.voided = voided
+	}
+	return err
 }

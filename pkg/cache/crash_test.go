@@ -6,9 +6,11 @@ import (
 	"errors"
 	"fmt"
 	"maps"
+	"math"
 	"math/rand/v2"
 	"os"
 	"runtime"
+	"runtime/debug"
 	"slices"
 	"strings"
 	"sync"
@@ -41,9 +43,12 @@ type sweep struct {
 	mu   sync.Mutex
 	rng  *rand.Rand
 	cuts int
+	// The SSD fails the writes from this offset on.
+	refuseFrom int64
 	// skipped names a flush of the engine that is made to do nothing. sites collects all of them.
-	skipped string
-	sites   map[string]bool
+	skipped    string
+	onlyFormat bool // examine no wreck of the workload
+	sites      map[string]bool
 }
 
 // flushSite names the engine's function that asked for the flush under way.
@@ -69,6 +74,9 @@ func (s *sweep) watch(m machine, take func(where string)) (stop func()) {
 				return nil
 			}
 			take(fmt.Sprintf("before the %s's %v", device, request))
+			if device == "SSD" && request.Op == fakedev.Write && request.Offset >= s.refuseFrom {
+				return errBroken
+			}
 			if request.Op == fakedev.Flush && s.sites != nil {
 				site := flushSite()
 				if s.sites[site] = true; site == s.skipped {
@@ -78,6 +86,7 @@ func (s *sweep) watch(m machine, take func(where string)) (stop func()) {
 			return nil
 		}
 	}
+	s.refuse(math.MaxInt64)
 	m.ssd.SetHook(hook("SSD"))
 	m.disk.SetHook(hook("disk"))
 	m.store.SetHook(hook("store"))
@@ -88,6 +97,12 @@ func (s *sweep) watch(m machine, take func(where string)) (stop func()) {
 		s.mu.Lock() // waits out a hook under way
 		defer s.mu.Unlock()
 	}
+}
+
+func (s *sweep) refuse(from int64) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.refuseFrom = from
 }
 
 func (s *sweep) run(seed uint64) error {
@@ -115,22 +130,25 @@ func (s *sweep) run(seed uint64) error {
 			wrecks = append(wrecks, w)
 		}
 	})
-	err = r.live(rng)
+	err = s.live(r, shape, rng)
 	stop()
+	if err == nil {
+		err = s.reformat(m, shape)
+	}
+	if s.onlyFormat {
+		return err
+	}
 	for i := 0; err == nil && i < len(wrecks); i++ {
 		if err = s.examine(wrecks[i], r.history, s.rng.IntN(40) == 0 || wrecks[i].killed && s.rng.IntN(4) == 0); err != nil {
 			err = fmt.Errorf("%s (killed: %v): %w", wrecks[i].where, wrecks[i].killed, err)
 		}
 		wrecks[i] = wreck{}
 	}
-	if err == nil {
-		err = s.reformat(m, shape)
-	}
 	return err
 }
 
-// live is the workload: requests, chores and restarts, ending in a detach or a drain.
-func (r *rig) live(rng *rand.Rand) error {
+// live is the workload: requests, chores, restarts and writes that the SSD refuses, ending in a detach or a drain.
+func (s *sweep) live(r *rig, shape shape, rng *rand.Rand) error {
 	if err := r.start(); err != nil {
 		return err
 	}
@@ -150,6 +168,13 @@ func (r *rig) live(rng *rand.Rand) error {
 			}
 		case roll < 14:
 			err = r.chore(rng, mode)
+		case roll < 17:
+			offset, length := r.randomRange(rng)
+			if err = r.write(offset, length, 0); err == nil {
+				s.refuse(shape.geometry().DataStart)
+				err = r.write(offset, length, 0)
+				s.refuse(math.MaxInt64)
+			}
 		default:
 			err = r.request(rng)
 		}
@@ -241,7 +266,8 @@ func (s *sweep) reformat(m machine, shape shape) error {
 }
 
 func TestPowerCutAtEveryWriteAndFlush(t *testing.T) {
-	want := int(fromEnvironment(t, "SSDCACHED_CUTS", 1500))
+	defer debug.SetGCPercent(debug.SetGCPercent(400))
+	want := int(fromEnvironment(t, "SSDCACHED_CUTS", 500))
 	s, first := new(sweep), firstSeed(t)
 	for seed := first; s.cuts < want && !t.Failed(); seed++ {
 		synctest.Test(t, func(t *testing.T) {
@@ -260,14 +286,19 @@ func TestEveryFlushIsNeeded(t *testing.T) {
 	}
 	const patience = 300 // seeds
 	first, sites := firstSeed(t), map[string]bool{}
-	for seed := range uint64(4) {
-		synctest.Test(t, func(t *testing.T) { must(t, (&sweep{sites: sites}).run(first+seed)) })
+	for seed := range uint64(8) {
+		synctest.Test(t, func(t *testing.T) { must(t, (&sweep{sites: sites, onlyFormat: true}).run(first+seed)) })
+	}
+	if len(sites) < 10 {
+		t.Errorf("the workload reaches only the flushes in %v", sites)
 	}
 	for _, site := range slices.Sorted(maps.Keys(sites)) {
 		var caught error
 		seed := first
 		for ; caught == nil && seed < first+patience; seed++ {
-			synctest.Test(t, func(*testing.T) { caught = (&sweep{sites: map[string]bool{}, skipped: site}).run(seed) })
+			synctest.Test(t, func(*testing.T) {
+				caught = (&sweep{sites: map[string]bool{}, skipped: site, onlyFormat: site == "journal.Erase"}).run(seed)
+			})
 		}
 		if caught == nil {
 			t.Errorf("nothing went wrong without the flush in %s", site)

@@ -15,7 +15,7 @@ const (
 	// fillDepth bounds the buffers that one volume's fills hold.
 	fillDepth = 8
 	// A disk that has been quiet for this long may be spinning up, when some controllers report errors.
-	mayHaveStopped = time.Second
+	mayHaveStopped = 30 * time.Second
 )
 
 var (
@@ -31,7 +31,7 @@ type link struct {
 	flushLock   turn
 	demands     atomic.Int32  // uses that a request waits for
 	upsets      atomic.Uint64 // times that the disk may have dropped its volatile cache
-	lastSuccess atomic.Int64  // in Unix nanoseconds
+	lastAnswer  atomic.Int64  // when a request last ended for good, in Unix nanoseconds; zero after standby
 	failing     atomic.Bool   // its last request failed for good
 	diskBytes   traffic
 }
@@ -89,7 +89,7 @@ func (d *diskUse) request(pauses []time.Duration, send func() error) error {
 		v.queue.give()
 		switch {
 		case err == nil:
-			v.lastSuccess.Store(time.Now().UnixNano())
+			v.lastAnswer.Store(time.Now().UnixNano())
 			v.failing.Store(false)
 			return nil
 		case errors.Is(err, errors.ErrUnsupported):
@@ -107,14 +107,14 @@ func (d *diskUse) request(pauses []time.Duration, send func() error) error {
 // none if that has been tried in vain.
 func (d *diskUse) insist(verb string, offset int64, send func() error) error {
 	v, pauses := d.v, usualRetries
-	if v.failing.Load() {
-		pauses = nil
-	} else if time.Since(time.Unix(0, v.lastSuccess.Load())) > mayHaveStopped {
+	if time.Since(time.Unix(0, v.lastAnswer.Load())) > mayHaveStopped {
 		pauses = spinUpRetries
+	} else if v.failing.Load() {
+		pauses = nil
 	}
 	err := d.request(pauses, send)
 	if err != nil && !errors.Is(err, errors.ErrUnsupported) {
-		if !v.failing.Swap(true) {
+		if v.lastAnswer.Store(time.Now().UnixNano()); !v.failing.Swap(true) {
 			v.c.log.Error("the disk failed a request", "volume", v.Info().Name, "request", verb, "offset", offset, "error", err)
 		}
 		return fmt.Errorf("%s the disk at offset %d: %w", verb, offset, err)

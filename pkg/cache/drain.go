@@ -9,8 +9,10 @@ import (
 )
 
 const (
-	// instantBytes is the most dirty data that is taken into memory while writes are held.
-	instantBytes = 32 << 20
+	// The dirty data that is taken into memory while writes are held starts at a little, and doubles
+	// with each pass that leaves more than that.
+	leastAtOnce = 1 << 20
+	mostAtOnce  = 32 << 20
 	// mostPasses bounds the chase of writers who dirty the cache as fast as the disk takes it.
 	mostPasses = 8
 )
@@ -70,7 +72,7 @@ func (v *Volume) PrepareStandby(ctx context.Context) error {
 	v.fetchAhead(ctx, disk, func() bool { return true })
 	err := errOutpaced
 	for pass := 0; pass < mostPasses && errors.Is(err, errOutpaced); pass++ {
-		if err = v.writeBackInstant(ctx, disk); errors.Is(err, errOutpaced) {
+		if err = v.writeBackInstant(ctx, disk, min(int64(leastAtOnce)<<pass, mostAtOnce)); errors.Is(err, errOutpaced) {
 			if failure := v.writeBackPass(ctx, disk, nil); failure != nil {
 				return failure
 			}
@@ -84,30 +86,26 @@ func (v *Volume) PrepareStandby(ctx context.Context) error {
 	}
 	if err == nil {
 		v.c.handover.Set(v.id, handover.Resting, true)
+		v.lastAnswer.Store(0)
 	}
 	return errors.Join(err, ctx.Err())
 }
 
-func (v *Volume) writeBackInstant(ctx context.Context, disk *diskUse) error {
+func (v *Volume) writeBackInstant(ctx context.Context, disk *diskUse, limit int64) error {
 	if err := v.writeBackLock.takeUnless(ctx); err != nil {
 		return err
 	}
 	defer v.writeBackLock.give()
-	if v.usage().DirtyBlocks*blockSize > instantBytes {
+	if v.usage().DirtyBlocks*blockSize > limit {
 		return errOutpaced
 	}
 	v.gate.Lock()
 	instant := time.Now()
 	b, _, _ := v.collect(0, func(*batch) bool { return false })
-	err := b.preload()
+	b.preload()
 	v.gate.Unlock()
-	if err != nil {
-		// The disk cannot be made whole, but it can have everything else.
-		for _, r := range b.runs {
-			r.data = nil
-		}
-	}
-	if err = b.copy(ctx, disk, true); err == nil {
+	err := b.copy(ctx, disk, true)
+	if err == nil {
 		v.advanceDirtyAge(instant)
 	}
 	return err

@@ -218,7 +218,8 @@ func (c *Cache) markClean(s *stripe, slot setmap.Slot, blocks setmap.Span) {
 	}
 }
 
-// forgetClean takes the clean blocks of a span out of the cache.
+// forgetClean takes the clean blocks of a span out of the cache. While the volume is served the set
+// must be open, as the journal may still list them.
 func (c *Cache) forgetClean(slot setmap.Slot, blocks setmap.Span) {
 	dirty, changed := c.sets.Dirty(slot), false
 	if !dirty.Any(blocks) {

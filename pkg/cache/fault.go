@@ -156,9 +156,10 @@ func (v *Volume) retire(ctx context.Context) error {
 		return nil
 	}
 	c, absorbed := v.c, v.absorbed.written.Load()
+	_ = c.saveVoidance(v.id, false) // spares the next start a false alarm, which is not worth failing for
 	err := v.Drain(ctx, nil)
 	if err == nil {
-		err = c.saveRetirement(v.id)
+		err = c.saveVoidance(v.id, true)
 	}
 	if err != nil {
 		v.stuck.Store(true)

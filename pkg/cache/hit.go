@@ -136,7 +136,7 @@ func (v *Volume) admit(s *stripe, h *Hit) (hindrance, *activity) {
 	switch {
 	case control.has(leaving):
 		return needsCommit, nil
-	case !control.has(openOnRecord) && c.anyClean(slot, span):
+	case !control.has(openOnRecord) && (control.has(open) || c.anyClean(slot, span)):
 		return needsOpen, nil
 	}
 	h.mayBePartly = v.padded(p).wholeBlocks() != span && (!valid.Has(span.First) || !valid.Has(span.End-1))

@@ -21,8 +21,8 @@ type recovery struct {
 	super   *journal.Superblock
 	report  Report
 
-	head    *checkpointHead // if the Store has a checkpoint of this cache
-	retired []setmap.VolumeID
+	head   *checkpointHead // if the Store has a checkpoint of this cache
+	voided map[setmap.VolumeID]voidance
 
 	contents  *journal.Contents
 	latest    [][]byte // by slot, the journal's last word on it
@@ -36,7 +36,7 @@ type recovery struct {
 var errSeenEnough = errors.New("seen enough")
 
 func load(ssd Device, options Options) (*Cache, Report, error) {
-	r := &recovery{ssd: ssd, options: options}
+	r := &recovery{ssd: ssd, options: options, voided: map[setmap.VolumeID]voidance{}}
 	if err := r.run(); err != nil {
 		return nil, Report{}, err
 	}
@@ -103,8 +103,10 @@ func (r *recovery) readHead() {
 			if head := new(checkpointHead); json.Unmarshal(value, head) == nil && head.Cache == r.super.ID {
 				r.head = head
 			}
-		case len(value) == 8 && binary.LittleEndian.Uint64(value) == r.super.Session:
-			r.retired = append(r.retired, setmap.VolumeID(key-retiredKeys))
+		default:
+			if void := new(voidance); json.Unmarshal(value, void) == nil && void.Session == r.super.Session {
+				r.voided[setmap.VolumeID(key-voidKeys)] = *void
+			}
 		}
 		return nil
 	})
@@ -155,8 +157,11 @@ func (r *recovery) build(withCheckpoint bool) error {
 	r.c = newCache(r.ssd, r.super, r.options)
 	c := r.c
 	for _, v := range c.Volumes() {
-		if state, ok := r.states[v.id]; ok && !slices.Contains(r.retired, v.id) {
+		if state, ok := r.states[v.id]; ok {
 			v.state = state
+		}
+		if _, void := r.voided[v.id]; void {
+			v.unseal()
 		}
 	}
 	var order []uint32
@@ -205,7 +210,7 @@ func (r *recovery) restore(record []byte, fromCheckpoint bool) error {
 		return err
 	}
 	slot, v := state.Slot, c.volume(state.Key.Volume)
-	if v == nil || slices.Contains(r.retired, v.id) {
+	if v == nil || r.voided[v.id].Sets {
 		c.markChanged(slot)
 		return nil
 	}

@@ -2,6 +2,7 @@ package cache_test
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"math/rand/v2"
 	"os"
@@ -19,6 +20,8 @@ const (
 	KiB   = 1 << 10
 	MiB   = 1 << 20
 )
+
+var errBroken = errors.New("the device is broken")
 
 var modes = []cache.Mode{cache.WriteBack, cache.WriteThrough, cache.ReadOnly, cache.PassThrough}
 
@@ -54,6 +57,11 @@ var roomy = shape{slots: 64, setSize: 64 * KiB, diskSize: 8 * MiB, ssdSector: se
 // cramped shapes evict and wrap the journal all the time. The disk ends inside a block.
 func cramped(rng *rand.Rand) shape {
 	return shape{slots: 4 + rng.IntN(5), setSize: 16 * KiB, diskSize: 192*KiB + 3*sector, ssdSector: []int{sector, sector, block}[rng.IntN(3)]}
+}
+
+func (s shape) geometry() journal.Geometry {
+	g, _ := journal.Plan(s.ssdSize(), s.setSize)
+	return g
 }
 
 func (s shape) ssdSize() int64 {

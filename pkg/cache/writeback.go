@@ -39,7 +39,8 @@ type segment struct {
 type run struct {
 	offset, length int64
 	segments       []segment
-	data           []byte // if it was read in advance
+	data           []byte   // if it was read in advance
+	parts          []extent // of data, that could be read
 }
 
 type batch struct {
@@ -143,14 +144,12 @@ func (b *batch) skip(set *cleaningSet, p piece, cause error) {
 }
 
 // preload reads the whole batch into memory.
-func (b *batch) preload() error {
+func (b *batch) preload() {
+	room := journal.Buffer(int(b.bytes))
 	for _, r := range b.runs {
-		r.data = journal.Buffer(int(r.length))
-		if b.load(r, r.data); b.unreadable != nil {
-			return b.unreadable
-		}
+		r.data, room = room[:r.length], room[r.length:]
+		r.parts = b.load(r, r.data)
 	}
-	return nil
 }
 
 // copy writes the batch to the disk, and finishes it. A run that the disk refuses stays dirty and
@@ -208,7 +207,7 @@ func (b *batch) copy(ctx context.Context, disk *diskUse, hurry bool) error {
 }
 
 func (b *batch) copyRun(disk *diskUse, r *run) error {
-	data, parts := r.data, []extent{{0, r.length}}
+	data, parts := r.data, r.parts
 	if data == nil {
 		chunk := borrowChunk()
 		defer chunks.Put(chunk)

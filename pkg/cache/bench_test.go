@@ -1,0 +1,129 @@
+package cache_test
+
+import (
+	"context"
+	"math/rand/v2"
+	"os"
+	"path/filepath"
+	"runtime/debug"
+	"strconv"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/ssdcached/ssdcached/internal/fakedev"
+	"github.com/ssdcached/ssdcached/internal/journal"
+	"github.com/ssdcached/ssdcached/internal/state"
+	"github.com/ssdcached/ssdcached/pkg/cache"
+)
+
+const (
+	GiB = 1 << 30
+	TiB = 1 << 40
+)
+
+// nullDevice keeps what lies below an offset, and does nothing with the rest.
+type nullDevice struct {
+	cache.Device
+	from int64
+}
+
+func (d nullDevice) ReadAt(p []byte, offset int64) (int, error) {
+	if offset >= d.from {
+		return len(p), nil
+	}
+	return d.Device.ReadAt(p, offset)
+}
+
+func (d nullDevice) WriteAt(p []byte, offset int64) (int, error) {
+	if offset >= d.from {
+		return len(p), nil
+	}
+	return d.Device.WriteAt(p, offset)
+}
+
+// fullCache has every slot but the reserve mapped and valid, with its sets spread evenly over the disk.
+type fullCache struct {
+	ssd, disk    cache.Device
+	c            *cache.Cache
+	v            *cache.Volume
+	sets, stride int64
+}
+
+func newFullCache(b *testing.B, size, diskSize int64, options cache.Options) *fullCache {
+	g, err := journal.Plan(size, MiB)
+	must(b, err)
+	f := &fullCache{ssd: nullDevice{fakedev.New(size, sector), g.DataStart}, disk: nullDevice{fakedev.New(diskSize, sector), 0}}
+	must(b, cache.Format(f.ssd, cache.Layout{}, cache.Options{}))
+	f.c, err = cache.Open(f.ssd, options)
+	must(b, err)
+	f.v, err = f.c.Attach(cache.Label{Name: "data"}, f.disk, nil)
+	must(b, err)
+	must(b, f.v.Connect(cache.Disk{Device: f.disk, IfChanged: cache.KeepCache}))
+	f.sets = int64(g.Slots - min(g.Slots/32, 1024))
+	f.stride = diskSize / MiB / f.sets * MiB
+	for set := range f.sets {
+		must(b, f.v.Warm(context.Background(), []cache.Range{{Offset: set * f.stride, Length: MiB}}, 0, nil))
+	}
+	return f
+}
+
+// BenchmarkHit times Begin and Finish at random places. The policy learns of each hit on another
+// goroutine, as in the daemon.
+func BenchmarkHit(b *testing.B) {
+	for name, size := range map[string]int64{"1GiB": GiB, "2TiB": 2 * TiB} {
+		b.Run(name, func(b *testing.B) {
+			f := newFullCache(b, size, 16e12, cache.Options{})
+			defer f.c.Halt()
+			run := func(b *testing.B, begin func(*cache.Hit, int64, int64, cache.Flags) (int64, bool), slow func([]byte, int64, cache.Flags) error) {
+				b.ReportAllocs()
+				rng, hit, p, declined := rand.New(rand.NewPCG(1, 2)), new(cache.Hit), make([]byte, block), 0
+				for b.Loop() {
+					offset := rng.Int64N(f.sets)*f.stride + rng.Int64N(MiB/block)*block
+					if _, ok := begin(hit, offset, block, 0); ok {
+						hit.Finish(true)
+					} else {
+						declined++
+						must(b, slow(p, offset, 0))
+					}
+				}
+				b.ReportMetric(100*float64(declined)/float64(b.N), "%slow-path")
+			}
+			b.Run("read", func(b *testing.B) { run(b, f.v.BeginRead, f.v.Read) })
+			if f.sets /= 4; size == GiB { // a quarter of the cache may stay dirty
+				b.Run("write", func(b *testing.B) { run(b, f.v.BeginWrite, f.v.Write) })
+			}
+		})
+	}
+}
+
+func residentMiB(b *testing.B) float64 {
+	debug.FreeOSMemory()
+	statm, err := os.ReadFile("/proc/self/statm")
+	must(b, err)
+	pages, err := strconv.Atoi(strings.Fields(string(statm))[1])
+	must(b, err)
+	return float64(pages*os.Getpagesize()) / MiB
+}
+
+// BenchmarkWarmStart opens a full 2 TiB cache of a 16 TB disk, with its checkpoint in bbolt.
+func BenchmarkWarmStart(b *testing.B) {
+	options := cache.Options{Store: state.Open(filepath.Join(b.TempDir(), "state")).Checkpoint()}
+	f := newFullCache(b, 2*TiB, 16e12, options)
+	began := time.Now()
+	must(b, f.c.Close())
+	closing := time.Since(began)
+	f.c, f.v = nil, nil
+	for b.Loop() {
+		c, err := cache.Open(f.ssd, options)
+		must(b, err)
+		b.StopTimer()
+		if sets := c.Volumes()[0].Usage().Sets; int64(sets) != f.sets {
+			b.Fatalf("%d of %d sets came back", sets, f.sets)
+		}
+		b.ReportMetric(residentMiB(b), "MiB-resident")
+		c.Halt()
+		b.StartTimer()
+	}
+	b.ReportMetric(closing.Seconds(), "s-to-close")
+}

@@ -1,0 +1,92 @@
+package cache_test
+
+import (
+	"bytes"
+	"compress/gzip"
+	"encoding/json"
+	"errors"
+	"flag"
+	"os"
+	"path/filepath"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/ssdcached/ssdcached/internal/fakedev"
+	"github.com/ssdcached/ssdcached/pkg/cache"
+)
+
+var newFixture = flag.String("new-fixture", "", "store a cache in today's format as testdata/`NAME`.json.gz")
+
+// storedCache is a machine whose daemon was killed. Once a format is released its file never changes:
+// every later release has to open it.
+type storedCache struct {
+	SSD, Disk, Handover []byte
+	Checkpoint          map[uint64][]byte
+	// The volume as of the last flush, and as of the kill.
+	Flushed, Acknowledged []byte
+}
+
+func storeFixture(t *testing.T, path string) {
+	inBubble(t, shape{slots: 12, setSize: 16 * KiB, diskSize: 256 * KiB, ssdSector: sector}, func(t *testing.T, r *rig) {
+		r.warm(t, 0, 64*KiB)
+		time.Sleep(2 * time.Minute)
+		must(t, errors.Join(r.c.Close(), r.start()))
+		must(t, errors.Join(r.write(block, block, 0), r.write(128*KiB, 20*KiB, 0), r.write(200*KiB+sector, 2*sector, 0), r.flush()))
+		stored := storedCache{Checkpoint: map[uint64][]byte{}, Disk: r.disk.Peek(0, r.disk.Size())}
+		stored.Flushed = bytes.Clone(stored.Disk)
+		fillSectors(stored.Flushed[block:][:block], block, original+1)
+		fillSectors(stored.Flushed[128*KiB:][:20*KiB], 128*KiB, original+2)
+		fillSectors(stored.Flushed[200*KiB+sector:][:2*sector], 200*KiB+sector, original+3)
+		must(t, r.write(240*KiB, block, 0))
+		stored.Acknowledged = bytes.Clone(stored.Flushed)
+		fillSectors(stored.Acknowledged[240*KiB:][:block], 240*KiB, original+4)
+		r.c.Halt()
+		stored.SSD, stored.Handover = r.ssd.Peek(0, r.ssd.Size()), r.handover
+		must(t, r.store.Load(func(key uint64, value []byte) error { stored.Checkpoint[key] = value; return nil }))
+
+		var file bytes.Buffer
+		packer, err := gzip.NewWriterLevel(&file, gzip.BestCompression)
+		must(t, errors.Join(err, json.NewEncoder(packer).Encode(stored), packer.Close(), os.WriteFile(path, file.Bytes(), 0o644)))
+	})
+}
+
+func TestStoredCachesOpenWhole(t *testing.T) {
+	if *newFixture != "" {
+		storeFixture(t, filepath.Join("testdata", *newFixture+".json.gz"))
+	}
+	paths, err := filepath.Glob("testdata/*.json.gz")
+	if err != nil || len(paths) == 0 {
+		t.Fatalf("no stored caches: %v", err)
+	}
+	for _, path := range paths {
+		packed, err := os.ReadFile(path)
+		must(t, err)
+		unpacker, err := gzip.NewReader(bytes.NewReader(packed))
+		must(t, err)
+		var stored storedCache
+		must(t, json.NewDecoder(unpacker).Decode(&stored))
+		synctest.Test(t, func(t *testing.T) {
+			stored.open(t, nil, stored.Flushed)
+			stored.open(t, append(stored.Handover, make([]byte, cache.HandoverSize-len(stored.Handover))...), stored.Acknowledged)
+		})
+	}
+}
+
+func (s storedCache) open(t *testing.T, handover, want []byte) {
+	device := func(contents []byte) *fakedev.Device {
+		d := fakedev.New(int64(len(contents)), sector)
+		d.Poke(contents, 0)
+		return d
+	}
+	r := &rig{machine: machine{device(s.SSD), device(s.Disk), new(fakedev.Store), handover}}
+	must(t, r.store.Save(true, s.Checkpoint))
+	must(t, r.start())
+	defer r.c.Halt()
+	if _, ok := r.v.BeginRead(new(cache.Hit), 32*KiB, 16*KiB, 0); !ok {
+		t.Error("the stored checkpoint did not warm the cache")
+	}
+	got, err := r.fetch(0, r.disk.Size())
+	must(t, errors.Join(err, same(want, got, "storage")))
+	must(t, errors.Join(r.drain(), same(want, r.disk.Peek(0, r.disk.Size()), "a drain")))
+}
