@@ -71,7 +71,7 @@ type Access struct {
 }
 
 // NewCollector returns a collector for a running cache. It judges sizes up to four times the cache's,
-// as far as about 100 MiB of memory allow, and claims that memory only as sets are used.
+// as far as 120 MiB of memory allow, and claims that memory only as sets are used.
 func NewCollector(setSize, cacheSize int64, now time.Time) *Collector {
 	slots := max(cacheSize/setSize, 1)
 	c := newCollector(setSize, min(4*slots, maxDaemonSets), []int64{slots, 2 * slots, 4 * slots}, now)
@@ -98,7 +98,7 @@ func newCollector(setSize, maxSets int64, extra []int64, now time.Time) *Collect
 	return c
 }
 
-// Observe takes in a request. It does no I/O, but now and then tidies its list for some
+// Observe takes in a request. It does no I/O, but now and then tidies its list for up to tens of
 // milliseconds, so call it beside the I/O path.
 func (c *Collector) Observe(now time.Time, a Access) {
 	if a.Length <= 0 || a.Offset < 0 {

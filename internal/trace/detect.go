@@ -14,7 +14,7 @@ var separators = []byte{',', ';', '\t', '|', blanks}
 // fixedFormat is a table format that needs no header.
 type fixedFormat struct {
 	layout
-	// shape has a letter for each cell: n a number, o an operation, w a word, * anything.
+	// shape has a letter for each cell: n a number, o an operation, w anything but a number.
 	shape string
 	more  bool // further cells may follow
 }
@@ -53,7 +53,7 @@ func (f *fixedFormat) fits(cells [][]byte, separator byte) bool {
 		return false
 	}
 	for i, kind := range f.shape {
-		if kind == 'n' && !isNumber(cells[i]) || kind == 'o' && !isOp(cells[i]) || kind == 'w' && f.format == "DiskSim" && isNumber(cells[i]) {
+		if kind == 'n' && !isNumber(cells[i]) || kind == 'o' && !isOp(cells[i]) || kind == 'w' && isNumber(cells[i]) {
 			return false
 		}
 	}

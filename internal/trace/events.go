@@ -38,7 +38,8 @@ func (s *stageCounts) chosen() stage {
 
 // addEvent takes an event from blktrace or blkparse.
 func (c *collector) addEvent(r record, does action, sector uint64, length int64) error {
-	if does.noData || length == 0 {
+	// blktrace shows a zeroing as a write, and only a zeroing can be that long.
+	if does.noData || length == 0 || length > MaxLength {
 		if r.stage == queued {
 			c.skip(r.disk)
 		}

@@ -37,7 +37,8 @@ func blkparseText(kinds string) string {
 				e.cpu, i, e.at.Seconds(), e.letter, []string{"RA", "FWFS"}[e.Op], e.Offset/SectorSize, e.Length/SectorSize)
 		}
 	}
-	return text + "  8,0  0  90  2.000000000  77  Q FWS [sync]\n  8,0  0  91  2.000000000  77  D   R 36 (12 01 ..) [smartd]\n" +
+	return text + "  8,0  0  89  2.000000000  77  Q  WS 0 + 8388600 [mkfs]\n" +
+		"  8,0  0  90  2.000000000  77  Q FWS [sync]\n  8,0  0  91  2.000000000  77  D   R 36 (12 01 ..) [smartd]\n" +
 		"CPU0 (8,0):\n Reads Queued:  1,  4KiB\t Writes Queued:  1,  0KiB\nEvents (8,0): 12 entries\n"
 }
 

@@ -35,6 +35,7 @@ var columnNames = [roleCount][2]string{
 	serviceRole: {"service servicetime", "latency lat responsetime response resptime duration"},
 	metaRole:    {"meta metadata ismeta", ""},
 	hostRole:    {"host hostname", ""},
+	dateRole:    {"date", ""},
 }
 
 var timeUnitNames = map[string]time.Duration{

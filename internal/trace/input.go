@@ -63,7 +63,10 @@ func (c *collector) readFile(path string, counted *meter) error {
 		return pathError.Err
 	}
 	defer file.Close()
-	counted.source = &interruptible{ctx: c.ctx, source: file}
+	counted.source = file
+	if status, err := file.Stat(); err != nil || !status.Mode().IsRegular() {
+		counted.source = &interruptible{ctx: c.ctx, source: file}
+	}
 	return c.readStream(counted)
 }
 

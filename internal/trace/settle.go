@@ -96,12 +96,19 @@ func (l *layout) values(rows []sampleRow, r role) (values []number) {
 }
 
 func (c *collector) settleTime(l *layout, rows []sampleRow) error {
-	first := l.cell(rows[0].cells, timeRole)
+	if timeLayoutOf(l.cell(rows[0].cells, timeRole)) != timeOfDay {
+		l.columns[dateRole] = 0
+	}
+	first := l.timeCell(rows[0].cells)
 	times := l.values(rows, timeRole)
 	if l.timeShape = timeLayoutOf(first); l.timeShape != "" {
 		l.units[timeRole] = int64(time.Second)
 	}
 	switch {
+	case l.timeShape == timeOfDay:
+		c.note("The times have no date, so a step back of over 12 hours is taken as midnight.")
+	case l.timeShape == "" && l.columns[dateRole] != 0:
+		return rows[0].wrap(fmt.Errorf("the time %s %w", quote(first), errNotTime))
 	case l.units[timeRole] != 0 || l.columns[timeRole] == 0:
 	case len(times) == 0:
 		l.units[timeRole] = int64(time.Second)

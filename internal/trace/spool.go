@@ -33,6 +33,7 @@ type record struct {
 type spool struct {
 	runLength int
 	batch     []record
+	keys      []sortKey
 	encoded   []byte
 	file      *os.File // nil as long as one run holds everything
 	ends      []int64  // of each run
@@ -56,7 +57,7 @@ func (s *spool) finish() (err error) {
 		err = s.spill()
 		s.encoded = nil
 	}
-	s.batch = nil
+	s.batch, s.keys = nil, nil
 	return err
 }
 
@@ -76,13 +77,32 @@ func (s *spool) spill() (err error) {
 	return nil
 }
 
+// sortKey stands in for a record, which is slower to move.
+type sortKey struct{ time, index int64 }
+
+func (s *spool) sortedKeys() []sortKey {
+	s.keys = s.keys[:0]
+	sorted := true
+	for i := range s.batch {
+		s.keys = append(s.keys, sortKey{s.batch[i].time, int64(i)})
+		sorted = sorted && s.batch[i].time >= s.batch[max(i-1, 0)].time
+	}
+	if !sorted {
+		slices.SortFunc(s.keys, func(a, b sortKey) int {
+			if a.time != b.time {
+				return cmp.Compare(a.time, b.time)
+			}
+			return cmp.Compare(a.index, b.index)
+		})
+	}
+	return s.keys
+}
+
 func (s *spool) encodeRun() {
-	slices.SortFunc(s.batch, func(a, b record) int {
-		return cmp.Or(cmp.Compare(a.time, b.time), cmp.Compare(a.order, b.order))
-	})
 	s.encoded = s.encoded[:0]
-	var previous record
-	for _, r := range s.batch {
+	previous := new(record)
+	for _, key := range s.sortedKeys() {
+		r := &s.batch[key.index]
 		tag := int64(r.disk)<<8 | int64(r.stage)<<2 | int64(r.op)<<1
 		if r.meta {
 			tag |= 1

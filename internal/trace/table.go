@@ -21,11 +21,12 @@ const (
 	serviceRole
 	metaRole
 	hostRole
-	gapRole // DiskSim has no times, but the pause from each completion to the next request
+	dateRole // beside a time of day
+	gapRole  // DiskSim has no times, but the pause from each completion to the next request
 	roleCount
 )
 
-var roleNames = [roleCount]string{"time", "op", "offset", "size", "disk", "service", "meta", "host", "gap"}
+var roleNames = [roleCount]string{"time", "op", "offset", "size", "disk", "service", "meta", "host", "date", "gap"}
 
 // layout says how to read a table. MSR, SPC, blkreplay and DiskSim files are tables with a fixed one.
 type layout struct {
@@ -45,6 +46,13 @@ func (l *layout) cell(cells [][]byte, r role) []byte {
 		return cells[column-1]
 	}
 	return nil
+}
+
+func (l *layout) timeCell(cells [][]byte) []byte {
+	if l.columns[dateRole] == 0 {
+		return l.cell(cells, timeRole)
+	}
+	return slices.Concat(l.cell(cells, dateRole), []byte(" "), l.cell(cells, timeRole))
 }
 
 // isFiller reports a row that holds no request: empty cells, a rule, a comment or the header again.
@@ -143,7 +151,7 @@ func (t *table) readTimes(r *record) (err error) {
 		}
 	}
 	if t.columns[gapRole] == 0 {
-		if r.time, err = t.clock.read(t.cell(t.cells, timeRole)); err != nil {
+		if r.time, err = t.clock.read(t.timeCell(t.cells)); err != nil {
 			return t.cellError(timeRole, err)
 		}
 		return nil
