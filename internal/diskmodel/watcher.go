@@ -27,6 +27,8 @@ const (
 	Read Kind = iota
 	Write
 	Flush
+	// Probe is a scan's read. It may hold the drive up for seconds, and is no part of the counts.
+	Probe
 )
 
 // ReadCounts is what a Watcher has seen.
@@ -50,7 +52,9 @@ type Watcher struct {
 
 	lastEnd       time.Time
 	spinningSince time.Time // zero while the drive may be at rest
-	writing       int
+	opaque        int       // requests in flight whose time the model cannot bound
+	ordinary      int       // requests in flight other than probes
+	lastOrdinary  time.Time
 	settledAt     time.Time // when the drive is surely done with past writes
 }
 
@@ -85,7 +89,10 @@ func (w *Watcher) Start(now time.Time, kind Kind, offset, length int64) Ticket {
 	if kind == Read {
 		ticket.cost = w.model.Worst(offset, length)
 	} else {
-		w.writing++
+		w.opaque++
+	}
+	if kind != Probe {
+		w.ordinary++
 	}
 	w.startedCost += ticket.cost
 	return ticket
@@ -96,12 +103,16 @@ func (w *Watcher) End(now time.Time, ticket Ticket, err error) (slow bool) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	w.endedCost += ticket.cost
+	if ticket.kind != Probe {
+		w.ordinary--
+		w.lastOrdinary = now
+	}
 	switch {
 	case ticket.kind == Write:
-		w.writing--
+		w.opaque--
 		w.settledAt = now.Add(destageTime)
-	case ticket.kind == Flush:
-		w.writing--
+	case ticket.kind != Read:
+		w.opaque--
 		if w.settledAt.Before(now) {
 			w.settledAt = now
 		}
@@ -112,7 +123,7 @@ func (w *Watcher) End(now time.Time, ticket Ticket, err error) (slow bool) {
 		if now.Sub(ticket.start) >= platterTime {
 			w.spinningSince = now
 		}
-	case w.writing == 0 && !ticket.start.Before(w.spinningSince) && !ticket.start.Before(w.settledAt):
+	case w.opaque == 0 && !ticket.start.Before(w.spinningSince) && !ticket.start.Before(w.settledAt):
 		w.counts.Judged++
 		if slow = w.unexplained(now, ticket); slow {
 			w.counts.Slow++
@@ -137,6 +148,16 @@ func (w *Watcher) Rest() {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	w.spinningSince = time.Time{}
+}
+
+// QuietFor is how long the disk has had nothing to do but probes.
+func (w *Watcher) QuietFor(now time.Time) time.Duration {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	if w.ordinary > 0 {
+		return 0
+	}
+	return now.Sub(w.lastOrdinary)
 }
 
 // Counts returns the totals so far.

@@ -30,6 +30,7 @@ func TestWatcherKnowsWhyAReadWasLong(t *testing.T) {
 		"after a cached read": {func() { now = now.Add(time.Minute); do(Read, ms/10, nil) }, 0},
 		"behind a write":      {func() { do(Write, ms, nil) }, 0},
 		"beside a flush":      {func() { w.Start(now, Flush, 0, 0) }, 0},
+		"beside a scan":       {func() { w.Start(now, Probe, 0, 0) }, 0},
 		"after a flush":       {func() { do(Flush, ms, nil) }, 1},
 		"long after a write": {func() {
 			do(Write, ms, nil)

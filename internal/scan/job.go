@@ -15,6 +15,10 @@ type Request struct {
 	For     time.Duration `json:"for_ns,omitempty"` // 0: until it is done
 	Restart bool          `json:"restart,omitempty"`
 	Last    bool          `json:"last,omitempty"` // only report
+
+	// These need the daemon.
+	WhileAwake bool `json:"while_awake,omitempty"`
+	Rewrite    bool `json:"rewrite,omitempty"` // repair from the cache what the last scan found
 }
 
 // Outcome is what came of a Request.
@@ -33,7 +37,7 @@ type Job struct {
 	Disk  io.ReaderAt
 	Size  int64
 	Store diskmodel.Store
-	// Options are passed to Run, with Model and Save filled in.
+	// Options are passed to Run, with the Model filled in. Save, if set, is called beside the Store.
 	Options Options
 }
 
@@ -66,7 +70,12 @@ func (j Job) Do(ctx context.Context, request Request) (*Outcome, error) {
 	if outcome.State = last; !request.Last {
 		outcome.State = last.Next(j.Size, request.Restart, time.Now())
 		var saveErr error
-		j.Options.Save = func(state *State) { saveErr = Save(j.Store, j.Key, state) }
+		alsoSave := j.Options.Save
+		j.Options.Save = func(state *State) {
+			if saveErr = Save(j.Store, j.Key, state); alsoSave != nil {
+				alsoSave(state)
+			}
+		}
 		outcome.Stopped = j.run(ctx, outcome.State, request.For)
 		if saveErr != nil {
 			warn("The scan could not be saved, so it cannot be resumed: %v. Run as root, or give a --state-dir of your own.", saveErr)
