@@ -1,0 +1,59 @@
+export CGO_ENABLED = 0
+
+VERSION ?=
+LINT = github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
+SWEEP = -run 'TestPowerCutAtEveryWriteAndFlush|TestEveryFlushIsNeeded' ./pkg/cache
+
+.PHONY: build demo test test-unit test-crash test-guest test-service tools lint soak fuzz bench bench-engine package docs
+
+build:
+	go build -trimpath -ldflags '-X main.version=$(VERSION)' -o ssdcached ./cmd/ssdcached
+
+demo:
+	test/demo
+
+test: tools test-unit test-crash test-guest test-service
+
+# The Debian packages that the tests need. Both scripts say what they install.
+tools:
+	test/rig/install
+	test/service/install
+
+test-unit:
+	go test ./...
+	CGO_ENABLED=1 go test -race ./pkg/... ./internal/nbd ./internal/daemon
+
+test-crash:
+	SSDCACHED_CUTS=10000 go test -count=1 -v $(SWEEP)
+
+test-guest:
+	go test -count=1 -p 1 -tags guest -timeout 30m ./test/guest ./test/drives
+
+test-service:
+	go test -count=1 -tags guest -timeout 30m ./test/service
+
+lint:
+	go run $(LINT) run --build-tags guest ./...
+	go vet -tags guest ./...
+
+soak: tools
+	SSDCACHED_CUTS=1000000 go test -count=1 -v -timeout 0 $(SWEEP)
+	SSDCACHED_ROUNDS=200 CGO_ENABLED=1 go test -count=1 -race -timeout 0 ./pkg/cache
+	SSDCACHED_SOAK=1 go test -count=1 -tags guest -timeout 0 ./test/guest
+
+fuzz:
+	@grep -r --include='*_test.go' -o '^func Fuzz[A-Za-z0-9_]*' . | while IFS=': ' read -r file _ name; do \
+		go test -run '^$$' -fuzz "^$$name$$" -fuzztime 30s "$$(dirname "$$file")" || exit; done
+
+bench:
+	test/rig/install
+	go run ./test/bench $(BENCH_FLAGS)
+
+bench-engine:
+	go test -run '^$$' -bench . -timeout 0 ./pkg/cache
+
+package:
+	deploy/package/build
+
+docs:
+	deploy/regenerate

@@ -1,0 +1,116 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strconv"
+	"strings"
+)
+
+const (
+	diskIOPS = 150
+
+	// The reference drive of docs/simulate.md.
+	idleWatts, busyWatts = 5.0, 8.0
+)
+
+type figures map[string]float64
+
+type suite struct {
+	name   string
+	stacks []string
+	// run has the binaries in bin, and dir to itself.
+	run func(stack, bin, dir string) (figures, error)
+}
+
+var (
+	blockJobs = []string{"cold-write", "synced-write", "cold-read", "hit-read", "hit-read-qd1", "stream-write"}
+	fileJobs  = []string{"webserver", "fileserver", "varmail", "oltp"}
+
+	suites = []suite{
+		{"block", []string{"ssd", "ssdcached", "bcache", "bcache-tuned", "dm-cache", "dm-writecache"}, runBlock},
+		{"files", []string{"hdd", "ssdcached", "ssdcached-ro", "bcache", "bcache-tuned", "dm-cache", "dm-writecache"}, runFiles},
+		{"pressure", []string{"hdd", "ssdcached"}, runPressure},
+	}
+)
+
+func command(environment []string, name string, args ...string) *exec.Cmd {
+	cmd := exec.Command(name, args...)
+	cmd.Env, cmd.Stderr = append(os.Environ(), environment...), os.Stderr
+	return cmd
+}
+
+// parse reads lines that end in a name and a number.
+func parse(text []byte, err error) (figures, error) {
+	found := figures{}
+	for line := range strings.Lines(string(text)) {
+		if words := strings.Fields(line); err == nil && len(words) >= 2 {
+			found[words[len(words)-2]], err = strconv.ParseFloat(words[len(words)-1], 64)
+		}
+	}
+	return found, err
+}
+
+func runBlock(stack, bin, _ string) (figures, error) {
+	return parse(command([]string{"SSDCACHED=" + filepath.Join(bin, "ssdcached")}, "test/rig/speed", stack).Output())
+}
+
+func inGuest(script, stack, bin, dir string, settings ...string) (figures, error) {
+	guest := command(append(settings, fmt.Sprint("HDD_IOPS=", diskIOPS), "TIMEOUT=900"), "test/rig/guest", dir, script, stack, bin)
+	if guest.Stdout = os.Stderr; guest.Run() != nil {
+		return nil, errors.New("the guest's script failed")
+	}
+	return parse(os.ReadFile(filepath.Join(dir, "results")))
+}
+
+func runPressure(stack, bin, dir string) (figures, error) {
+	return inGuest("test/bench/pressure.sh", stack, bin, dir, "SSD_SIZE=64M")
+}
+
+func runFiles(stack, bin, dir string) (figures, error) {
+	if err := makeDisk(stack, bin, dir); err != nil {
+		return nil, err
+	}
+	found, err := inGuest("test/bench/files.sh", stack, bin, dir, "SSD_SIZE=3G") // 1/32 of the paper's 100 GB
+	for _, job := range fileJobs {
+		if err == nil {
+			var watts float64
+			watts, err = diskWatts(dir, job)
+			found[job+"/J"] = found[job] / watts
+		}
+	}
+	return found, err
+}
+
+// makeDisk gives every stack the same files, on the disk and not yet in its cache.
+func makeDisk(stack, bin, dir string) error {
+	tree, offset := filepath.Join(bin, "tree"), 0
+	if _, err := os.Stat(tree); err != nil {
+		for _, job := range fileJobs {
+			if err := command(nil, filepath.Join(bin, "workload"), "populate", job, tree).Run(); err != nil {
+				return err
+			}
+		}
+	}
+	if strings.HasPrefix(stack, "bcache") {
+		offset = 8192 // its header
+	}
+	image := filepath.Join(dir, "hdd.img")
+	if err := errors.Join(os.MkdirAll(dir, 0o755), os.WriteFile(image, nil, 0o644), os.Truncate(image, 4<<30)); err != nil {
+		return err
+	}
+	options := fmt.Sprintf("offset=%d,lazy_itable_init=0,lazy_journal_init=0", offset)
+	return command(nil, "mkfs.ext4", "-q", "-b", "4096", "-N", "16384", "-E", options, "-d", tree, image, "4000M").Run()
+}
+
+// diskWatts models the disk's mean power during a job: each read or write in the ATA log keeps it busy
+// for 1/diskIOPS of a second, and it idles otherwise. A job is too short for a standby to pay.
+func diskWatts(dir, job string) (float64, error) {
+	report, err := command(nil, "test/rig/ata-report", dir, job+"-from", job+"-to").Output()
+	counts, err := parse([]byte(strings.NewReplacer(" ", "\n", "=", " ").Replace(strings.ReplaceAll(strings.TrimSpace(string(report))+" ", "s ", " "))), err)
+	busy := min(1, (counts["reads"]+counts["writes"])/diskIOPS/counts["of"])
+	return idleWatts + busy*(busyWatts-idleWatts), err
+}
