@@ -179,9 +179,7 @@ func (d *Device) startQueues(handler Handler, awaitChar func() int) error {
 		addProcessors(1)
 		prepared := make(chan error)
 		onOwnThread(func() {
-			defer d.running.Done()
-			defer addProcessors(-1)
-			defer q.close()
+			defer func() { go d.retire(q, unix.Gettid()) }()
 			prepared <- q.prepare()
 			char := awaitChar()
 			if char < 0 {
@@ -200,6 +198,17 @@ func (d *Device) startQueues(handler Handler, awaitChar func() int) error {
 		}
 	}
 	return nil
+}
+
+// retire closes a queue once its thread is gone. While that lives, Linux 6.12 can still hand it a
+// request from a ring that is being closed, and would then wait for the answer for ever.
+func (d *Device) retire(q *queue, thread int) {
+	for unix.Tgkill(unix.Getpid(), thread, 0) == nil {
+		time.Sleep(time.Millisecond)
+	}
+	q.close()
+	addProcessors(-1)
+	d.running.Done()
 }
 
 // claim makes this process the device's server, and returns /dev/ublkcN.
