@@ -13,6 +13,7 @@ import (
 	"runtime"
 	"strconv"
 	"strings"
+	"syscall"
 	"testing"
 )
 
@@ -117,6 +118,7 @@ func (m *Machine) boot(script string, functions []string) (console string) {
 	args := append([]string{m.Dir, filepath.Join(scripts, "run.sh"), filepath.Join(scripts, script)}, functions...)
 	guest := exec.Command(inModule("test/rig/guest"), args...)
 	guest.Env = append(os.Environ(), m.settings...)
+	guest.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGTERM} // a test that times out takes its guest along
 	out, err := guest.CombinedOutput()
 	if err != nil {
 		return fmt.Sprintf("%s(%v)", out, err)

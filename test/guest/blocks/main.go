@@ -2,6 +2,7 @@
 // cheaper under emulation than /dev/urandom and fio's checksums.
 //
 //	blocks noise SEED MIB     print MIB MiB that depend on SEED and differ in every sector
+//	blocks watch MB           copy standard input to standard output at MB megabytes a second
 //	blocks churn [flags] PATH write and reread PATH at random, and fail on any error or wrong byte
 //	blocks audit [flags] PATH check that PATH holds all that the ledger says was flushed
 package main
@@ -9,8 +10,10 @@ package main
 import (
 	"bytes"
 	"encoding/binary"
+	"errors"
 	"flag"
 	"fmt"
+	"io"
 	"log"
 	"math/rand/v2"
 	"os"
@@ -66,10 +69,14 @@ type target struct {
 func main() {
 	log.SetFlags(0)
 	if len(os.Args) < 3 {
-		log.Fatal("usage: blocks noise|churn|audit ...")
+		log.Fatal("usage: blocks noise|watch|churn|audit ...")
 	}
 	if os.Args[1] == "noise" {
 		noise(must(strconv.ParseUint(os.Args[2], 10, 64)), must(strconv.ParseInt(os.Args[3], 10, 64)))
+		return
+	}
+	if os.Args[1] == "watch" {
+		watch(must(strconv.ParseInt(os.Args[2], 10, 64)) * 1e6)
 		return
 	}
 	size := flag.Int("size", 64, "MiB to use")
@@ -95,6 +102,16 @@ func noise(seed uint64, mib int64) {
 	for n := range mib {
 		stampAll(data, n<<20, seed)
 		must(os.Stdout.Write(data))
+	}
+}
+
+func watch(bytesPerSecond int64) {
+	for range time.Tick(time.Second / 4) {
+		_, err := io.CopyN(os.Stdout, struct{ io.Reader }{os.Stdin}, bytesPerSecond/4) // plain reads, as a player's are
+		if errors.Is(err, io.EOF) {
+			return
+		}
+		check(err)
 	}
 }
 

@@ -1,5 +1,5 @@
-# Helpers for the scenarios. A scenario ends at its first failing command, and if it passes it must
-# leave nothing running or mounted but the state directory.
+# Helpers for the scenarios. A scenario ends at its first failing command, unless that stands before
+# && or ||. If it passes it must leave nothing running or mounted but the state directory.
 
 WORK=$PWD
 STATE=/mnt/state
@@ -36,6 +36,9 @@ refuses() {
 	grep -Eqi -- "$pattern" <<<"$said" || fail "'$*' did not say /$pattern/"
 }
 
+# quietly COMMAND... shows a command's output only if it fails.
+quietly() { local said && said=$("$@" 2>&1) || { echo "$said" && false; }; }
+
 same() { [ "$1" = "$2" ] || fail "got '$1', want '$2'"; }
 
 gone() { ! kill -0 "$1" 2>/dev/null; }
@@ -58,7 +61,7 @@ make_ext4() { mkfs.ext4 -qF -E nodiscard,lazy_itable_init=0,lazy_journal_init=0 
 mount_fs() { mkdir -p $FS && mount "$@" $FS; }
 
 # sound DEVICE checks an ext filesystem and changes nothing. replay DEVICE first applies its journal, and nothing else.
-sound() { e2fsck -fn "$1" >/run/fsck.out 2>&1 || { cat /run/fsck.out && false; }; }
+sound() { quietly e2fsck -fn "$1"; }
 replay() { e2fsck -p -E journal_only "$1" || [ $? = 1 ]; }
 
 sc() { ssdcached --state-dir $STATE "$@"; }
@@ -79,10 +82,14 @@ new_cache() {
 	sc init --backing "$1" --cache "$2" "${@:3}" >/dev/null
 }
 
-# serve [FLAG...] starts the daemon, sets DAEMON to its pid and waits until it serves.
-serve() {
+# start_daemon [FLAG...] sets DAEMON to the new daemon's pid, and serve also waits until it serves.
+start_daemon() {
 	ssdcached --state-dir $STATE serve "$@" >>"$WORK/daemon.$SCENARIO" 2>&1 &
 	DAEMON=$!
+}
+
+serve() {
+	start_daemon "$@"
 	await serving
 	kill -0 $DAEMON
 }
@@ -92,3 +99,8 @@ serving() { gone $DAEMON || { [ -b $VOLUME ] && ls -l /proc/$DAEMON/fd 2>/dev/nu
 stop() { kill -TERM $DAEMON && wait $DAEMON; }
 
 crash() { kill -KILL $DAEMON && { wait $DAEMON 2>/dev/null || true; }; }
+
+# asleep succeeds if every volume's disk is in standby.
+asleep() { sc status --json >/run/status.json && grep -q '"standby"' /run/status.json && ! grep -q '"active"' /run/status.json; }
+
+await_asleep() { await asleep; }

@@ -9,16 +9,27 @@ shift
 mkdir -p /opt/bin && cp bin/* /opt/bin && PATH=/opt/bin:$PATH
 modprobe ublk_drv
 
+show_hang() {
+	echo "$SCENARIO did not finish in time"
+	busybox ps | grep -v '\[' # not the kernel's threads
+	echo w >/proc/sysrq-trigger
+}
+
 for SCENARIO; do
 	(
 		set -Eeuo pipefail
-		trap 'echo "${BASH_SOURCE[0]##*/}:$LINENO: failed: $BASH_COMMAND"' ERR
+		trap 'echo "${BASH_SOURCE[0]##*/}:$LINENO: failed: $BASH_COMMAND" >&2' ERR
 		SECONDS=0
 		"$SCENARIO"
 		pass
-	) >"output.$SCENARIO" 2>&1
+	) >"output.$SCENARIO" 2>&1 &
+	scenario=$!
+	sleep "${PATIENCE:-$(sized 240 900)}" &
+	timer=$!
+	wait -n $scenario $timer
+	kill $timer 2>/dev/null || show_hang
 	if [ ! -e "passed.$SCENARIO" ]; then
-		dmesg | tail -n 15
+		dmesg | sed "1,/smpboot: Booting Node/d" | tail -n 80
 		exit 1
 	fi
 done

@@ -17,10 +17,10 @@ requests() {
 	same "$(blockdev --getsize64 $VOLUME)" $((64 << 20))
 
 	dd if=/dev/urandom of=$VOLUME bs=32k seek=48k count=1 oflag=direct,seek_bytes,dsync status=none
-	blkdiscard -fq -o 1M -l 2M $VOLUME
-	blkdiscard -fqz -o 4M -l 1M $VOLUME
+	blkdiscard -f -o 1M -l 2M $VOLUME
+	blkdiscard -fz -o 4M -l 64k $VOLUME
 	sync $VOLUME
-	for want in 'write 49152+16384 fua=true' 'write 65536+16384 fua=true' 'discard 1048576+2097152' 'write-zeroes 4194304+1048576' 'flush 0+0'; do
+	for want in 'write 49152+16384 fua=true' 'write 65536+16384 fua=true' 'discard 1048576+2097152' 'write-zeroes 4194304+65536' 'flush 0+0'; do
 		grep -qF "$want" "$LOG" || fail "no request '$want'"
 	done
 
@@ -54,7 +54,7 @@ takeovers() {
 	# More requests than tags, so that the server holds them all when it goes.
 	blocks churn -depth 300 -size 32 -until /run/enough $VOLUME &
 	local load=$!
-	for signal in KILL USR1; do
+	for signal in KILL USR1 USR1 KILL USR1; do
 		sleep 1
 		kill -$signal $DAEMON
 		wait $DAEMON 2>/dev/null || same $signal KILL
