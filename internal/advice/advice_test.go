@@ -81,6 +81,7 @@ func (l lru) use(set int64, admit bool) (hit bool) {
 }
 
 func TestCurveMatchesTheSetMapOnRealTraces(t *testing.T) {
+	tracetest.SkipUnderRace(t)
 	options := usualOptions()
 	// 100 and 999 fall inside a bucket or on its edge, so both cases are met.
 	for _, sets := range []int64{2, 8, 32, 100, 256, 999, 4096, 16384} {

@@ -60,6 +60,7 @@ func measureMigrations(skew float64, blocks, mirrored int) float64 {
 }
 
 func TestPredictedMigrationsMatchASmallerMirror(t *testing.T) {
+	tracetest.SkipUnderRace(t)
 	for skew, present := range map[float64]float64{0.9: 0.3, 0.8: 0.5} {
 		mirror := paperMirror(t, skew, present)
 		for _, p := range mirror.Curve {
@@ -77,6 +78,7 @@ func TestPredictedMigrationsMatchASmallerMirror(t *testing.T) {
 }
 
 func TestPapersMeasuredLoadsLieBetweenPlainAndCorrected(t *testing.T) {
+	tracetest.SkipUnderRace(t)
 	measured := map[float64]float64{0.1: 600, 0.2: 850, 0.3: 850}
 	for _, p := range paperMirror(t, 0.9, 0.3).Curve {
 		if want, ok := measured[p.Share]; ok {

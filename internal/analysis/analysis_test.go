@@ -66,6 +66,7 @@ func checkSectorBySector(t *testing.T, reader *trace.Reader) {
 }
 
 func TestRealTracesMatchANaiveCount(t *testing.T) {
+	tracetest.SkipUnderRace(t)
 	for _, name := range tracetest.Real {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()

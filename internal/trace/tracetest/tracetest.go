@@ -8,6 +8,8 @@ import (
 	"os"
 	"path/filepath"
 	"runtime"
+	"runtime/debug"
+	"slices"
 	"testing"
 	"time"
 
@@ -31,6 +33,14 @@ func Open(t testing.TB, name string) *trace.Reader {
 	}
 	reader, err := trace.Open(filepath.Join(folder, name), trace.Options{})
 	return closeLater(t, reader, err)
+}
+
+// SkipUnderRace skips a long computation on one goroutine, which the race detector can only slow down.
+func SkipUnderRace(t testing.TB) {
+	t.Helper()
+	if build, ok := debug.ReadBuildInfo(); ok && slices.Contains(build.Settings, debug.BuildSetting{Key: "-race", Value: "true"}) {
+		t.Skip("nothing here is concurrent")
+	}
 }
 
 // Generate makes a trace of count requests.
