@@ -1,7 +1,9 @@
 package sim
 
 import (
+	"math/rand/v2"
 	"slices"
+	"sync"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -33,6 +35,7 @@ func readsOf(ranges []cache.Range, meta bool) (requests []trace.Request) {
 }
 
 func TestSavingAFileHourlySendsTheDiskNothingForADay(t *testing.T) {
+	long(t)
 	onMachine(t, defaults(256*mib), func(t *testing.T, m *machine) {
 		m.fallAsleep()
 		m.disk.Requests()
@@ -86,6 +89,7 @@ func TestWarmFilesAndMetadataAreReadWithoutAWake(t *testing.T) {
 }
 
 func TestFilmsDoNotEvictMetadataOrHotFiles(t *testing.T) {
+	long(t)
 	config := defaults(256 * mib)
 	config.FillBudget = -1 // or the budget alone would protect them
 	onMachine(t, config, func(t *testing.T, m *machine) {
@@ -109,6 +113,7 @@ func TestFilmsDoNotEvictMetadataOrHotFiles(t *testing.T) {
 }
 
 func TestRandomReadsKeepToTheWearBudget(t *testing.T) {
+	long(t)
 	onMachine(t, defaults(32*mib), func(t *testing.T, m *machine) {
 		size := m.config.CacheSize
 		w := newWorkload(1)
@@ -124,6 +129,7 @@ func TestRandomReadsKeepToTheWearBudget(t *testing.T) {
 }
 
 func TestAFilmTouchesTheDiskInAtMostThreeBursts(t *testing.T) {
+	long(t)
 	for idle, rate := range map[time.Duration]float64{spindown.Auto: 5e6, 10 * time.Second: 0.5e6, spindown.Never: 2e6} {
 		config := defaults(gib)
 		config.Idle = idle
@@ -135,4 +141,29 @@ func TestAFilmTouchesTheDiskInAtMostThreeBursts(t *testing.T) {
 			}
 		})
 	}
+}
+
+func TestAColdRegionWarmsUpInSeconds(t *testing.T) {
+	onMachine(t, defaults(gib), func(t *testing.T, m *machine) {
+		m.config.Drive.Rate, m.perRequest = 1e12, time.Second/150
+		var readers sync.WaitGroup
+		end := time.Now().Add(3 * time.Second)
+		for seed := range uint64(16) {
+			readers.Go(func() {
+				const blocks = 128 * mib / blockSize
+				popular, buffer := rand.NewZipf(rand.New(rand.NewPCG(seed, 0)), 1.1, 1, blocks-1), make([]byte, blockSize)
+				for ; time.Now().Before(end); time.Sleep(5 * time.Millisecond) {
+					if err := m.volume.Read(buffer, gib+int64(popular.Uint64()*7919%blocks)*blockSize, 0); err != nil {
+						t.Error(err)
+					}
+				}
+			})
+		}
+		time.Sleep(2 * time.Second)
+		early := m.volume.Stats()
+		readers.Wait()
+		if late := m.volume.Stats(); late.ReadMisses != early.ReadMisses || late.ReadHits == early.ReadHits {
+			t.Errorf("the third second had %d misses and %d hits", late.ReadMisses-early.ReadMisses, late.ReadHits-early.ReadHits)
+		}
+	})
 }

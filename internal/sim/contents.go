@@ -71,13 +71,6 @@ func (c *contents) claim(set setmap.Set, class setmap.Class) (setmap.Slot, bool)
 	return c.Claim(setmap.Key{Set: set}, class)
 }
 
-// keepHouse evicts in a batch once half of the reserve is used.
-func (c *contents) keepHouse() {
-	if c.Settle(); c.Free() <= c.Reserve()/2 {
-		c.refillPool()
-	}
-}
-
 func (c *contents) refillPool() {
 	c.victims = c.victims[:0]
 	for len(c.victims) < c.Reserve()-c.Free() {

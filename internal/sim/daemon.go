@@ -15,8 +15,9 @@ const (
 	ssdLatency = 100 * time.Microsecond
 	ssdRate    = 500e6
 	// longestQueue bounds the memory that an overloaded disk takes. Past it, reads land early but are still paid for.
-	longestQueue = 4096
-	never        = time.Duration(1<<63 - 1)
+	longestQueue   = 4096
+	settleInterval = 100 * time.Millisecond // as in the engine
+	never          = time.Duration(1<<63 - 1)
 )
 
 // origin is when a trace starts. Any time gives the same result, but sums are quickest on one with a monotonic reading.
@@ -41,6 +42,7 @@ type daemon struct {
 	waits  histogram
 
 	now         time.Duration
+	settled     time.Duration
 	busyUntil   time.Duration // when the disk will have done all that it has been given
 	asleep      bool
 	asleepSince time.Duration
@@ -93,10 +95,22 @@ func (d *daemon) play(r trace.Request) {
 func ssdTime(a policy.Access) time.Duration { return ssdLatency + seconds(float64(a.Length)/ssdRate) }
 
 func (d *daemon) served(a policy.Access, latency time.Duration) {
+	now := d.clock()
 	d.waits.add(latency)
-	d.plan.Observe(d.clock(), a)
-	d.plan.Timed(d.clock(), a, latency)
-	d.cache.keepHouse()
+	d.plan.Observe(now, a)
+	d.plan.Timed(now, a, latency)
+	d.keepHouse()
+}
+
+// keepHouse applies the touches now and then, and evicts in a batch once half of the reserve is used.
+func (d *daemon) keepHouse() {
+	if d.now-d.settled >= settleInterval {
+		d.cache.Settle()
+		d.settled = d.now
+	}
+	if d.cache.Free() <= d.cache.Reserve()/2 {
+		d.cache.refillPool()
+	}
 }
 
 func (d *daemon) write(a policy.Access) {
@@ -171,7 +185,7 @@ func (d *daemon) land() {
 	if read.miss.Length > 0 {
 		d.served(read.miss, read.done-read.asked)
 	} else {
-		d.cache.keepHouse()
+		d.keepHouse()
 	}
 }
 
@@ -229,39 +243,40 @@ func (d *daemon) advance(until time.Duration) {
 
 // background gives an idle disk its next job, and returns when to look again.
 func (d *daemon) background() (next time.Duration) {
-	backlog := policy.Backlog{DirtySets: d.cache.DirtySets(), DirtySince: origin.Add(d.dirtySince), CacheDirtySets: d.cache.DirtySets()}
-	urgency := d.plan.WriteBack(d.clock(), backlog)
+	now, dirty := d.clock(), d.cache.DirtySets()
+	backlog := policy.Backlog{DirtySets: dirty, DirtySince: origin.Add(d.dirtySince), CacheDirtySets: dirty}
+	urgency := d.plan.WriteBack(now, backlog)
 	switch {
 	case urgency == policy.CacheFull:
 		d.demand("cache-full", d.writeBack)
 	case urgency == policy.TooOld:
 		d.demand("dirty-age", d.writeBack)
 	case d.asleep:
-		return d.nextWriteBack(backlog)
-	case d.fetch():
+		return d.nextWriteBack(now, backlog)
+	case d.fetch(now):
 	case backlog.DirtySets > 0 && (urgency == policy.WhileAwake || d.stopping):
 		d.writeBack()
 	case d.stopping:
 		d.asleep, d.asleepSince, d.stopping = true, d.now, false
 	default:
-		stop := d.sleep.SleepAt(d.clock()).Sub(origin)
+		stop := d.sleep.SleepAt(now).Sub(origin)
 		d.stopping = stop <= d.now
-		return min(max(stop, d.now), d.nextWriteBack(backlog))
+		return min(max(stop, d.now), d.nextWriteBack(now, backlog))
 	}
 	return d.now
 }
 
 // nextWriteBack is when the backlog will have grown more urgent by age alone.
-func (d *daemon) nextWriteBack(backlog policy.Backlog) time.Duration {
-	if at, ok := d.plan.NextWriteBack(d.clock(), backlog); ok {
+func (d *daemon) nextWriteBack(now time.Time, backlog policy.Backlog) time.Duration {
+	if at, ok := d.plan.NextWriteBack(now, backlog); ok {
 		return at.Sub(origin)
 	}
 	return never
 }
 
-func (d *daemon) fetch() bool {
-	for d.plan.WantsFetch(d.clock()) {
-		keep, ok := d.plan.NextFetch(d.clock())
+func (d *daemon) fetch(now time.Time) bool {
+	for d.plan.WantsFetch(now) {
+		keep, ok := d.plan.NextFetch(now)
 		if !ok {
 			break
 		}

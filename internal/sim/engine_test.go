@@ -52,6 +52,8 @@ type machine struct {
 	ssd    cache.Device
 	disk   *fakedev.Device
 	store  fakedev.Store
+	// perRequest is what the disk takes over each request, beside the transfer.
+	perRequest time.Duration
 
 	cache   *cache.Cache
 	volume  *cache.Volume
@@ -120,7 +122,7 @@ func (m *machine) takeTime(r fakedev.Request) error {
 	m.mu.Lock()
 	now := time.Now()
 	m.sent = append(m.sent, now)
-	m.busy = now.Add(max(m.busy.Sub(now), 0) + seconds(float64(r.Length)/m.config.Drive.Rate))
+	m.busy = now.Add(max(m.busy.Sub(now), 0) + m.perRequest + seconds(float64(r.Length)/m.config.Drive.Rate))
 	wait := m.busy.Sub(now)
 	m.mu.Unlock()
 	time.Sleep(wait)
@@ -221,13 +223,16 @@ func compareWithEngine(t *testing.T, w *workload, config Config, hitTolerance in
 }
 
 func TestTheSimulatorIsTheDaemon(t *testing.T) {
+	t.Run("evicting", func(t *testing.T) { compareWithEngine(t, household(2), defaults(256*mib), 0) })
+	if underRaceDetector {
+		return
+	}
 	t.Run("defaults", func(t *testing.T) { compareWithEngine(t, household(1), defaults(gib), 0) })
 	t.Run("placing", func(t *testing.T) {
 		config := defaults(512 * mib)
 		config.Placement = placement.Count
 		compareWithEngine(t, household(4), config, 0)
 	})
-	t.Run("evicting", func(t *testing.T) { compareWithEngine(t, household(2), defaults(256*mib), 0) })
 	t.Run("fixed timeout", func(t *testing.T) {
 		config := defaults(512 * mib)
 		config.Idle, config.MaxSpinUps, config.MaxDirtyAge = 10*time.Second, 8, 20*time.Minute

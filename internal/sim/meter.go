@@ -87,18 +87,17 @@ type Latency struct {
 	P99  float64 `json:"latency_p99_ms"`
 }
 
-// histogram has buckets about 1% wide, from a microsecond up.
+// histogram has buckets under 1% wide: the leading bits of a latency as a float32.
 type histogram struct {
-	counts  [bucketsPerDoubling * 44]int64
+	counts  [1 << (31 - bucketShift)]int64
 	total   int64
 	seconds float64
 }
 
-const bucketsPerDoubling = 64
+const bucketShift = 16
 
 func (h *histogram) add(latency time.Duration) {
-	bucket := math.Round(math.Log2(max(float64(latency)/float64(time.Microsecond), 1)) * bucketsPerDoubling)
-	h.counts[min(int(bucket), len(h.counts)-1)]++
+	h.counts[math.Float32bits(float32(latency))>>bucketShift]++
 	h.total++
 	h.seconds += latency.Seconds()
 }
@@ -107,7 +106,7 @@ func (h *histogram) summary() Latency {
 	above := h.total / 100
 	for bucket := len(h.counts) - 1; bucket >= 0; bucket-- {
 		if above -= h.counts[bucket]; above < 0 {
-			return Latency{h.seconds * 1000 / float64(h.total), math.Exp2(float64(bucket)/bucketsPerDoubling) / 1000}
+			return Latency{h.seconds * 1000 / float64(h.total), float64(math.Float32frombits(uint32(bucket)<<bucketShift)) / 1e6}
 		}
 	}
 	return Latency{}

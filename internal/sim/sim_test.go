@@ -14,6 +14,7 @@ import (
 
 func openRealTrace(t *testing.T, name string) *trace.Reader {
 	t.Helper()
+	long(t)
 	path := filepath.Join("../../../shared/traces", name)
 	if _, err := os.Stat(path); err != nil {
 		t.Skip("no real traces beside the checkout")
@@ -88,6 +89,7 @@ func TestFetchedDataIsThereOnlyOnceRead(t *testing.T) {
 }
 
 func TestOneMissEvery20Seconds(t *testing.T) {
+	long(t)
 	strided := newWorkload(1)
 	for i := range int64(4320) {
 		strided.add(trace.Read, i*900*mib, 4096, 20*time.Second)
@@ -105,6 +107,7 @@ func TestOneMissEvery20Seconds(t *testing.T) {
 }
 
 func TestAFilmPlaysFromTheSSD(t *testing.T) {
+	long(t)
 	for _, rate := range []float64{0.25e6, 1e6, 5e6} {
 		for _, idle := range []time.Duration{spindown.Auto, 2 * time.Second, 10 * time.Second} {
 			for _, full := range []bool{false, true} {
@@ -125,6 +128,7 @@ func TestAFilmPlaysFromTheSSD(t *testing.T) {
 }
 
 func TestALongFilmWakesTheDiskAFewTimes(t *testing.T) {
+	long(t)
 	r := newWorkload(1).add(trace.Write, 0, 4096, time.Hour).stream(trace.Read, 100*gib, 8*gib, 1.2e6).run(t, defaults(64*gib))
 	if r.SpinUps > 3 || r.FilledBytes > 20*gib {
 		t.Errorf("%d spin-ups and %d MiB filled", r.SpinUps, r.FilledBytes/mib)
@@ -132,6 +136,7 @@ func TestALongFilmWakesTheDiskAFewTimes(t *testing.T) {
 }
 
 func TestStreamsLeaveTheWorkingSet(t *testing.T) {
+	long(t)
 	for name, flood := range map[string]func(*workload) *workload{
 		"film":         func(w *workload) *workload { return w.stream(trace.Read, 10*gib, 2*gib, 4e6) },
 		"backup read":  func(w *workload) *workload { return w.stream(trace.Read, 10*gib, 2*gib, 100e6) },
@@ -154,6 +159,7 @@ func TestStreamsLeaveTheWorkingSet(t *testing.T) {
 }
 
 func TestLatencyFollowsTheDriveModel(t *testing.T) {
+	long(t)
 	config := defaults(gib)
 	config.Drive, config.Idle, config.FillBudget = Calibrated(mechanics(4000*gib, 7200, 150e6)), spindown.Never, 1
 	r := newWorkload(1).scatter(trace.Read, 0, 4000*gib, 20000, time.Second).run(t, config)

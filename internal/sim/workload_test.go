@@ -15,6 +15,15 @@ const (
 	day           = 24 * time.Hour
 )
 
+var underRaceDetector bool
+
+// long marks a test that moves too much for the race detector, which slows it tenfold.
+func long(t *testing.T) {
+	if underRaceDetector || testing.Short() {
+		t.Skip("a long test")
+	}
+}
+
 // workload builds a trace, one request after another.
 type workload struct {
 	now      time.Duration

@@ -85,7 +85,7 @@ func (p *Policy) Timeout() time.Duration {
 	case p.settings.Idle < 0:
 		return Never
 	case p.settings.Idle == Auto:
-		return time.Duration(p.learner.current().best() * float64(p.settings.BreakEven)).Round(100 * time.Millisecond)
+		return time.Duration(p.learner.timeout * float64(p.settings.BreakEven)).Round(100 * time.Millisecond)
 	default:
 		return p.settings.Idle
 	}

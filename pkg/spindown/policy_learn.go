@@ -38,14 +38,17 @@ const (
 type learner struct {
 	experts [spellKinds]experts
 	spell   float64
+	timeout float64 // the current experts' choice
 }
 
 func newLearner() learner {
 	// Until they have learned better, they lean to a third of break-even, and to twice it.
-	return learner{experts: [spellKinds]experts{
+	l := learner{experts: [spellKinds]experts{
 		briefSpell: newExperts(breakEvenExpert - 3),
 		longSpell:  newExperts(breakEvenExpert + 2),
 	}}
+	l.choose()
+	return l
 }
 
 func (l *learner) current() *experts {
@@ -56,10 +59,22 @@ func (l *learner) current() *experts {
 }
 
 func (l *learner) learn(gap float64) {
-	l.current().learn(gap)
+	before := l.current()
+	// Most gaps are so short that no expert would have stopped the disk.
+	telling := gap > expertTimeouts[0]
+	if telling {
+		before.learn(gap)
+	}
 	if l.spell += gap; gap > 1 {
 		l.spell = 0
 	}
+	if telling || l.current() != before {
+		l.choose()
+	}
+}
+
+func (l *learner) choose() {
+	l.timeout = l.current().best()
 }
 
 // experts holds the weights, which sum to 1.
@@ -74,9 +89,6 @@ func newExperts(leader int) (e experts) {
 }
 
 func (e *experts) learn(gap float64) {
-	if gap <= expertTimeouts[0] {
-		return // nobody would have stopped the disk
-	}
 	pool := 0.0
 	for i, timeout := range expertTimeouts {
 		cost := gap

@@ -39,6 +39,7 @@ func (p *Policy) UnmarshalBinary(data []byte) error {
 		stored.Weights[i].normalize()
 	}
 	p.learner.experts = stored.Weights
+	p.learner.choose()
 	// If the clock was set back, spin-ups in the future would keep the disk up until then.
 	for i, at := range stored.SpinUps {
 		if at.After(p.lastNeeded) {
