@@ -7,6 +7,7 @@ import (
 	"sync/atomic"
 	"unsafe"
 
+	"github.com/ssdcached/ssdcached/internal/journal"
 	"github.com/ssdcached/ssdcached/pkg/setmap"
 )
 
@@ -21,7 +22,8 @@ const Size = int(unsafe.Sizeof(shared{}))
 type shared struct {
 	session atomic.Uint64
 	commit  atomic.Uint64
-	_       [6]uint64
+	frees   atomic.Uint64
+	_       [5]uint64
 	entries [Capacity]entry
 	flags   [1 << 16]atomic.Uint32 // by volume
 }
@@ -51,6 +53,8 @@ const (
 	FlushFailed
 	// Unrecorded says that acknowledged writes are known to this process alone. To a successor they are lost.
 	Unrecorded
+	// Bypassed says that the disk has acknowledged writes that no flush has covered.
+	Bypassed
 )
 
 // Log is safe for concurrent use, but for Begin and Covered, which the committer alone calls.
@@ -69,10 +73,17 @@ func New(memory []byte) *Log {
 	return &Log{shared: (*shared)(unsafe.Pointer(&memory[:Size][0]))}
 }
 
-// Continues reports whether the log belongs behind this commit of this session. It does not if the
-// cache device was put back to an older state.
-func (l *Log) Continues(session, commit uint64) bool {
-	return l.session.Load() == session && l.commit.Load() <= commit
+// Follows returns the last commit that the log's writer made, if the log belongs to this session.
+func (l *Log) Follows(session uint64) (journal.Position, bool) {
+	if l.session.Load() != session {
+		return journal.Position{}, false
+	}
+	return journal.Position{Commit: l.commit.Load(), Frees: l.frees.Load()}, true
+}
+
+func (l *Log) setPosition(at journal.Position) {
+	l.frees.Store(at.Frees)
+	l.commit.Store(at.Commit)
 }
 
 // After visits the writes numbered above watermark, in no particular order.
@@ -85,13 +96,13 @@ func (l *Log) After(watermark uint64, visit func(Write)) {
 }
 
 // Begin empties the log for a session whose journal holds everything so far.
-func (l *Log) Begin(session, commit uint64) {
+func (l *Log) Begin(session uint64, at journal.Position) {
 	for i := range l.entries {
 		if number := &l.entries[i].number; number.Load() != 0 {
 			number.Store(0)
 		}
 	}
-	l.commit.Store(commit)
+	l.setPosition(at)
 	l.session.Store(session)
 }
 
@@ -128,15 +139,15 @@ func (l *Log) Last() uint64 { return l.last.Load() }
 // Watermark returns the number of the newest entry that is covered.
 func (l *Log) Watermark() uint64 { return l.covered.Load() }
 
-// Covered frees the entries up to watermark, which the journal as of commit accounts for.
-func (l *Log) Covered(watermark, commit uint64) {
+// Covered frees the entries up to watermark, which the journal up to a commit accounts for.
+func (l *Log) Covered(watermark uint64, at journal.Position) {
 	// An Add that is still under way must finish before its place can go to another.
 	for number := l.covered.Load() + 1; number <= watermark; number++ {
 		for l.entries[number%Capacity].number.Load() != number {
 			runtime.Gosched()
 		}
 	}
-	l.commit.Store(commit)
+	l.setPosition(at)
 	l.held.Add(-int64(watermark - l.covered.Swap(watermark)))
 }
 

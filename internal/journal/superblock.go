@@ -36,6 +36,9 @@ type Superblock struct {
 	Lineage    uint64 `json:"lineage"`
 	Generation uint64 `json:"generation"`
 
+	// Void lists the volumes on which the live half says nothing true, as it could no longer be written.
+	Void []setmap.VolumeID `json:"void,omitempty"`
+
 	Volumes    []Volume        `json:"volumes"`
 	LastVolume setmap.VolumeID `json:"last_volume"` // ids are never reused, so stale records match nothing
 }
@@ -186,6 +189,16 @@ func writeSuperblock(dev Device, s *Superblock) error {
 		}
 	}
 	return nil
+}
+
+// Void adds a volume to the superblock's Void. It follows a failed write, and so starts from what the device has.
+func Void(dev Device, id setmap.VolumeID) error {
+	s, _, err := ReadSuperblock(dev)
+	if err != nil {
+		return err
+	}
+	s.Void = append(s.Void, id)
+	return writeSuperblock(dev, s)
 }
 
 // Erase ends whatever life the device had, so that a format that is cut short leaves no mix of old

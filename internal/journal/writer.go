@@ -61,7 +61,7 @@ func (w *Writer) Restart(snapshot *Batch, stopping bool) error {
 	if err := w.dev.Flush(); err != nil {
 		return err
 	}
-	w.Super.First, w.Super.Stopped = w.at, nil
+	w.Super.First, w.Super.Stopped, w.Super.Void = w.at, nil, nil
 	if stopping {
 		w.Super.Stopped = new(w.at)
 	}

@@ -236,6 +236,8 @@ func (v *Volume) Disconnect() {
 // Detach drains a volume and removes it from the cache. Nothing may use the volume any more.
 // progress is as for Drain.
 func (v *Volume) Detach(ctx context.Context, progress func(left int64)) error {
+	v.draining.Add(1) // so that no late write is held, and then dropped
+	defer v.draining.Add(-1)
 	if err := v.Drain(ctx, progress); err != nil {
 		return err
 	}

@@ -33,7 +33,7 @@ type Options struct {
 
 // Cache is an open cache device. All its methods, and its volumes', are safe for concurrent use.
 //
-// Locks nest in this order: adminMu, Volume.writeBackLock, Volume.gate, commitLock, the set map's own, a stripe.
+// Locks nest in this order: adminMu, Volume.retireLock, Volume.writeBackLock, Volume.gate, commitLock, the set map's own, a stripe.
 type Cache struct {
 	ssd      Device
 	id       string

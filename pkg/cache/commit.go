@@ -98,29 +98,27 @@ func (c *Cache) commitLocked(kind commitKind) error {
 		}
 	}
 
-	switch {
-	case kind != changesOnly:
+	if dataWaits || !c.batch.Empty() {
+		if err := c.ssd.Flush(); err != nil {
+			return c.failJournal(err, c.handover.Watermark())
+		}
+	}
+	var err error
+	if kind != changesOnly {
 		c.captureSnapshot(watermark)
 		c.journal.Super.Generation = c.generation
-		if err := c.journal.Restart(&c.batch, kind == finalSnapshot); err != nil {
-			return c.failJournal(err, false)
-		}
-	case dataWaits || !c.batch.Empty():
-		if err := c.ssd.Flush(); err != nil {
-			return c.failJournal(err, false)
-		}
-		if !c.batch.Empty() {
-			if err := c.journal.Append(&c.batch); err != nil {
-				c.handover.Covered(watermark, c.journal.Position().Commit)
-				return c.failJournal(err, true)
-			}
-		}
+		err = c.journal.Restart(&c.batch, kind == finalSnapshot)
+	} else if !c.batch.Empty() {
+		err = c.journal.Append(&c.batch)
+	}
+	if err != nil {
+		return c.failJournal(err, watermark)
 	}
 
 	if !c.batch.Empty() {
 		c.commits.Add(1)
 	}
-	c.handover.Covered(watermark, c.journal.Position().Commit)
+	c.handover.Covered(watermark, c.journal.Position())
 	c.partials.used.Add(-endedPartials)
 	for _, slot := range c.captured {
 		c.slots[slot].advance(opening, openOnRecord)
@@ -209,7 +207,7 @@ func (c *Cache) beginSession() error {
 	if err := c.commitLocked(snapshot); err != nil {
 		return err
 	}
-	c.handover.Begin(c.journal.Super.Session, c.journal.Position().Commit)
+	c.handover.Begin(c.journal.Super.Session, c.journal.Position())
 	c.inSession = true
 	for _, v := range c.Volumes() {
 		if c.handover.Has(v.id, handover.Unrecorded) {

@@ -185,18 +185,23 @@ func (d *diskUse) discard(offset, length int64) error {
 	if errors.Is(err, errors.ErrUnsupported) {
 		d.noDiscard.Store(true)
 	} else {
-		d.v.bypassed.written.Add(1)
+		d.v.ahead.written.Add(1)
 	}
 	return err
 }
 
 // bypass runs a write that the cache will not hold as dirty, so that the volume's next flush has to reach the disk.
 func (d *diskUse) bypass(send func(*diskUse) error) error {
-	upsets := d.v.upsets.Load()
+	v, upsets := d.v, d.v.upsets.Load()
 	err := send(d)
-	d.v.bypassed.written.Add(1) // even a failed write may have changed something
-	if err == nil && d.v.upsets.Load() != upsets {
-		d.v.failFlushes()
+	// Even a failed write may have changed something.
+	v.bypassMu.Lock()
+	v.ahead.written.Add(1)
+	v.bypassed.written.Add(1)
+	v.c.handover.Set(v.id, handover.Bypassed, true)
+	v.bypassMu.Unlock()
+	if err == nil && v.upsets.Load() != upsets {
+		v.failFlushes()
 	}
 	return err
 }
@@ -206,12 +211,18 @@ func (d *diskUse) flush() error {
 	v := d.v
 	v.flushLock.take() // so that a failure is known before any flush that overlapped it reports success
 	defer v.flushLock.give()
-	covers := v.bypassed.written.Load()
+	v.bypassMu.Lock()
+	bypassed, ahead := v.bypassed.written.Load(), v.ahead.written.Load()
+	v.bypassMu.Unlock()
 	if err := d.request(nil, d.Flush); err != nil {
 		v.upset()
 		return fmt.Errorf("flushing the disk: %w", err)
 	}
-	v.bypassed.catchUp(covers)
+	v.bypassMu.Lock()
+	defer v.bypassMu.Unlock()
+	v.bypassed.catchUp(bypassed)
+	v.ahead.catchUp(ahead)
+	v.c.handover.Set(v.id, handover.Bypassed, v.bypassed.behind())
 	return nil
 }
 
@@ -220,6 +231,8 @@ func (v *Volume) upset() {
 	v.upsets.Add(1)
 	if v.bypassed.behind() {
 		v.failFlushes()
+	}
+	if v.ahead.behind() {
 		v.forgetOpenSets()
 	}
 }

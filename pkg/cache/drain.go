@@ -84,11 +84,17 @@ func (v *Volume) PrepareStandby(ctx context.Context) error {
 	if err == nil && !v.c.journalFailed() {
 		err = v.c.commit()
 	}
-	if err == nil {
-		v.c.handover.Set(v.id, handover.Resting, true)
-		v.lastAnswer.Store(0)
+	if err != nil {
+		return err
 	}
-	return errors.Join(err, ctx.Err())
+	// In this order, a need either finds the flag and lowers it, or has cancelled ctx by the time we look.
+	v.c.handover.Set(v.id, handover.Resting, true)
+	if err := ctx.Err(); err != nil {
+		v.c.handover.Set(v.id, handover.Resting, false)
+		return err
+	}
+	v.lastAnswer.Store(0)
+	return nil
 }
 
 func (v *Volume) writeBackInstant(ctx context.Context, disk *diskUse, limit int64) error {

@@ -208,7 +208,8 @@ func (c *Cache) markWritten(s *stripe, slot setmap.Slot, e extent) (widened exte
 	return e
 }
 
-// markClean notes that the disk durably has these blocks.
+// markClean notes that the disk durably has these blocks. The caller holds commitLock, so that the
+// commit that records them clean also covers their entries in the handover log.
 func (c *Cache) markClean(s *stripe, slot setmap.Slot, blocks setmap.Span) {
 	if c.sets.MarkClean(slot, blocks) {
 		c.dropPartials(s, slot, blocks)

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/ssdcached/ssdcached/internal/handover"
+	"github.com/ssdcached/ssdcached/internal/journal"
 	"github.com/ssdcached/ssdcached/pkg/setmap"
 )
 
@@ -78,8 +79,9 @@ func (c *Cache) degrade() {
 
 // failJournal ends the journal after a failed commit. A device that fails a flush may have dropped
 // what it had not made durable, and a slot would then show its previous owner's bytes. So those
-// writes count as lost, as after a power cut. The caller holds commitLock.
-func (c *Cache) failJournal(cause error, dataFlushed bool) error {
+// writes count as lost, as after a power cut: those after the entry flushedUpTo of the handover log.
+// The caller holds commitLock.
+func (c *Cache) failJournal(cause error, flushedUpTo uint64) error {
 	c.ssdErrors.Add(1)
 	c.log.Error("the cache device failed a commit", "error", cause)
 	c.noJournal.Store(true)
@@ -89,16 +91,14 @@ func (c *Cache) failJournal(cause error, dataFlushed bool) error {
 		for i := range c.stripes {
 			c.stripes[i].mu.Lock()
 		}
-		c.handover.After(c.handover.Watermark(), c.distrust)
+		c.handover.After(flushedUpTo, c.distrust)
+		// The other writes are safe only once they are on the disk, as a successor will not know of them.
+		for _, v := range c.Volumes() {
+			c.handover.Set(v.id, handover.Unrecorded, v.absorbed.behind())
+		}
 		c.handover.Void()
 		for i := range c.stripes {
 			c.stripes[i].mu.Unlock()
-		}
-		if dataFlushed {
-			// These writes are safe only once they are on the disk. A successor would not know of them.
-			for _, v := range c.Volumes() {
-				c.handover.Set(v.id, handover.Unrecorded, v.absorbed.behind())
-			}
 		}
 	}
 	return errors.Join(errJournal, cause)
@@ -150,8 +150,12 @@ func (v *Volume) retireIfFailed() error {
 
 // retire frees a volume from a cache whose journal has failed. The journal still lists the volume's
 // sets, and if the device came back they would be laid over newer data. So the disk takes no write
-// until it has all dirty data and the Store says that those records are void.
+// until it has all dirty data, and the superblock or the Store says that those records are void.
 func (v *Volume) retire(ctx context.Context) error {
+	if err := v.retireLock.takeUnless(ctx); err != nil {
+		return err
+	}
+	defer v.retireLock.give()
 	if v.retired.Load() {
 		return nil
 	}
@@ -159,7 +163,12 @@ func (v *Volume) retire(ctx context.Context) error {
 	_ = c.saveVoidance(v.id, false) // spares the next start a false alarm, which is not worth failing for
 	err := v.Drain(ctx, nil)
 	if err == nil {
-		err = c.saveVoidance(v.id, true)
+		c.commitLock.take()
+		onSSD := journal.Void(c.ssd, v.id)
+		c.commitLock.give()
+		if err = c.saveVoidance(v.id, true); onSSD == nil {
+			err = nil
+		}
 	}
 	if err != nil {
 		v.stuck.Store(true)

@@ -101,6 +101,7 @@ func TestAFailingSSDIsDrainedAndPassedBy(t *testing.T) {
 				must(t, r.flush())
 				r.ssd.SetHook(failing(fails))
 				for range 300 {
+					synctest.Wait() // a write that overlaps the failing commit counts as lost
 					must(t, r.request(rng))
 				}
 				must(t, r.flush())

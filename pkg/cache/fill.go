@@ -75,6 +75,10 @@ func (f *fill) land() bool {
 	}
 	f.kind = landing
 	c.slots[slot].users++
+	completes := false
+	for run := range f.mask.Runs() {
+		completes = completes || c.sets.Dirty(slot).Any(run)
+	}
 	extents := gather(f.wanted, func(block int) sectorMask {
 		if !f.mask.Has(block) {
 			return 0
@@ -93,12 +97,18 @@ func (f *fill) land() bool {
 		bytes += e.length()
 	}
 
+	if err == nil && completes {
+		// These sectors become part of a dirty block, and so must not be lost with a failed flush.
+		v.absorbed.written.Add(1)
+		err = c.commit()
+	}
+
 	s = c.lock(f.key)
 	if err == nil {
 		for run := range f.mask.Runs() {
 			c.markValid(s, slot, run)
 		}
-		if v.bypassed.behind() {
+		if v.ahead.behind() {
 			v.markOpen(f.key.Set, slot) // a power cut may yet take from the disk what we have just read
 		}
 		c.markChanged(slot)

@@ -90,7 +90,7 @@ const (
 	none        hindrance = iota
 	mustBypass            // the disk has to take it
 	mustWait              // for another activity
-	needsCommit           // to free the handover log, or to finish an eviction
+	needsCommit           // to free the handover log or the budget of partial blocks, or to finish an eviction
 	needsOpen             // it changes clean blocks
 	needsRoom             // no slot is free, or the volume has its share of dirty ones
 )
@@ -141,6 +141,9 @@ func (v *Volume) admit(s *stripe, h *Hit) (hindrance, *activity) {
 	}
 	h.mayBePartly = v.padded(p).wholeBlocks() != span && (!valid.Has(span.First) || !valid.Has(span.End-1))
 	if h.mayBePartly && !c.partials.reserve() {
+		if c.partials.ended.Load() > 0 {
+			return needsCommit, nil
+		}
 		return mustBypass, nil
 	}
 	h.slot = slot

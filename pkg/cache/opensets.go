@@ -76,14 +76,14 @@ func (v *Volume) eachOpenSet(visit func(s *stripe, key setmap.Key, slot setmap.S
 }
 
 // ageOpenSets starts a quiet period. It returns what the disk must flush before the sets that stay quiet may close.
-func (v *Volume) ageOpenSets() (bypassed uint64) {
+func (v *Volume) ageOpenSets() (ahead uint64) {
 	v.eachOpenSet(func(_ *stripe, _ setmap.Key, slot setmap.Slot) { v.c.slots[slot].drop(recentlyOpen) })
-	return v.bypassed.written.Load()
+	return v.ahead.written.Load()
 }
 
-// closeQuietSets closes the sets that nothing has written since ageOpenSets returned bypassed.
-func (v *Volume) closeQuietSets(bypassed uint64) {
-	if v.bypassed.flushed.Load() < bypassed {
+// closeQuietSets closes the sets that nothing has written since ageOpenSets returned ahead.
+func (v *Volume) closeQuietSets(ahead uint64) {
+	if v.ahead.flushed.Load() < ahead {
 		return
 	}
 	c := v.c

@@ -176,7 +176,7 @@ func (v *Volume) readDespiteErrors(p piece, slot setmap.Slot, buf []byte) error 
 
 func (v *Volume) unreadable(p piece, cause error) error {
 	v.counters.unreadable.Add(1)
-	v.c.log.Error("a dirty block cannot be read from the cache device; overwriting it mends it",
+	v.c.log.Error("a dirty block cannot be read from the cache device; 'ssdcached check' lists them all",
 		"volume", v.Info().Name, "offset", v.diskOffset(p), "length", p.length(), "error", cause)
 	return fmt.Errorf("%w: %d bytes at offset %d: %w", ErrUnreadable, p.length(), v.diskOffset(p), cause)
 }

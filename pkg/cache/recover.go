@@ -24,10 +24,11 @@ type recovery struct {
 	head   *checkpointHead // if the Store has a checkpoint of this cache
 	voided map[setmap.VolumeID]voidance
 
-	contents  *journal.Contents
-	latest    [][]byte // by slot, the journal's last word on it
-	states    map[setmap.VolumeID]journal.VolumeState
-	watermark uint64
+	contents   *journal.Contents
+	latest     [][]byte // by slot, the journal's last word on it
+	states     map[setmap.VolumeID]journal.VolumeState
+	watermark  uint64
+	handedOver bool // the handover log continues the journal
 
 	c       *Cache
 	scratch journal.SlotState
@@ -63,6 +64,9 @@ func (r *recovery) run() (err error) {
 		return fmt.Errorf("%w: the device has shrunk to %v, and the cache takes %v", ErrDamaged, units.Size(r.ssd.Size()), units.Size(need))
 	}
 	r.readHead()
+	for _, id := range r.super.Void {
+		r.voided[id] = voidance{Sets: true}
+	}
 	if err := r.readJournal(); err != nil {
 		return err
 	}
@@ -118,7 +122,10 @@ func (r *recovery) readHead() {
 
 func (r *recovery) readJournal() (err error) {
 	var seen journal.Position
-	if r.head != nil {
+	if r.options.Handover != nil {
+		seen, r.handedOver = handover.New(r.options.Handover).Follows(r.super.Session)
+	}
+	if r.head != nil && r.head.At.Commit > seen.Commit {
 		seen = r.head.At
 	}
 	if r.contents, err = journal.Read(r.ssd, r.super, seen); err != nil {
@@ -235,6 +242,8 @@ func (r *recovery) restore(record []byte, fromCheckpoint bool) error {
 			}
 		}
 	}
+	// A commit that is lost may have opened the set.
+	state.Open = state.Open || r.contents.Damage != nil
 	if state.Open && c.anyClean(slot, c.wholeSet()) {
 		forgotten := slices.Clone(state.Valid)
 		subtract(forgotten, state.Dirty)
@@ -265,7 +274,7 @@ func (r *recovery) replayHandover() (err error) {
 			r.note("writes to %q were lost when the cache device failed", v.Info().Name)
 		}
 	}
-	if r.contents.Damage != nil || !c.handover.Continues(r.super.Session, r.contents.Last.Commit) {
+	if r.contents.Damage != nil || !r.handedOver {
 		return nil
 	}
 	c.handover.After(r.watermark, func(w handover.Write) {

@@ -162,10 +162,11 @@ func (s *stripe) find(key setmap.Key, matches func(*activity) bool) *activity {
 	return nil
 }
 
-// cancelFills keeps the fills under way from landing on blocks that have changed on the disk.
+// cancelFills keeps the fills that are reading the disk from landing on blocks that have changed there.
+// One that is landing has already left out the sectors concerned, and its mask is holding writes back.
 func (s *stripe) cancelFills(key setmap.Key, blocks setmap.Bitmap) {
 	for a := s.activities; a != nil; a = a.next {
-		if a.key == key && (a.kind == fetching || a.kind == landing) {
+		if a.key == key && a.kind == fetching {
 			subtract(a.mask, blocks)
 		}
 	}

@@ -32,13 +32,16 @@ type Volume struct {
 
 	// gate is held shared by each write to the SSD alone, and exclusively to take the volume at one instant.
 	gate     sync.RWMutex
-	absorbed backlog // writes that only a commit makes durable
-	bypassed backlog // writes that only a flush of the disk makes durable
+	absorbed backlog    // writes that only a commit makes durable
+	bypassed backlog    // writes that only a flush of the disk makes durable
+	ahead    backlog    // those and discards: what a read of the disk may show, and a power cut undo
+	bypassMu sync.Mutex // keeps handover.Bypassed in step with bypassed
 
 	link
 	watch
 	openSets
 
+	retireLock    turn
 	writeBackLock turn
 	waitingToFit  atomic.Int32 // writers that wait for write-back
 	stuck         atomic.Bool  // write-back failed when last tried
@@ -65,11 +68,16 @@ func (c *Cache) newVolume(entry journal.Volume) *Volume {
 		sectorSize:    int64(entry.SectorSize),
 		setSize:       c.geometry.SetSize,
 		setShift:      bits.TrailingZeros64(uint64(c.geometry.SetSize)),
+		retireLock:    newTurn(),
 		writeBackLock: newTurn(),
 		work:          newSignal(),
 	}
 	v.entry.Store(&entry)
 	v.link.init()
+	if c.handover.Has(v.id, handover.Bypassed) {
+		v.bypassed.written.Add(1)
+		v.ahead.written.Add(1)
+	}
 	v.watch.init(entry)
 	c.sets.AddVolume(v.id, int(c.geometry.Sets(v.size)))
 	return v
@@ -133,14 +141,26 @@ func (v *Volume) Flush() error {
 			err = v.retire(context.Background())
 		}
 	}
-	if err == nil && v.bypassed.behind() {
-		err = v.withDisk(reasonFlush, 0, 0, (*diskUse).flush)
+	if err == nil && v.ahead.behind() {
+		err = v.flushDisk()
 	}
 	if err != nil {
 		v.failFlushes()
 	}
 	if v.flushFailed() {
 		return errors.Join(ErrFlushFailed, err)
+	}
+	return nil
+}
+
+// flushDisk does not let discards alone, which are hints, restart the idle clock or fail a flush.
+func (v *Volume) flushDisk() error {
+	if v.bypassed.behind() {
+		return v.withDisk(reasonFlush, 0, 0, (*diskUse).flush)
+	}
+	if disk := v.borrowDisk(); disk != nil {
+		defer disk.release()
+		_ = disk.flush()
 	}
 	return nil
 }

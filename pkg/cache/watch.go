@@ -107,7 +107,7 @@ func (v *Volume) endChange(offset, length int64) {
 func (v *Volume) needsSeal() bool {
 	v.watchMu.Lock()
 	defer v.watchMu.Unlock()
-	return !v.sealed || v.bypassed.behind()
+	return !v.sealed || v.ahead.behind()
 }
 
 func (d *diskUse) checksum(a area) (uint32, error) {

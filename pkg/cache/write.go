@@ -221,12 +221,14 @@ func (v *Volume) writeOverDirty(disk *diskUse, p piece, send func(*diskUse) erro
 	if err == nil && w.dirty {
 		err = disk.flush()
 	}
+	c.commitLock.take()
 	v.endExclusive(w, func(s *stripe) {
 		if err == nil {
 			c.markClean(s, w.slot, w.span)
 		}
 		c.forgetClean(w.slot, w.span)
 	})
+	c.commitLock.give()
 	if err != nil || !w.dirty {
 		return err
 	}

@@ -1,6 +1,7 @@
 package cache
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"slices"
@@ -17,6 +18,10 @@ import (
 const (
 	batchBytes = 32 << 20
 	batchRuns  = 256
+
+	// After this many unreadable blocks in a row, a segment that fails is not tried block by block.
+	deadStreak      = 256
+	reportsPerBatch = 16
 
 	writeBackDepth = 4
 	// yieldFor is how long each run of a write-back that is in no hurry holds back for demand.
@@ -49,7 +54,9 @@ type batch struct {
 	runs  []*run
 	bytes int64
 
+	streak     atomic.Int64 // unreadable blocks in a row
 	mu         sync.Mutex
+	reported   int
 	unreadable error
 }
 
@@ -114,8 +121,12 @@ func (b *batch) load(r *run, buf []byte) (parts []extent) {
 	for _, seg := range r.segments {
 		origin := seg.start - at
 		at += seg.length()
-		if v.readTrusted(seg.set.key, seg.set.slot, seg.of(buf, origin), seg.start) == nil {
+		if err := v.readTrusted(seg.set.key, seg.set.slot, seg.of(buf, origin), seg.start); err == nil {
 			keep(extent{seg.start - origin, at})
+			b.streak.Store(0)
+			continue
+		} else if b.streak.Load() >= deadStreak {
+			b.skip(seg.set, piece{seg.set.key, seg.extent}, err)
 			continue
 		}
 		for block := seg.blocks().First; block < seg.blocks().End; block++ {
@@ -124,22 +135,25 @@ func (b *batch) load(r *run, buf []byte) (parts []extent) {
 				b.skip(seg.set, p, err)
 			} else {
 				keep(extent{p.start - origin, p.end - origin})
+				b.streak.Store(0)
 			}
 		}
 	}
 	return parts
 }
 
-// skip leaves a block dirty that cannot be read.
+// skip leaves dirty what cannot be read.
 func (b *batch) skip(set *cleaningSet, p piece, cause error) {
 	s := b.v.c.lock(p.key)
 	set.mask.Remove(p.blocks())
 	s.mu.Unlock()
-	err := b.v.unreadable(p, cause)
+	if !errors.Is(cause, errUntrusted) {
+		b.streak.Add(1)
+	}
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	if b.unreadable == nil {
-		b.unreadable = err
+	if b.reported++; b.reported <= reportsPerBatch {
+		b.unreadable = cmp.Or(b.unreadable, b.v.unreadable(p, cause))
 	}
 }
 
@@ -234,6 +248,8 @@ func (v *Volume) yieldToDemand(ctx context.Context) {
 // finish ends the batch. If the disk durably has it, the blocks that no write has touched since become clean.
 func (b *batch) finish(durable bool) {
 	c := b.v.c
+	c.commitLock.take()
+	defer c.commitLock.give()
 	for _, set := range b.sets {
 		s := c.lock(set.key)
 		if durable {

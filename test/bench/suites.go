@@ -6,6 +6,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"regexp"
 	"strconv"
 	"strings"
 )
@@ -106,11 +107,16 @@ func makeDisk(stack, bin, dir string) error {
 	return command(nil, "mkfs.ext4", "-q", "-b", "4096", "-N", "16384", "-E", options, "-d", tree, image, "4000M").Run()
 }
 
+var reportField = regexp.MustCompile(`(\w+)=(\d+)`)
+
 // diskWatts models the disk's mean power during a job: each read or write in the ATA log keeps it busy
 // for 1/diskIOPS of a second, and it idles otherwise. A job is too short for a standby to pay.
 func diskWatts(dir, job string) (float64, error) {
 	report, err := command(nil, "test/rig/ata-report", dir, job+"-from", job+"-to").Output()
-	counts, err := parse([]byte(strings.NewReplacer(" ", "\n", "=", " ").Replace(strings.ReplaceAll(strings.TrimSpace(string(report))+" ", "s ", " "))), err)
+	counts := figures{}
+	for _, match := range reportField.FindAllStringSubmatch(string(report), -1) {
+		counts[match[1]], _ = strconv.ParseFloat(match[2], 64) // the pattern admits only digits
+	}
 	busy := min(1, (counts["reads"]+counts["writes"])/diskIOPS/counts["of"])
 	return idleWatts + busy*(busyWatts-idleWatts), err
 }
