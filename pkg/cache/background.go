@@ -156,7 +156,9 @@ func (v *Volume) writeBackAsDue(ctx context.Context) error {
 	case v.c.journalFailed():
 		return v.retire(ctx)
 	case (mode != WriteBack || v.c.degraded.Load()) && v.usage().DirtySets > 0:
-		if err := v.Drain(ctx, nil); err != nil {
+		if err := v.Drain(ctx, nil); errors.Is(err, errJournal) {
+			return v.retire(ctx)
+		} else if err != nil {
 			return err
 		}
 	}

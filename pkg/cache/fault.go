@@ -142,7 +142,7 @@ func (v *Volume) retireIfFailed() error {
 	if !v.c.journalFailed() || v.retired.Load() {
 		return nil
 	}
-	if v.stuck.Load() { // the worker keeps trying; a request should not wait for each attempt
+	if v.cannotRetire.Load() { // the worker keeps trying; a request should not wait for each attempt
 		return fmt.Errorf("%w, and it holds data that cannot be written back", ErrCacheFailed)
 	}
 	return v.retire(context.Background())
@@ -171,7 +171,7 @@ func (v *Volume) retire(ctx context.Context) error {
 		}
 	}
 	if err != nil {
-		v.stuck.Store(true)
+		v.cannotRetire.Store(true)
 		return fmt.Errorf("%w, and the volume cannot do without it: %w", ErrCacheFailed, err)
 	}
 	v.absorbed.catchUp(absorbed)

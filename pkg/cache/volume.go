@@ -25,10 +25,11 @@ type Volume struct {
 	setShift   int
 	entry      atomic.Pointer[journal.Volume] // as in the superblock
 
-	mode     atomic.Int32
-	draining atomic.Int32 // drains under way, during which no write is held back
-	retired  atomic.Bool  // the cache device has failed, and is on record as having nothing of ours
-	pins     atomic.Pointer[setmap.Bitmap]
+	mode         atomic.Int32
+	draining     atomic.Int32 // drains under way, during which no write is held back
+	retired      atomic.Bool  // the cache device has failed, and is on record as having nothing of ours
+	cannotRetire atomic.Bool  // it was tried, and failed
+	pins         atomic.Pointer[setmap.Bitmap]
 
 	// gate is held shared by each write to the SSD alone, and exclusively to take the volume at one instant.
 	gate     sync.RWMutex
