@@ -151,7 +151,7 @@ func TestProblemsNameLineAndRemedy(t *testing.T) {
 }
 
 func TestOversizedFilesAreRefused(t *testing.T) {
-	for _, text := range []string{strings.Repeat("#\n", maxFileSize), "a = " + strings.Repeat("[", maxBrackets+1)} {
+	for _, text := range []string{strings.Repeat("#\n", maxFileSize), "a = " + strings.Repeat("[", maxItems+1)} {
 		if _, err := parse(text); err == nil || !strings.Contains(err.Error(), "no configuration") {
 			t.Errorf("got %v", err)
 		}

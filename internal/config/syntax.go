@@ -30,18 +30,23 @@ const (
 	list
 )
 
-// maxBrackets keeps the parser's recursion shallow. No setting nests at all.
-const maxBrackets = 4096
+// maxItems is room for 256 volumes with every key. It bounds the parser's recursion, and its search
+// for repeated keys.
+const maxItems = 4096
 
 func parseTOML(data []byte) (*item, *problem) {
 	lines := strings.Split(string(data), "\n")
+	items := 0
 	for i, line := range lines {
+		if !strings.HasPrefix(strings.TrimSpace(line), "#") {
+			items += strings.Count(line, "[") + strings.Count(line, "{") + strings.Count(line, "=")
+		}
 		if !utf8.ValidString(line) || strings.ContainsRune(line, 0) {
 			return nil, &problem{i + 1, "this is not UTF-8 text; save the file as UTF-8"}
 		}
 	}
-	if strings.Count(string(data), "[")+strings.Count(string(data), "{") > maxBrackets {
-		return nil, &problem{0, fmt.Sprintf("it has over %d tables and lists, so it is no configuration", maxBrackets)}
+	if items > maxItems {
+		return nil, &problem{0, fmt.Sprintf("it has over %d keys and tables, so it is no configuration", maxItems)}
 	}
 	var syntax *toml.DecodeError
 	if err := toml.Unmarshal(data, new(map[string]any)); errors.As(err, &syntax) {
@@ -53,7 +58,10 @@ func parseTOML(data []byte) (*item, *problem) {
 		return nil, &problem{0, strings.TrimPrefix(err.Error(), "toml: ")}
 	}
 
-	var b builder
+	b := builder{lineStarts: []int{0}}
+	for i, line := range lines {
+		b.lineStarts = append(b.lineStarts, b.lineStarts[i]+len(line)+1)
+	}
 	b.parser.Reset(data)
 	root := &item{shape: table}
 	for current := root; b.parser.NextExpression(); {
@@ -90,14 +98,17 @@ func syntaxHint(line string, err error) string {
 	return ""
 }
 
-type builder struct{ parser unstable.Parser }
+type builder struct {
+	parser     unstable.Parser
+	lineStarts []int
+}
 
 // descend follows a dotted key to the table that holds its last part.
 func (b *builder) descend(parent *item, node *unstable.Node) (_ *item, name string, line int) {
 	for parts := node.Key(); parts.Next(); {
 		name = string(parts.Node().Data)
 		if line == 0 {
-			line = b.parser.Shape(parts.Node().Raw).Start.Line
+			line, _ = slices.BinarySearch(b.lineStarts, int(parts.Node().Raw.Offset)+1)
 		}
 		if parts.IsLast() {
 			break
