@@ -102,6 +102,7 @@ func disturb(drive *simdrive.Drive, seed uint64, pause time.Duration) (stop func
 }
 
 func TestFindsPlantedSectorsAndNoOthers(t *testing.T) {
+	simdrive.SkipUnderRace(t)
 	cases := []struct {
 		name       string
 		leastTurns int
@@ -139,6 +140,7 @@ func TestFindsPlantedSectorsAndNoOthers(t *testing.T) {
 }
 
 func TestSaturatedHealthyDiskGetsNoReport(t *testing.T) {
+	simdrive.SkipUnderRace(t)
 	for seed := range *seeds {
 		synctest.Test(t, func(t *testing.T) {
 			drive, model := newDrive(t, simdrive.PaperDrives()[1], seed, 4)
@@ -157,6 +159,7 @@ func TestSaturatedHealthyDiskGetsNoReport(t *testing.T) {
 }
 
 func TestResumesFromWhatWasSaved(t *testing.T) {
+	simdrive.SkipUnderRace(t)
 	synctest.Test(t, func(t *testing.T) {
 		drive, model := newDrive(t, simdrive.PaperDrives()[0], 1, *gibibytes)
 		want, store := plant(drive, 1, 2), memory{}
@@ -262,6 +265,7 @@ func TestVanishedDiskIsNoBadSector(t *testing.T) {
 }
 
 func TestGivesUpOnAFailingDisk(t *testing.T) {
+	simdrive.SkipUnderRace(t)
 	state, err := scanAll(t, faulty(func(read Extent) error {
 		if read.Offset < 64*units.MiB && (read.Offset%(16*blockSize) == 0) {
 			return syscall.EIO

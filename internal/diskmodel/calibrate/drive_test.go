@@ -36,6 +36,7 @@ func largestGap(a, b diskmodel.Curve) (gap float64) {
 }
 
 func TestRecoversThePapersDrives(t *testing.T) {
+	simdrive.SkipUnderRace(t)
 	for name, plan := range map[string]Plan{"full": Full, "quick": Quick} {
 		for i, spec := range simdrive.PaperDrives() {
 			for seed := range *seeds {
@@ -78,6 +79,7 @@ func (d timed) ReadAt(p []byte, offset int64) (int, error) {
 }
 
 func TestSaysWhenADeviceDoesNotSpin(t *testing.T) {
+	simdrive.SkipUnderRace(t)
 	random := rand.New(rand.NewPCG(1, 1))
 	for name, c := range map[string]struct {
 		size     int64
@@ -101,6 +103,7 @@ func TestSaysWhenADeviceDoesNotSpin(t *testing.T) {
 }
 
 func TestNoticesTheDrivesCache(t *testing.T) {
+	simdrive.SkipUnderRace(t)
 	synctest.Test(t, func(t *testing.T) {
 		spec, random := simdrive.PaperDrives()[0], rand.New(rand.NewPCG(1, 1))
 		drive := simdrive.New(spec, 1)
@@ -125,6 +128,7 @@ func TestNoticesTheDrivesCache(t *testing.T) {
 }
 
 func TestSurvivesABadSectorAndStopsWhenAsked(t *testing.T) {
+	simdrive.SkipUnderRace(t)
 	synctest.Test(t, func(t *testing.T) {
 		spec := simdrive.PaperDrives()[0]
 		drive := simdrive.New(spec, 1)

@@ -12,11 +12,13 @@ import (
 	"time"
 
 	"github.com/ssdcached/ssdcached/internal/diskmodel"
+	"github.com/ssdcached/ssdcached/internal/diskmodel/simdrive"
 	"github.com/ssdcached/ssdcached/internal/trace"
 	"github.com/ssdcached/ssdcached/internal/units"
 )
 
 func TestFitsARealDrive(t *testing.T) {
+	simdrive.SkipUnderRace(t)
 	reader, err := trace.Open("../../../../shared/traces/atlas10k.trace", trace.Options{})
 	if errors.Is(err, fs.ErrNotExist) {
 		t.Skip("the traces are not here")
@@ -94,6 +96,7 @@ func (w workload) generate(t *testing.T, seed uint64) *trace.Reader {
 }
 
 func TestFitsOtherKindsOfTrace(t *testing.T) {
+	simdrive.SkipUnderRace(t)
 	for _, w := range []workload{
 		{"3,600 rpm, slow bus", 3600, diskmodel.Curve{C0: 14, C1: 24, DTh: 0.2}, 2.5, 0.2, 0.02, 0, 0.5, 10_000, 0.4, 1},
 		{"15,000 rpm", 15000, diskmodel.Curve{C0: 2.7, C1: 6, DTh: 0.4}, 0.2, 0.1, 0.02, 0, 0.1, 10_000, 0.1, 0.3},

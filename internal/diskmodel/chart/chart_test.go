@@ -38,6 +38,7 @@ func svgText(t *testing.T, path string) string {
 }
 
 func TestPlots(t *testing.T) {
+	simdrive.SkipUnderRace(t)
 	dir := *keep
 	if dir == "" {
 		dir = t.TempDir()
