@@ -27,7 +27,8 @@ test-crash:
 	SSDCACHED_CUTS=10000 go test -count=1 -v $(SWEEP)
 
 test-guest:
-	go test -count=1 -p 1 -tags guest -timeout 30m ./test/guest ./test/drives
+	go test -count=1 -tags guest -timeout 30m ./test/guest
+	test/drives/run
 
 test-service:
 	go test -count=1 -tags guest -timeout 30m ./test/service

@@ -35,11 +35,12 @@ type Options struct {
 //
 // Locks nest in this order: adminMu, Volume.retireLock, Volume.writeBackLock, Volume.gate, commitLock, the set map's own, a stripe.
 type Cache struct {
-	ssd      Device
-	id       string
-	geometry journal.Geometry
-	store    Store
-	log      *slog.Logger
+	ssd       Device
+	ssdSector int64
+	id        string
+	geometry  journal.Geometry
+	store     Store
+	log       *slog.Logger
 
 	sets     *setmap.Map
 	slots    []slotControl
@@ -96,6 +97,7 @@ func Open(ssd Device, options Options) (*Cache, error) {
 
 func newCache(ssd Device, super *journal.Superblock, options Options) *Cache {
 	c := &Cache{
+		ssdSector: int64(ssd.SectorSize()),
 		id:        super.ID,
 		geometry:  super.Geometry,
 		store:     options.Store,

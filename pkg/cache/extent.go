@@ -106,7 +106,10 @@ func gather(e extent, selected func(block int) sectorMask) (runs []extent) {
 		}
 	}
 	for block, end := e.blocks().First, e.blocks().End; block < end; block++ {
-		whole, mask := bytesOf(oneBlock(block)), selected(block)&sectorsOf(e, block)
+		whole, mask := bytesOf(oneBlock(block)), selected(block)
+		if whole.start < e.start || whole.end > e.end {
+			mask &= sectorsOf(e, block)
+		}
 		if mask == allSectors {
 			add(whole)
 			continue

@@ -52,7 +52,7 @@ func (d countedDurableDevice) WriteDurableAt(p []byte, offset int64) error {
 }
 
 // fitsSSD reports whether the SSD can take an extent as it is. Its sectors may be larger than the disk's.
-func (c *Cache) fitsSSD(e extent) bool { return (e.start|e.end)&int64(c.ssd.SectorSize()-1) == 0 }
+func (c *Cache) fitsSSD(e extent) bool { return (e.start|e.end)&(c.ssdSector-1) == 0 }
 
 func (c *Cache) readSlot(slot setmap.Slot, p []byte, start int64) error {
 	e := extent{start, start + int64(len(p))}
