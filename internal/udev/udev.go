@@ -200,7 +200,8 @@ func writeDurably(path, text string) error {
 func literal(text string, standIn byte) string {
 	safe := []byte(text)
 	for i, c := range safe {
-		if !('a' <= c && c <= 'z' || 'A' <= c && c <= 'Z' || '0' <= c && c <= '9' || strings.IndexByte("_.-: ", c) >= 0) {
+		alphanumeric := 'a' <= c && c <= 'z' || 'A' <= c && c <= 'Z' || '0' <= c && c <= '9'
+		if !alphanumeric && strings.IndexByte("_.-: ", c) < 0 {
 			safe[i] = standIn
 		}
 	}
