@@ -101,6 +101,6 @@ stop() { kill -TERM $DAEMON && wait $DAEMON; }
 crash() { kill -KILL $DAEMON && { wait $DAEMON 2>/dev/null || true; }; }
 
 # asleep succeeds if every volume's disk is in standby.
-asleep() { sc status --json >/run/status.json && grep -q '"standby"' /run/status.json && ! grep -q '"active"' /run/status.json; }
+asleep() { same "$(sc status --json | grep '"state":' | sort -u | tr -d ' ,')" '"state":"standby"' 2>/dev/null; }
 
 await_asleep() { await asleep; }

@@ -54,7 +54,7 @@ takeovers() {
 	# More requests than tags, so that the server holds them all when it goes.
 	blocks churn -depth 300 -size 32 -until /run/enough $VOLUME &
 	local load=$!
-	for signal in KILL USR1 USR1 KILL USR1; do
+	for signal in $(sized "KILL USR1 USR1" "$(printf 'KILL USR1 %.0s' {1..10})"); do
 		sleep 1
 		kill -$signal $DAEMON
 		wait $DAEMON 2>/dev/null || same $signal KILL

@@ -1,0 +1,179 @@
+# Kills, upgrades, failing devices and disks that change behind the cache's back.
+
+# start_load MIB PATH keeps writing and checking; end_load fails if it met an error or a wrong byte.
+start_load() {
+	rm -f /run/enough
+	blocks churn -size "$1" -until /run/enough "${@:2}" &
+	LOAD=$!
+}
+
+end_load() { touch /run/enough && wait $LOAD; }
+
+put() { noise "$2" "$3" | dd of="$1" bs=1M seek="${4:-0}" iflag=fullblock oflag=direct conv=fsync status=none; }
+
+# holds DEVICE SEED MIB [AT MIB] checks what put wrote.
+holds() { same "$(dd if="$1" bs=1M count="$3" skip="${4:-0}" iflag=direct status=none | cksum)" "$(noise "$2" "$3" | cksum)"; }
+
+written() { awk '{print $7}' "/sys/block/$1/stat"; }
+written_past() { [ "$(written "$1")" -gt "$2" ]; }
+
+# await_writes waits for 2 MiB more to be written to the volume.
+await_writes() { await written_past ublkb0 $(($(written ublkb0) + 4096)); }
+
+kills() {
+	local n verifier
+	make_ext4 /dev/sda 512M
+	new_cache /dev/sda /dev/vda --cache-size 32MiB
+	serve
+	mount_fs $VOLUME
+	(
+		until [ -e /run/killed ]; do
+			quietly fio --name=verify --filename=$FS/fio --size=48M --direct=1 --ioengine=libaio --iodepth=16 --rw=randwrite \
+				--bsrange=4k-64k --verify=crc32c --verify_backlog=256 --verify_fatal=1 --verify_state_save=0 --randrepeat=0
+		done
+	) &
+	verifier=$!
+	for n in $(seq 10); do
+		await_writes
+		crash
+		serve
+	done
+	touch /run/killed
+	wait $verifier
+	umount $FS
+	stop
+	sound /dev/sda
+	if dmesg | grep 'I/O error.*ublkb0'; then fail "the filesystem saw an error"; fi
+}
+
+upgrade() {
+	local before
+	make_ext4 /dev/sda 512M
+	new_cache /dev/sda /dev/vda --cache-size 256MiB
+	serve
+	mount_fs $VOLUME
+	noise 1 16 >$FS/file
+	sync
+	before=$(written sda)
+	fallocate -l 16M $FS/busy
+	start_load 16 $FS/busy
+	await_writes
+	kill -USR2 $DAEMON
+	wait $DAEMON
+	same "$(written sda)" "$before"
+	serve
+	await_writes
+	end_load
+	umount $FS
+	stop
+	sound /dev/sda
+}
+
+changed_behind_our_back() {
+	make_ext4 /dev/sda 256M
+	mount_fs /dev/sda
+	echo first >$FS/note
+	umount $FS
+	edit_bare() { mount_fs /dev/sda && echo "$1" >$FS/note && umount $FS; }
+
+	new_cache /dev/sda /dev/vda --cache-size 64MiB
+	serve
+	mount_fs $VOLUME
+	same "$(cat $FS/note)" first
+	umount $FS
+	stop
+	edit_bare second
+
+	# With nothing dirty, the cache starts cold.
+	serve --keep-dirty
+	mount_fs $VOLUME
+	same "$(cat $FS/note)" second
+	noise 1 4 >$FS/dirty
+	umount $FS
+	stop
+	edit_bare third
+	refuses 'changed' timeout 60 ssdcached --state-dir $STATE serve
+	refuses 'dirty|not.*on (the|its) disk' sc init --force --backing /dev/sda --cache /dev/vda
+	discard_cache
+}
+
+discard_cache() { blkdiscard -f /dev/vda 2>/dev/null; }
+
+failing_ssd() {
+	local good="0 262144 linear /dev/vda 0"
+	dm ssd "$good"
+	put /dev/sda 1 8 64
+	new_cache /dev/sda /dev/mapper/ssd
+	serve
+	holds $VOLUME 1 8 64
+	holds $VOLUME 1 8 64
+	put $VOLUME 2 1 128
+
+	# Clean blocks come from the disk. Dirty ones fail, rather than read as the disk's old bytes.
+	dm_swap ssd "0 262144 error"
+	holds $VOLUME 1 8 64
+	refuses 'Input/output error' dd if=$VOLUME of=/dev/null bs=1M skip=128 count=1 iflag=direct
+	put $VOLUME 3 1 192 || echo "a write was refused while the SSD was dead"
+	dm_swap ssd "$good"
+	holds $VOLUME 2 1 128
+	crash
+	serve
+	stop
+	holds /dev/sda 2 1 128
+	dm_remove ssd
+}
+
+vanishing_disk() {
+	local good="0 1048576 linear /dev/sda 0"
+	dm disk "$good"
+	new_cache /dev/mapper/disk /dev/vda --cache-size 64MiB
+	serve --idle 2s
+	dm_swap disk "0 1048576 error"
+	put $VOLUME 4 8 32
+	sleep 5 # write-back is tried, and fails
+	holds $VOLUME 4 8 32
+	dm_swap disk "$good"
+	await sc drain
+	holds /dev/sda 4 8 32
+	stop
+	dm_remove disk
+}
+
+raid() {
+	local n
+	for n in 0 1; do dm ssd$n "0 131072 linear /dev/vda $((n * 131072))"; done
+	for n in 0 1 2; do dm disk$n "0 262144 linear /dev/sda $((n * 262144))"; done
+	blkdiscard -fz -l 384M /dev/sda 2>/dev/null
+	modprobe -a raid1 raid456
+	quietly mdadm --create /dev/md0 --run --assume-clean --level=1 --raid-devices=2 /dev/mapper/ssd{0,1}
+	quietly mdadm --create /dev/md1 --run --assume-clean --level=5 --raid-devices=3 --chunk=64 /dev/mapper/disk{0,1,2}
+	new_cache /dev/md1 /dev/md0 --cache-size 32MiB
+	serve
+	start_load 96 -ledger /run/raid.ledger $VOLUME
+	await written_past md1 8192
+	dm_swap ssd0 "0 131072 error"
+	await_writes
+	dm_swap disk1 "0 262144 error"
+	await grep -qx 1 /sys/block/md0/md/degraded
+	await grep -qx 1 /sys/block/md1/md/degraded
+	await_writes
+	end_load
+	stop
+	blocks audit -size 96 -ledger /run/raid.ledger /dev/md1
+	quietly mdadm --stop /dev/md0 /dev/md1
+	dm_remove ssd{0,1} disk{0,1,2}
+}
+
+little_memory() {
+	make_ext4 /dev/sda 2G
+	new_cache /dev/sda /dev/vda --cache-size 256MiB
+	serve
+	mount_fs $VOLUME
+	noise 1 1024 >$FS/file
+	same "$(cksum <$FS/file)" "$(noise 1 1024 | cksum)"
+	grep -E 'VmHWM|VmLck' /proc/$DAEMON/status
+	umount $FS
+	stop
+	sound /dev/sda
+	if dmesg | grep -E 'Out of memory|blocked for more'; then fail "the kernel was in trouble"; fi
+}

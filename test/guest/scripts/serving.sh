@@ -1,0 +1,85 @@
+# The main job: a filesystem that exists is served, written to, and handed back whole.
+
+# through_cache TYPE MIB FSCK...: write twice the size of a cache of MIB to the filesystem on /dev/sda.
+through_cache() {
+	local type=$1 cache=$2 n
+	mount_fs -t "$type" /dev/sda
+	mkdir $FS/old && for n in 1 2 3; do noise $n 2 >$FS/old/$n; done
+	fingerprint $FS >/run/before && umount $FS
+
+	new_cache /dev/sda /dev/vda --cache-size "${cache}MiB"
+	serve
+	refuses 'busy|already mounted' mount_fs -t "$type" /dev/sda
+	mount_fs -t "$type" $VOLUME
+	fingerprint $FS | diff - /run/before
+	for n in 4 5 6 7; do
+		noise $n $((cache / 2)) >$FS/$n
+		echo "$n" >$FS/small.$n
+	done
+	rm $FS/old/2
+	fingerprint $FS >/run/after # from the page cache, so it is what was written
+	umount $FS
+	stop
+
+	blockdev --flushbufs /dev/sda
+	"${@:3}" /dev/sda
+	mount_fs -t "$type" -o ro /dev/sda
+	fingerprint $FS | diff - /run/after
+	same "$(cksum <$FS/7)" "$(noise 7 $((cache / 2)) | cksum)"
+	umount $FS
+	wipefs -aq /dev/sda
+}
+
+ext4() {
+	make_ext4 /dev/sda 1G
+	through_cache ext4 "$(sized 48 256)" sound
+}
+
+ext3() {
+	mkfs.ext3 -qF -E nodiscard -N 4096 -J size=16 /dev/sda 1G
+	through_cache ext3 "$(sized 32 256)" sound
+}
+
+xfs() {
+	mkfs.xfs -qfK -d size=1g /dev/sda
+	through_cache xfs "$(sized 32 256)" quietly xfs_repair -n
+}
+
+# NILFS2 has no checker. Its cleaner is left out, as it would outlive the unmount.
+nilfs2() {
+	mkfs.nilfs2 -qfK /dev/sda
+	mount() { command mount -i "$@"; }
+	umount() { command umount -i "$@"; }
+	through_cache nilfs2 "$(sized 32 256)" true
+}
+
+mixed_sizes() {
+	local job=(--name=mixed --direct=1 --ioengine=libaio --iodepth=32 --rw=randwrite --size="$(sized 64 512)M"
+		--bssplit=512/25:1536/15:4k/20:9728/15:64k/15:260608/10 --verify=crc32c --verify_fatal=1 --verify_state_save=0)
+	new_cache /dev/sda /dev/vda --cache-size 32MiB
+	serve
+	quietly fio "${job[@]}" --filename=$VOLUME
+	stop
+	quietly fio "${job[@]}" --filename=/dev/sda --verify_only
+}
+
+kernel_nbd() {
+	modprobe nbd
+	make_ext4 /dev/sda 256M
+	new_cache /dev/sda /dev/vda --cache-size 32MiB
+	start_daemon --nbd /run/nbd.sock
+	await test -S /run/nbd.sock
+	await quietly nbd-client -unix /run/nbd.sock /dev/nbd0
+	mount_fs /dev/nbd0
+	noise 1 48 >$FS/file
+	umount $FS && mount_fs /dev/nbd0
+	same "$(cksum <$FS/file)" "$(noise 1 48 | cksum)"
+	fstrim $FS && umount $FS
+	nbd-client -d /dev/nbd0
+	stop
+	blockdev --flushbufs /dev/sda
+	sound /dev/sda
+	mount_fs -o ro /dev/sda
+	same "$(cksum <$FS/file)" "$(noise 1 48 | cksum)"
+	umount $FS
+}
