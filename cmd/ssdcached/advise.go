@@ -2,13 +2,17 @@ package main
 
 import (
 	"errors"
+	"fmt"
+	"slices"
 	"strconv"
 	"strings"
 
 	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
 
 	"github.com/ssdcached/ssdcached/internal/advice"
 	"github.com/ssdcached/ssdcached/internal/config"
+	"github.com/ssdcached/ssdcached/internal/control"
 	"github.com/ssdcached/ssdcached/internal/diskmodel"
 	"github.com/ssdcached/ssdcached/internal/progress"
 	"github.com/ssdcached/ssdcached/internal/sim"
@@ -39,10 +43,12 @@ func newAdviseCommand() *cobra.Command {
 		Use:   "advise [TRACE]",
 		Short: "Say how large a cache a workload needs",
 		Long: `Give the misses, migrations, spin-ups and sustainable load for every cache size, and recommend one.
-For a trace, also size a mirror in front of RAID5.
+Without a trace, judge by what the running daemon has seen since it started. With one, also size a
+mirror in front of RAID5.
 
 ` + traceHelp,
-		Example: `  ssdcached advise week.csv.gz --sizes 120G,500G --html week.html`,
+		Example: `  ssdcached advise week.csv.gz --sizes 120G,500G --html week.html
+  ssdcached advise`,
 		Args:    cobra.MaximumNArgs(1),
 		RunE:    call.run,
 	}
@@ -110,7 +116,7 @@ func (c *adviseCall) run(cmd *cobra.Command, args []string) (err error) {
 	if err := c.check(); err != nil {
 		return err
 	}
-	if err := checkHTMLFlag(cmd, args...); err != nil {
+	if err := checkHTMLFlag(cmd, append(args, c.drive)...); err != nil {
 		return err
 	}
 	c.options.Drive = diskmodel.Reference(units.TiB) // distances are shares of the stroke, so any size serves
@@ -120,9 +126,33 @@ func (c *adviseCall) run(cmd *cobra.Command, args []string) (err error) {
 		}
 	}
 	if len(args) == 0 {
-		return wrongCall("name a trace")
+		return c.fromDaemon(cmd)
 	}
 	return c.fromTrace(cmd, args[0])
+}
+
+const profileMethod control.Method[control.None, control.None, advice.Profile] = "advise"
+
+func (c *adviseCall) fromDaemon(cmd *cobra.Command) (err error) {
+	cmd.LocalFlags().VisitAll(func(flag *pflag.Flag) {
+		if flag.Changed && !slices.Contains([]string{"growth", "drive", "json", "html"}, flag.Name) {
+			err = wrongCall("--%s needs a trace: name one, or make one with 'ssdcached record'", flag.Name)
+		}
+	})
+	if err != nil {
+		return err
+	}
+	profile, err := profileMethod.Call(cmd.Context(), stateDir(cmd), control.None{}, nil)
+	if errors.Is(err, control.ErrNotRunning) {
+		return fmt.Errorf("%w for %s. Name a trace, or start it with 'ssdcached serve' and ask again after a day of use", err, stateDir(cmd))
+	} else if err != nil {
+		return err
+	}
+	result, err := advice.Advise(profile, c.options)
+	if err != nil {
+		return err
+	}
+	return showReport(cmd, result.Page("the running cache of "+stateDir(cmd), nil), result, c.asJSON)
 }
 
 func (c *adviseCall) fromTrace(cmd *cobra.Command, path string) error {

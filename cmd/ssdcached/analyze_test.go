@@ -1,6 +1,7 @@
 package main
 
 import (
+	"context"
 	"encoding/json"
 	"fmt"
 	"os"
@@ -8,6 +9,11 @@ import (
 	"reflect"
 	"strings"
 	"testing"
+	"time"
+
+	"github.com/ssdcached/ssdcached/internal/advice"
+	"github.com/ssdcached/ssdcached/internal/control"
+	"github.com/ssdcached/ssdcached/internal/units"
 )
 
 // writeWorkload saves a day in which every ten minutes bring a burst on one of two disks.
@@ -71,19 +77,51 @@ func TestAdviseAgreesWithSimulate(t *testing.T) {
 		Hits    float64 `json:"read_hit_ratio"`
 	}
 	path := writeWorkload(t, "day.tsv", "sdb")
-	var advice struct {
+	var advised struct {
 		Trials []outcome `json:"trials"`
 	}
 	_, stdout, stderr := runOnTrace(t, "advise", path, "--json")
-	if err := json.Unmarshal([]byte(stdout), &advice); err != nil || len(advice.Trials) < 2 {
+	if err := json.Unmarshal([]byte(stdout), &advised); err != nil || len(advised.Trials) < 2 {
 		t.Fatal(err, stdout, stderr)
 	}
-	for _, trial := range advice.Trials {
+	for _, trial := range advised.Trials {
 		simulated := outcome{Size: trial.Size}
 		_, stdout, _ := runOnTrace(t, "simulate", path, "--json", "--cache-size", fmt.Sprint(trial.Size))
 		if err := json.Unmarshal([]byte(stdout), &simulated); err != nil || simulated != trial {
 			t.Errorf("advise has %+v, simulate %+v, %v", trial, simulated, err)
 		}
+	}
+}
+
+func TestAdviseAsksTheDaemon(t *testing.T) {
+	dir := t.TempDir()
+	ask := func(args ...string) (int, string) {
+		var out strings.Builder
+		return run(t.Context(), append(args, "--state-dir", dir), &out, &out), out.String()
+	}
+	if status, output := ask("advise"); status != exitFailure || !strings.Contains(output, "not running") {
+		t.Errorf("status %d, %s", status, output)
+	}
+	if status, output := ask("advise", "--sizes", "1G"); status != exitWrongCall || !strings.Contains(output, "needs a trace") {
+		t.Errorf("status %d, %s", status, output)
+	}
+	now := time.Unix(1e9, 0)
+	collector := advice.NewCollector(units.MiB, 64*units.MiB, now)
+	for i := range int64(2000) {
+		now = now.Add(time.Minute)
+		collector.Observe(now, advice.Access{VolumeSize: units.GiB, Offset: i % 100 * units.MiB, Length: 4096})
+	}
+	server, err := control.Listen(dir)
+	if err != nil {
+		t.Fatal(err)
+	}
+	profileMethod.Handle(server, func(context.Context, control.None, func(control.None)) (advice.Profile, error) {
+		return collector.Profile(now), nil
+	})
+	server.Serve()
+	defer server.Close()
+	if status, output := ask("advise"); status != 0 || !strings.Contains(output, "128 MiB is enough") {
+		t.Errorf("status %d, %s", status, output)
 	}
 }
 
