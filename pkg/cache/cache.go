@@ -71,10 +71,6 @@ type Cache struct {
 
 // Open recovers a cache and starts its background work. Its volumes are offline until Connect.
 func Open(ssd Device, options Options) (*Cache, error) {
-	// What a killed predecessor wrote may still be volatile, and recovery is about to build on it.
-	if err := ssd.Flush(); err != nil {
-		return nil, errors.Join(ErrCacheFailed, err)
-	}
 	c, report, err := load(ssd, options)
 	if err != nil {
 		return nil, err

@@ -98,7 +98,8 @@ func (c *Cache) commitLocked(kind commitKind) error {
 		}
 	}
 
-	if dataWaits || !c.batch.Empty() {
+	// A snapshot overwrites the other half. A killed predecessor's move away from it may not be durable yet.
+	if dataWaits || !c.batch.Empty() || kind != changesOnly {
 		if err := c.ssd.Flush(); err != nil {
 			return c.failJournal(err, c.handover.Watermark())
 		}

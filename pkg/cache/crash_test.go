@@ -47,7 +47,8 @@ type sweep struct {
 	refuseFrom int64
 	// skipped names a flush of the engine that is made to do nothing. sites collects all of them.
 	skipped    string
-	onlyFormat bool // examine no wreck of the workload
+	sinceSkip  int
+	onlyFormat bool // cut nothing but the format at the end
 	sites      map[string]bool
 }
 
@@ -80,6 +81,7 @@ func (s *sweep) watch(m machine, take func(where string)) (stop func()) {
 			if request.Op == fakedev.Flush && s.sites != nil {
 				site := flushSite()
 				if s.sites[site] = true; site == s.skipped {
+					s.sinceSkip = 0
 					return fakedev.Ignore
 				}
 			}
@@ -117,6 +119,10 @@ func (s *sweep) run(seed uint64) error {
 	r := &rig{machine: m, history: newHistory(shape.diskSize)}
 	var wrecks []wreck
 	stop := s.watch(m, func(where string) {
+		if s.onlyFormat || s.skipped != "" && s.sinceSkip > 12 {
+			return // a missing flush shows soon after it, if at all
+		}
+		s.sinceSkip++
 		w := wreck{window: r.history.sinceFlush(), where: where}
 		w.machine = m.afterPowerCut(s.rng)
 		w.window.may = r.history.tick()
@@ -132,11 +138,8 @@ func (s *sweep) run(seed uint64) error {
 	})
 	err = s.live(r, shape, rng)
 	stop()
-	if err == nil {
+	if err == nil && (s.skipped == "" || s.onlyFormat) {
 		err = s.reformat(m, shape)
-	}
-	if s.onlyFormat {
-		return err
 	}
 	for i := 0; err == nil && i < len(wrecks); i++ {
 		if err = s.examine(wrecks[i], r.history, s.rng.IntN(40) == 0 || wrecks[i].killed && s.rng.IntN(4) == 0); err != nil {
@@ -168,7 +171,9 @@ func (s *sweep) live(r *rig, shape shape, rng *rand.Rand) error {
 			}
 		case roll < 14:
 			err = r.chore(rng, mode)
-		case roll < 17:
+		case roll < 16:
+			err = r.discardSet(shape, rng)
+		case roll < 19:
 			offset, length := r.randomRange(rng)
 			if err = r.write(offset, length, 0); err == nil {
 				s.refuse(shape.geometry().DataStart)
@@ -186,6 +191,17 @@ func (s *sweep) live(r *rig, shape shape, rng *rand.Rand) error {
 		return r.history.flush(func() error { return r.v.Detach(context.Background(), nil) })
 	}
 	return errors.Join(r.drain(), r.c.Close())
+}
+
+// discardSet discards a set and flushes. If the discard took effect, it must last as a write of zeros would.
+func (r *rig) discardSet(shape shape, rng *rand.Rand) error {
+	offset := rng.Int64N(shape.diskSize/shape.setSize) * shape.setSize
+	err := r.history.record(offset, shape.setSize, event{hint: true}, func() error { return r.v.Discard(offset, shape.setSize) })
+	p, readErr := r.fetch(offset, shape.setSize)
+	if readErr == nil && bytes.Equal(p, make([]byte, len(p))) {
+		_ = r.history.record(offset, shape.setSize, event{}, func() error { return nil })
+	}
+	return errors.Join(err, readErr, r.flush())
 }
 
 // examine recovers a wreck and checks the promises. If deep, it also cuts the power throughout that.
@@ -284,9 +300,10 @@ func TestEveryFlushIsNeeded(t *testing.T) {
 	if os.Getenv("SSDCACHED_CUTS") == "" {
 		t.Skip("set SSDCACHED_CUTS to run the long sweeps")
 	}
-	const patience = 300 // seeds
+	defer debug.SetGCPercent(debug.SetGCPercent(400))
+	const patience = 100 // seeds
 	first, sites := firstSeed(t), map[string]bool{}
-	for seed := range uint64(8) {
+	for seed := range uint64(16) {
 		synctest.Test(t, func(t *testing.T) { must(t, (&sweep{sites: sites, onlyFormat: true}).run(first+seed)) })
 	}
 	if len(sites) < 10 {
