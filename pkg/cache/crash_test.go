@@ -261,7 +261,11 @@ func (s *sweep) reformat(m machine, shape shape) error {
 	}
 	m.handover = nil
 	var wrecks []machine
-	stop := s.watch(m, func(string) { wrecks = append(wrecks, m.afterPowerCut(s.rng), m.afterPowerCut(s.rng)) })
+	stop := s.watch(m, func(string) {
+		for i := 0; i < 2 || s.skipped != "" && i < 12; i++ {
+			wrecks = append(wrecks, m.afterPowerCut(s.rng))
+		}
+	})
 	err = m.format(shape)
 	stop()
 	if err != nil {
