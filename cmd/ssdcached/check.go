@@ -1,0 +1,89 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"io"
+
+	"github.com/spf13/cobra"
+
+	"github.com/ssdcached/ssdcached/internal/daemon"
+	"github.com/ssdcached/ssdcached/internal/units"
+)
+
+func init() { commands = append(commands, newCheckCommand) }
+
+func newCheckCommand() *cobra.Command {
+	var asJSON bool
+	cmd := &cobra.Command{
+		Use:   "check",
+		Short: "Verify a stopped cache, and change nothing",
+		Long: `Verify a stopped cache's metadata by recovering it in memory, and read all its dirty data. It changes nothing and
+touches no disk.
+
+The exit status is 0 if the cache can be served and drained without loss, dirty or not, and 1 otherwise.`,
+		Args: cobra.NoArgs,
+	}
+	flags := addCacheFlags(cmd)
+	cmd.Flags().BoolVar(&asJSON, "json", false, "print JSON")
+	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
+		options, err := cacheOptions(cmd, flags)
+		if err != nil {
+			return err
+		}
+		report, err := withProgress(cmd, "Reading dirty data", func(show func(daemon.Progress)) (daemon.CheckReport, error) {
+			return daemon.Check(cmd.Context(), options, func(done, total int64) { show(daemon.Progress{Done: done, Total: total}) })
+		})
+		if err != nil {
+			return err
+		}
+		verdict := checkVerdict(cmd, report)
+		if asJSON {
+			return errors.Join(verdict, printJSON(cmd, report))
+		}
+		printCheck(cmd.OutOrStdout(), report)
+		if verdict == nil {
+			fmt.Fprintf(cmd.OutOrStdout(), "The cache on %s is sound.\n", report.Cache)
+		}
+		return verdict
+	}
+	return cmd
+}
+
+func printCheck(out io.Writer, report daemon.CheckReport) {
+	const mostPlaces = 20
+	if !report.Stopped {
+		fmt.Fprintln(out, "Note: the cache was not stopped in good order; the next start recovers it")
+	}
+	for _, finding := range report.Findings {
+		fmt.Fprintln(out, "Note:", finding)
+	}
+	for _, v := range report.Volumes {
+		fmt.Fprintf(out, "%s (%s): %v cached, %v dirty\n", v.Name, plainText(v.Disk), units.Size(v.CachedBytes), units.Size(v.DirtyBytes))
+		for _, lost := range v.Unreadable[:min(len(v.Unreadable), mostPlaces)] {
+			fmt.Fprintf(out, "  unreadable: %d bytes at offset %d of the volume\n", lost.Length, lost.Offset)
+		}
+		if more := len(v.Unreadable) - mostPlaces; more > 0 {
+			fmt.Fprintf(out, "  and %d more, which --json lists\n", more)
+		}
+	}
+}
+
+func checkVerdict(cmd *cobra.Command, report daemon.CheckReport) error {
+	var dirty, unreadable units.Size
+	for _, v := range report.Volumes {
+		dirty += units.Size(v.DirtyBytes)
+		for _, lost := range v.Unreadable {
+			unreadable += units.Size(lost.Length)
+		}
+	}
+	switch {
+	case report.Damage != "":
+		return fmt.Errorf("%s. Some writes may be lost: do not mount the bare disks yet. '%s' saves the %v that can be found; then run fsck",
+			report.Damage, again(cmd, "drain --salvage"), dirty-unreadable)
+	case unreadable > 0:
+		return fmt.Errorf("%v that the disks lack cannot be read from %s, and is at risk. Run '%s' to save the rest, then replace the SSD",
+			unreadable, report.Cache, again(cmd, "drain"))
+	}
+	return nil
+}

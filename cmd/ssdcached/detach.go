@@ -1,0 +1,95 @@
+package main
+
+import (
+	"fmt"
+
+	"github.com/spf13/cobra"
+
+	"github.com/ssdcached/ssdcached/internal/daemon"
+	"github.com/ssdcached/ssdcached/internal/units"
+)
+
+func init() { commands = append(commands, newDetachCommand) }
+
+func newDetachCommand() *cobra.Command {
+	var request daemon.DetachRequest
+	var asJSON, cacheLost bool
+	cmd := &cobra.Command{
+		Use:   "detach [VOLUME]",
+		Short: "Drain a volume and give its disk back",
+		Long: `Write a volume's dirty data back, and remove it from the cache, so that its disk can be used alone. VOLUME is a
+name, a device or a disk, and may be left out if there is only one.
+
+A volume that is in use goes on working without the cache, and is removed when its last user leaves.
+Until then 'ssdcached set --mode MODE' calls the detach off.`,
+		Example: `  ssdcached detach media
+  ssdcached detach media --abandon      # the disk is gone for good
+  ssdcached detach --cache-lost         # the SSD is gone for good`,
+		Args: cobra.MaximumNArgs(1),
+	}
+	flags, disk := addCacheFlags(cmd), addDiskFlags(cmd)
+	cmd.Flags().BoolVar(&request.Abandon, "abandon", false, "LOSE the dirty data that cannot be written back, as for a disk that is gone for good")
+	cmd.Flags().BoolVar(&cacheLost, "cache-lost", false, "the cache device is gone for good: free all its disks, and say what they have lost")
+	cmd.Flags().BoolVar(&asJSON, "json", false, "print JSON")
+	cmd.MarkFlagsMutuallyExclusive("abandon", "cache-lost")
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		if cacheLost && len(args) > 0 {
+			return wrongCall("--cache-lost frees every disk of the cache, so it takes no volume")
+		}
+		options, err := cacheOptions(cmd, flags)
+		if err != nil {
+			return err
+		}
+		if cacheLost {
+			return giveUpCache(cmd, options, asJSON)
+		}
+		if request.Disk = *disk; len(args) == 1 {
+			request.Volume = volumeRef(args[0])
+		}
+		result, err := withProgress(cmd, "Draining", func(show func(daemon.Progress)) (daemon.Detached, error) {
+			return daemon.Detach.Run(cmd.Context(), options, request, show)
+		})
+		if err != nil {
+			return err
+		}
+		if asJSON {
+			return printJSON(cmd, result)
+		}
+		printDetached(cmd, result)
+		return nil
+	}
+	return cmd
+}
+
+func printDetached(cmd *cobra.Command, v daemon.Detached) {
+	switch out := cmd.OutOrStdout(); {
+	case v.Pending:
+		fmt.Fprintf(out, "%s has everything, and %s now passes every request through to it.\n"+
+			"The volume is still in use. The detach completes by itself once it is unmounted and closed.\n", v.Disk, v.Device)
+	case v.LostBytes > 0:
+		fmt.Fprintf(out, "Detached %s. LOST: %v, written since %s. If %s turns up, run fsck on it before mounting it.\n",
+			v.Name, units.Size(v.LostBytes), v.LostSince, v.Disk)
+	default:
+		fmt.Fprintf(out, "Detached %s. %s has everything, and can be used alone.\n", v.Name, v.Disk)
+	}
+	if v.Listed != "" {
+		printWarnings(cmd, fmt.Sprintf("remove %s from %s, or the next start or reload attaches it again", v.Name, v.Listed))
+	}
+}
+
+func giveUpCache(cmd *cobra.Command, options daemon.Options, asJSON bool) error {
+	record, err := daemon.GiveUpCache(cmd.Context(), options)
+	if err != nil {
+		return err
+	}
+	if asJSON {
+		return printJSON(cmd, record)
+	}
+	out := cmd.OutOrStdout()
+	fmt.Fprintf(out, "The cache on %s is given up, and its disks are free. What they lack is lost:\n", record.Path)
+	for _, v := range record.Volumes {
+		fmt.Fprintf(out, "  %s\n", record.Exposure(v))
+	}
+	fmt.Fprintln(out, "Run fsck on each disk that lacks something, then mount it, or run 'ssdcached init' with a new SSD.")
+	return nil
+}

@@ -1,0 +1,100 @@
+// Package control carries commands to the running daemon, over a Unix socket for its owner alone.
+//
+// A connection carries one call. The client sends a JSON request, and the server answers with any
+// number of events and then a result or an error. A client that shuts its sending side asks the
+// call to end early, and still gets the answer.
+//
+// The socket is named after the state directory but lies in the run-time directory. So it works
+// however long that path is, and while the state directory is full or lost.
+package control
+
+import (
+	"context"
+	"crypto/sha256"
+	"errors"
+	"fmt"
+	"io/fs"
+	"net"
+	"os"
+	"path/filepath"
+	"syscall"
+
+	"github.com/ssdcached/ssdcached/internal/rundir"
+)
+
+// Errors to test for with errors.Is.
+var (
+	ErrNotRunning = errors.New("the daemon is not running")
+	ErrRunning    = errors.New("a daemon is already running")
+)
+
+func socketName(stateDir string) string {
+	sum := sha256.Sum256([]byte(Canonical(stateDir)))
+	return fmt.Sprintf("control-%x.sock", sum[:12])
+}
+
+// Canonical makes a path absolute, and follows its links as far as it exists.
+func Canonical(path string) string {
+	if absolute, err := filepath.Abs(path); err == nil {
+		path = absolute
+	}
+	if resolved, err := filepath.EvalSymlinks(path); err == nil {
+		return resolved
+	}
+	if parent := filepath.Dir(path); parent != path {
+		return filepath.Join(Canonical(parent), filepath.Base(path))
+	}
+	return path
+}
+
+func dial(stateDir string) (*net.UnixConn, error) {
+	for _, path := range rundir.Find(socketName(stateDir), stateDir) {
+		conn, err := net.DialUnix("unix", nil, &net.UnixAddr{Name: path, Net: "unix"})
+		switch {
+		case err == nil:
+			return conn, nil
+		case errors.Is(err, fs.ErrPermission):
+			return nil, fmt.Errorf("the daemon of %s belongs to another user: run this as root", stateDir)
+		case !errors.Is(err, syscall.ECONNREFUSED) && !errors.Is(err, fs.ErrNotExist):
+			return nil, fmt.Errorf("reach the daemon of %s: %w", stateDir, err)
+		}
+	}
+	return nil, ErrNotRunning
+}
+
+// Running reports whether a daemon has the state directory.
+func Running(stateDir string) bool {
+	conn, err := dial(stateDir)
+	if err == nil {
+		conn.Close()
+	}
+	return err == nil
+}
+
+func listen(stateDir string) (net.Listener, error) {
+	dir, err := rundir.Make()
+	if err != nil {
+		return nil, err
+	}
+	// Without the lock, the second of two daemons that start together could remove the first's socket.
+	lock, err := os.Open(dir)
+	if err != nil {
+		return nil, err
+	}
+	defer lock.Close()
+	if err := syscall.Flock(int(lock.Fd()), syscall.LOCK_EX); err != nil {
+		return nil, fmt.Errorf("lock %s: %w", dir, err)
+	}
+	if Running(stateDir) {
+		return nil, ErrRunning
+	}
+	path := filepath.Join(dir, socketName(stateDir))
+	_ = os.Remove(path)
+	// Linux gives the file the mode that the socket has when it is bound, so it is never open to others.
+	config := net.ListenConfig{Control: func(_, _ string, raw syscall.RawConn) error {
+		var chmod error
+		err := raw.Control(func(fd uintptr) { chmod = syscall.Fchmod(int(fd), 0o600) })
+		return errors.Join(err, chmod)
+	}}
+	return config.Listen(context.Background(), "unix", path)
+}

@@ -1,0 +1,104 @@
+package control
+
+import (
+	"maps"
+	"strings"
+	"time"
+
+	"github.com/ssdcached/ssdcached/pkg/spindown"
+)
+
+// Status is what `status --json` prints.
+type Status struct {
+	Running bool `json:"running"`
+	// Stopping says that the daemon is on its way out, and may be draining.
+	Stopping bool   `json:"stopping,omitempty"`
+	PID      int    `json:"pid,omitempty"`
+	Version  string `json:"version,omitempty"`
+	Metrics  string `json:"metrics_address,omitempty"`
+	NBD      string `json:"nbd_socket,omitempty"`
+	// DirtyBytes is the sum over the volumes.
+	DirtyBytes int64          `json:"dirty_bytes"`
+	Cache      CacheStatus    `json:"cache"`
+	Volumes    []VolumeStatus `json:"volumes"`
+}
+
+// CacheStatus describes the cache device.
+type CacheStatus struct {
+	Path        string `json:"path"`
+	ID          string `json:"id"`
+	SizeBytes   int64  `json:"size_bytes"`
+	UsedBytes   int64  `json:"used_bytes"`
+	PinnedBytes int64  `json:"pinned_bytes"`
+	SetBytes    int64  `json:"set_size_bytes"`
+	// FillBudget is in bytes a day. It is negative for no limit, and absent while the daemon is stopped.
+	FillBudget int64    `json:"fill_budget_bytes,omitempty"`
+	Degraded   bool     `json:"degraded"`
+	Counters   Counts   `json:"counters"`
+	Problems   []string `json:"problems,omitempty"`
+}
+
+// VolumeStatus describes one volume.
+type VolumeStatus struct {
+	Name string `json:"name"`
+	Disk string `json:"disk"`
+	// Device is /dev/ublkbN or the NBD URI, while the volume is served.
+	Device    string `json:"device,omitempty"`
+	SizeBytes int64  `json:"size_bytes"`
+	// Mode is the one in force.
+	Mode      string `json:"mode"`
+	Online    bool   `json:"online"`
+	Detaching bool   `json:"detaching,omitempty"`
+
+	CachedBytes  int64     `json:"cached_bytes"`
+	DirtyBytes   int64     `json:"dirty_bytes"`
+	DirtySince   time.Time `json:"dirty_since,omitzero"`
+	ReadHitRatio float64   `json:"read_hit_ratio"`
+	// DrainSeconds is modelled, and present for a calibrated disk.
+	DrainSeconds float64 `json:"drain_seconds,omitempty"`
+
+	Power    Power             `json:"power"`
+	Settings map[string]string `json:"settings"`
+	Counters Counts            `json:"counters"`
+	Problems []string          `json:"problems,omitempty"`
+}
+
+// Power describes a disk's sleep.
+type Power struct {
+	// State is one of spindown's, or "unknown" while the disk is not connected.
+	State   string    `json:"state"`
+	Since   time.Time `json:"since,omitzero"`
+	SleepAt time.Time `json:"sleep_at,omitzero"`
+	// IdleSeconds is the timeout in force. It is negative for never.
+	IdleSeconds float64 `json:"idle_timeout_seconds"`
+	// Problem says why the disk can't be stopped.
+	Problem string `json:"problem,omitempty"`
+	SpinUps Counts `json:"spin_ups"`
+	Seconds Counts `json:"time"`
+}
+
+// SecondsIn is a state's key in Power.Seconds.
+func SecondsIn(state spindown.State) string {
+	return strings.ReplaceAll(state.String(), "-", "_") + "_seconds"
+}
+
+// Counts are totals by name, since the cache or volume was made.
+type Counts map[string]float64
+
+// Plus returns the sums, and changes neither.
+func (c Counts) Plus(other Counts) Counts {
+	sums := Counts{}
+	maps.Copy(sums, c)
+	for name, count := range other {
+		sums[name] += count
+	}
+	return sums
+}
+
+// Sum adds up all the counts.
+func (c Counts) Sum() (sum float64) {
+	for _, count := range c {
+		sum += count
+	}
+	return sum
+}

@@ -1,0 +1,122 @@
+package daemon
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/ssdcached/ssdcached/internal/control"
+	"github.com/ssdcached/ssdcached/pkg/cache"
+)
+
+// A file can add to the daemon from its init function.
+var (
+	// extensions run once as a daemon starts to serve, when it has its control server and its registry.
+	extensions []func(*Daemon)
+	// linkExtensions run each time that a volume gets its disk.
+	linkExtensions []func(*volume, *link)
+	// statusExtensions complete a volume's status, and must not touch a device.
+	statusExtensions []func(*volume, *control.VolumeStatus)
+)
+
+var errStopping = errors.New("the daemon is stopping. Try again once it has; 'ssdcached status' shows how far it is")
+
+// Command is work on an open cache.
+type Command[Request, Event, Result any] struct {
+	method    control.Method[Request, Event, Result]
+	work      func(*Daemon, context.Context, Request, func(Event)) (Result, error)
+	needsLive bool
+}
+
+// Progress is the event of long work.
+type Progress struct {
+	Done  int64 `json:"done"`
+	Total int64 `json:"total"`
+}
+
+// command declares work that can also be done while the daemon is stopped.
+func command[Request, Event, Result any](name string, work func(*Daemon, context.Context, Request, func(Event)) (Result, error)) Command[Request, Event, Result] {
+	c := Command[Request, Event, Result]{method: control.Method[Request, Event, Result](name), work: work}
+	extensions = append(extensions, c.offer)
+	return c
+}
+
+// live declares work that needs the running daemon.
+func live[Request, Event, Result any](name string, work func(*Daemon, context.Context, Request, func(Event)) (Result, error)) Command[Request, Event, Result] {
+	c := command(name, work)
+	c.needsLive = true
+	return c
+}
+
+func (c Command[Request, Event, Result]) offer(d *Daemon) {
+	c.method.Handle(d.control, func(ctx context.Context, request Request, send func(Event)) (result Result, err error) {
+		if !d.commands.TryRLock() {
+			return result, errStopping
+		}
+		defer d.commands.RUnlock()
+		if d.life.Err() != nil {
+			return result, errStopping
+		}
+		ctx, cancel := context.WithCancel(ctx)
+		defer cancel()
+		defer context.AfterFunc(d.life, cancel)()
+		if result, err = c.work(d, ctx, request, send); err != nil && d.life.Err() != nil {
+			err = errStopping
+		}
+		return result, err
+	})
+}
+
+// Run does the work in the cache's daemon, or here if that is stopped. onEvent may be nil.
+// Work that needs the daemon fails with control.ErrNotRunning.
+func (c Command[Request, Event, Result]) Run(ctx context.Context, options Options, request Request, onEvent func(Event)) (result Result, err error) {
+	if onEvent == nil {
+		onEvent = func(Event) {}
+	}
+	if !servesAnother(ctx, options) {
+		if result, err = c.method.Call(ctx, options.Config.StateDir, request, onEvent); !errors.Is(err, control.ErrNotRunning) {
+			return result, err
+		}
+	}
+	if c.needsLive {
+		return result, fmt.Errorf("%w for %s, and this command needs it. Start it with 'ssdcached serve', or name its --state-dir",
+			control.ErrNotRunning, options.Config.StateDir)
+	}
+	s, err := locate(ctx, options.Config, access{patience: claimPatience})
+	if err != nil {
+		return result, err
+	}
+	d, err := open(s, options)
+	if err != nil {
+		return result, err
+	}
+	result, err = c.work(d, ctx, request, onEvent)
+	return result, errors.Join(err, d.close())
+}
+
+// servesAnother reports whether the state directory's daemon has a different cache than the one that was asked for.
+func servesAnother(ctx context.Context, options Options) bool {
+	given := options.Config.Cache
+	if given == "" {
+		return false
+	}
+	status, err := statusMethod.Call(ctx, options.Config.StateDir, control.None{}, nil)
+	return err == nil && absolute(given) != status.Cache.Path && !sameStorage(given, status.Cache.Path)
+}
+
+// throttle passes on at most ten events a second.
+func throttle(send func(Progress)) func(Progress) {
+	var last time.Time
+	return func(p Progress) {
+		if time.Since(last) >= 100*time.Millisecond {
+			last = time.Now()
+			send(p)
+		}
+	}
+}
+
+// interrupted words the end of a command's context.
+func interrupted(err error) bool {
+	return errors.Is(err, context.Canceled) && !errors.Is(err, cache.ErrCacheFailed)
+}

@@ -1,0 +1,230 @@
+// Package daemon joins the engine to real devices, and carries out the commands.
+//
+// A Daemon is an open cache. Serve keeps one open and offers its volumes. A Command runs in that
+// process if there is one, and otherwise in a Daemon that is opened for it alone, by the same code.
+package daemon
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net"
+	"slices"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+
+	"github.com/ssdcached/ssdcached/internal/advice"
+	"github.com/ssdcached/ssdcached/internal/config"
+	"github.com/ssdcached/ssdcached/internal/control"
+	"github.com/ssdcached/ssdcached/internal/metrics"
+	"github.com/ssdcached/ssdcached/internal/nbd"
+	"github.com/ssdcached/ssdcached/internal/udev"
+	"github.com/ssdcached/ssdcached/pkg/cache"
+)
+
+// Options say which cache to open, and how.
+type Options struct {
+	Config *config.Config
+	// Log must never block.
+	Log *slog.Logger
+	// Salvage accepts a damaged journal.
+	Salvage bool
+}
+
+// Daemon is an open cache with its volumes.
+type Daemon struct {
+	log    *slog.Logger
+	config atomic.Pointer[config.Config]
+	site   *site
+	cache  *cache.Cache
+	udev   udev.Rules
+	ledger metrics.Ledger // of the cache device, as at the start
+
+	admin    sync.Mutex // held to attach a volume
+	numberMu sync.Mutex // held to choose device numbers
+	listMu   sync.Mutex
+	volumes  []*volume
+
+	keeper
+	life     context.Context // ends when the daemon begins to stop
+	endLife  context.CancelFunc
+	workers  sync.WaitGroup
+	commands sync.RWMutex // held shared by each command in progress
+
+	// The rest is set only while serving.
+	serving        bool
+	version        string
+	nbd            *nbd.Server
+	nbdSocket      string
+	nbdListener    net.Listener
+	metricsAddress string
+	control        *control.Server
+	registry       *prometheus.Registry
+	profile        *advice.Collector
+	fatal          chan error
+}
+
+// open recovers the cache of a site, which it takes over. The volumes are offline.
+func open(s *site, options Options) (*Daemon, error) {
+	handover, err := s.shareHandover()
+	if err != nil {
+		s.close()
+		return nil, err
+	}
+	engine, err := cache.Open(s.ssd, cache.Options{Store: s.store(), Handover: handover.memory, Log: options.Log, Salvage: options.Salvage})
+	if err != nil {
+		handover.release(!handover.created)
+		s.close()
+		if options.Salvage && errors.Is(err, cache.ErrDamaged) {
+			return nil, beyondSalvage(s.path, err)
+		}
+		return nil, explainCache(s.path, err)
+	}
+	s.handover = handover
+	d := &Daemon{log: options.Log, site: s, cache: engine, udev: udev.New(s.stateDir), fatal: make(chan error, 1)}
+	d.config.Store(options.Config)
+	d.life, d.endLife = context.WithCancel(context.Background())
+	d.keeper.init()
+	engine.SetFillBudget(options.Config.FillBudget)
+	d.ledger = d.loadLedger(s.header.ID)
+	for _, v := range engine.Volumes() {
+		d.adopt(v)
+	}
+	return d, nil
+}
+
+// close ends the use of every device. No request may be running.
+func (d *Daemon) close() error {
+	d.endLife()
+	d.workers.Wait()
+	volumes := d.list()
+	for _, v := range volumes {
+		if l := v.link.Load(); l != nil {
+			l.stopController()
+		}
+	}
+	err := d.cache.Close()
+	d.saveAll(true)
+	// The log is worth its memory only while it has something to tell the next process.
+	keep := err != nil || slices.ContainsFunc(volumes, (*volume).needsHandover)
+	for _, v := range volumes {
+		if l := v.link.Load(); l != nil {
+			l.close()
+		}
+	}
+	d.site.handover.release(keep)
+	d.site.close()
+	if err != nil {
+		return fmt.Errorf("the cache could not be closed in good order: %w. Writes that were not flushed may be lost. "+
+			"Run 'ssdcached check', then 'ssdcached drain'", err)
+	}
+	return nil
+}
+
+func (d *Daemon) list() []*volume {
+	d.listMu.Lock()
+	defer d.listMu.Unlock()
+	return slices.Clone(d.volumes)
+}
+
+func (d *Daemon) names() (names []string) {
+	for _, v := range d.list() {
+		names = append(names, v.name)
+	}
+	return names
+}
+
+func (d *Daemon) named(name string) *volume {
+	for _, v := range d.list() {
+		if v.name == name {
+			return v
+		}
+	}
+	return nil
+}
+
+var errNoVolumes = errors.New("the cache has no volume. Add one with 'ssdcached attach --backing DISK'")
+
+// find takes a volume's name, its device or its disk. The only volume needs no name.
+func (d *Daemon) find(ref string) (*volume, error) {
+	volumes := d.list()
+	switch {
+	case len(volumes) == 0:
+		return nil, errNoVolumes
+	case ref == "" && len(volumes) == 1:
+		return volumes[0], nil
+	case ref == "":
+		return nil, fmt.Errorf("name one of the volumes: %s. Nothing was changed", strings.Join(d.names(), ", "))
+	}
+	for _, v := range volumes {
+		if v.name == ref || v.isAt(ref) {
+			return v, nil
+		}
+	}
+	return nil, fmt.Errorf("%q is no volume of this cache, which has %s. Nothing was changed", ref, strings.Join(d.names(), ", "))
+}
+
+// findAll takes no name to mean every volume.
+func (d *Daemon) findAll(refs []string) (volumes []*volume, err error) {
+	if len(refs) == 0 {
+		return d.list(), nil
+	}
+	for _, ref := range refs {
+		v, err := d.find(ref)
+		if err != nil {
+			return nil, err
+		}
+		if !slices.Contains(volumes, v) {
+			volumes = append(volumes, v)
+		}
+	}
+	return volumes, nil
+}
+
+// together does a job for each volume at once, so that no disk waits for another.
+func together(volumes []*volume, job func(*volume) error) error {
+	failures := make([]error, len(volumes))
+	var jobs sync.WaitGroup
+	for i, v := range volumes {
+		jobs.Go(func() { failures[i] = job(v) })
+	}
+	jobs.Wait()
+	return errors.Join(failures...)
+}
+
+func (d *Daemon) warnIf(err error, what string) {
+	if err != nil {
+		d.log.Warn(what, "error", err)
+	}
+}
+
+// signal wakes one waiter, and never blocks the sender.
+type signal chan struct{}
+
+func newSignal() signal { return make(signal, 1) }
+
+func (s signal) raise() {
+	select {
+	case s <- struct{}{}:
+	default:
+	}
+}
+
+// pause reports whether the time passed before ctx ended.
+func pause(ctx context.Context, length time.Duration) bool {
+	timer := time.NewTimer(length)
+	defer timer.Stop()
+	select {
+	case <-timer.C:
+		return true
+	case <-ctx.Done():
+		return false
+	}
+}
+
+func when(t time.Time) string { return t.Local().Format("2006-01-02 15:04:05 MST") }

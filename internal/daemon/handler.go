@@ -1,0 +1,90 @@
+package daemon
+
+import (
+	"errors"
+	"time"
+
+	"github.com/ssdcached/ssdcached/internal/metrics"
+	"github.com/ssdcached/ssdcached/pkg/cache"
+	"github.com/ssdcached/ssdcached/pkg/ublk"
+)
+
+// timedEvery spaces out the hits that are timed, as reading the clock costs more than deciding on a hit.
+const timedEvery = 16
+
+// ublkHandler is the fast path. Redirect and Redirected run on a queue's thread, and allocate nothing.
+type ublkHandler struct {
+	v    *volume
+	ssd  int
+	tags []tag
+}
+
+// tag is the state of one request in flight.
+type tag struct {
+	hit   cache.Hit
+	count uint64    // of its hits so far
+	start time.Time // of a hit that is timed
+}
+
+func newUblkHandler(v *volume, tags int) *ublkHandler {
+	return &ublkHandler{v: v, ssd: v.d.site.ssd.Fd(), tags: make([]tag, tags)}
+}
+
+func flagsOf(r *ublk.Request) (flags cache.Flags) {
+	if r.FUA {
+		flags |= cache.FUA
+	}
+	if r.Meta {
+		flags |= cache.Meta
+	}
+	return flags
+}
+
+func (h *ublkHandler) Redirect(r *ublk.Request) (fd int, offset int64, ok bool) {
+	t := &h.tags[r.Index]
+	if r.Op == ublk.OpRead {
+		offset, ok = h.v.BeginRead(&t.hit, r.Offset, r.Length, flagsOf(r))
+	} else {
+		offset, ok = h.v.BeginWrite(&t.hit, r.Offset, r.Length, flagsOf(r))
+	}
+	if ok && t.count%timedEvery == 0 {
+		t.start = time.Now()
+	}
+	return h.ssd, offset, ok
+}
+
+func (h *ublkHandler) Redirected(r *ublk.Request, ok bool) {
+	t := &h.tags[r.Index]
+	t.hit.Finish(ok)
+	if !ok {
+		return
+	}
+	write, took := r.Op == ublk.OpWrite, time.Duration(0)
+	if t.count%timedEvery == 0 {
+		op := metrics.ReadHit
+		if write {
+			op = metrics.Write
+		}
+		took = time.Since(t.start)
+		h.v.latencies.Observe(op, took, min(t.count+1, timedEvery))
+		t.hit.Timed(t.start)
+	}
+	t.count++
+	h.v.tap.add(r.Offset, r.Length, write, r.Meta, took)
+}
+
+func (h *ublkHandler) Serve(r *ublk.Request) error {
+	switch r.Op {
+	case ublk.OpRead:
+		return h.v.read(r.Data, r.Offset, flagsOf(r))
+	case ublk.OpWrite:
+		return h.v.write(r.Data, r.Offset, flagsOf(r))
+	case ublk.OpFlush:
+		return h.v.flush()
+	case ublk.OpDiscard:
+		return h.v.Discard(r.Offset, r.Length)
+	case ublk.OpWriteZeroes:
+		return h.v.WriteZeroes(r.Offset, r.Length, flagsOf(r))
+	}
+	return errors.ErrUnsupported
+}

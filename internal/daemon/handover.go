@@ -1,0 +1,109 @@
+package daemon
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"path/filepath"
+	"strings"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/ssdcached/ssdcached/internal/device"
+	"github.com/ssdcached/ssdcached/internal/rundir"
+	"github.com/ssdcached/ssdcached/internal/sysfs"
+	"github.com/ssdcached/ssdcached/pkg/cache"
+)
+
+// handover is the shared file behind cache.Options.Handover. The claim on the cache device guards it.
+type handover struct {
+	path    string
+	memory  []byte
+	created bool
+}
+
+// handoverName holds the boot id, as /run is not a tmpfs everywhere.
+func handoverName(key string) string {
+	boot := strings.ReplaceAll(sysfs.Host.Read("proc/sys/kernel/random/boot_id"), "-", "")
+	return fmt.Sprintf("handover-%s-%.16s", key, boot)
+}
+
+func findHandover(key, cachePath string) string {
+	if found := rundir.Find(handoverName(key), cachePath); len(found) > 0 {
+		return found[0]
+	}
+	return ""
+}
+
+func removeHandover(key, cachePath string) {
+	if path := findHandover(key, cachePath); path != "" {
+		_ = os.Remove(path)
+	}
+}
+
+func handoverError(err error) error {
+	return fmt.Errorf("the log of writes that a killed daemon leaves behind cannot be used: %w. Nothing was changed. "+
+		"Make room there, or run this as the user who last served the cache", err)
+}
+
+func (s *site) shareHandover() (*handover, error) {
+	h := &handover{path: findHandover(s.key, s.path)}
+	if h.created = h.path == ""; h.created {
+		dir, err := rundir.Make()
+		if err != nil {
+			return nil, handoverError(err)
+		}
+		h.path = filepath.Join(dir, handoverName(s.key))
+	}
+	file, err := os.OpenFile(h.path, os.O_RDWR|os.O_CREATE|unix.O_NOFOLLOW, 0o600)
+	if err != nil {
+		return nil, handoverError(err)
+	}
+	defer file.Close()
+	// A page that a full tmpfs could not supply later would be a SIGBUS in the middle of a write.
+	if err = unix.Fallocate(int(file.Fd()), 0, 0, int64(cache.HandoverSize)); errors.Is(err, errors.ErrUnsupported) {
+		err = fillTo(file, int64(cache.HandoverSize))
+	}
+	if err == nil {
+		h.memory, err = unix.Mmap(int(file.Fd()), 0, cache.HandoverSize, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED|unix.MAP_POPULATE)
+	}
+	if err != nil {
+		h.release(!h.created)
+		return nil, handoverError(fmt.Errorf("%s: %w", h.path, err))
+	}
+	return h, nil
+}
+
+func fillTo(file *os.File, size int64) error {
+	end, err := file.Seek(0, io.SeekEnd)
+	if err == nil && end < size {
+		_, err = file.Write(make([]byte, size-end))
+	}
+	return err
+}
+
+// release leaves the memory mapped, as a late status call or scrape may still read the flags in it.
+func (h *handover) release(keep bool) {
+	if !keep {
+		_ = os.Remove(h.path)
+	}
+}
+
+// copyHandover returns a private copy of the log, or nil if there is none.
+func (s *site) copyHandover() ([]byte, error) {
+	path := findHandover(s.key, s.path)
+	if path == "" {
+		return nil, nil
+	}
+	file, err := os.OpenFile(path, os.O_RDONLY|unix.O_NOFOLLOW, 0)
+	if err != nil {
+		return nil, handoverError(err)
+	}
+	defer file.Close()
+	memory := device.Buffer(cache.HandoverSize)
+	if _, err := file.ReadAt(memory, 0); err != nil && !errors.Is(err, io.EOF) {
+		return nil, handoverError(err)
+	}
+	return memory, nil
+}

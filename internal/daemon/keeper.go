@@ -1,0 +1,145 @@
+package daemon
+
+import (
+	"encoding/json"
+	"fmt"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/ssdcached/ssdcached/internal/metrics"
+	"github.com/ssdcached/ssdcached/internal/state"
+)
+
+const (
+	recordInterval  = 5 * time.Second
+	counterInterval = 10 * time.Minute
+)
+
+// keeper writes to the state directory, beside the I/O path and only when something has changed.
+type keeper struct {
+	dirtied     signal // a clean volume has taken a write
+	stateErrors atomic.Int64
+	failing     atomic.Bool
+
+	saveMu      sync.Mutex
+	savedRecord *Record
+	savedTotals map[string]metrics.Totals
+}
+
+func (k *keeper) init() { k.dirtied = newSignal() }
+
+func (d *Daemon) keepState() {
+	for countersSaved := time.Now(); ; {
+		select {
+		case <-d.life.Done():
+			return
+		case <-d.dirtied:
+		case <-time.After(recordInterval):
+		}
+		if time.Since(countersSaved) >= counterInterval {
+			countersSaved = time.Now()
+			d.saveAll(false)
+		} else {
+			_ = d.saveRecord(false) // logged
+		}
+		pause(d.life, time.Second)
+	}
+}
+
+func (d *Daemon) saveAll(final bool) {
+	_ = d.saveRecord(final) // logged
+	d.saveCounters(final)
+}
+
+// noteState counts the outcome of a write to the state directory, and logs the first failure of a run of them.
+func (d *Daemon) noteState(err error) error {
+	if err != nil {
+		d.stateErrors.Add(1)
+	}
+	if !d.failing.Swap(err != nil) && err != nil {
+		d.log.Warn("the state directory cannot be written. No data is at risk, but the next start may be cold and need --cache", "error", err)
+	}
+	return err
+}
+
+func (d *Daemon) saveRecord(final bool) error {
+	s := d.site
+	if s.state == nil {
+		return nil
+	}
+	d.saveMu.Lock()
+	defer d.saveMu.Unlock()
+	record := &Record{ID: s.header.ID, Path: s.path, Identity: s.ssd.Identity(), Key: s.key, StateDir: s.stateDir, Open: d.serving && !final, Saved: time.Now()}
+	for _, v := range d.list() {
+		info, usage := v.Info(), v.Usage()
+		record.Volumes = append(record.Volumes, RecordedVolume{info.ID, info.Name, info.Path, info.Identity, usage.DirtySince, usage.DirtyBytes})
+		v.recordedDirty.Store(!usage.DirtySince.IsZero())
+	}
+	same := func(a, b RecordedVolume) bool {
+		return a.ID == b.ID && a.Path == b.Path && a.Identity == b.Identity && a.DirtySince.Equal(b.DirtySince)
+	}
+	if old := d.savedRecord; old != nil && !final && slices.EqualFunc(old.Volumes, record.Volumes, same) && isFile(s.stateDir+"/"+recordName) {
+		return nil
+	}
+	err := d.noteState(record.write(s.stateDir))
+	if err == nil {
+		d.savedRecord = record
+	}
+	return err
+}
+
+func volumeKey(cacheID string, volumeID int) string { return fmt.Sprint(cacheID, "/", volumeID) }
+
+func (d *Daemon) saveCounters(final bool) {
+	if d.site.state == nil {
+		return
+	}
+	d.saveMu.Lock()
+	defer d.saveMu.Unlock()
+	values, totals, changed := map[string][]byte{}, map[string]metrics.Totals{}, final
+	add := func(key string, now, origin metrics.Totals) {
+		values["counters/"+key], _ = json.Marshal(metrics.Ledger{Totals: now, Origin: origin, Final: final}) // plain data
+		totals[key], changed = now, changed || !now.SameWork(d.savedTotals[key])
+	}
+	add(d.site.header.ID, d.totals(), d.ledger.Origin)
+	for _, v := range d.list() {
+		add(v.key, v.totals(), v.ledger.Origin)
+		if l := v.link.Load(); l != nil {
+			if learned, err := l.power.MarshalPolicy(); err == nil {
+				values["policy/"+v.key] = learned
+			}
+		}
+	}
+	if changed && d.noteState(d.site.state.PutAll(values)) == nil {
+		d.savedTotals = totals
+	}
+}
+
+func (d *Daemon) totals() metrics.Totals {
+	stats := d.cache.Stats()
+	stats.StoreErrors += d.stateErrors.Load()
+	return d.ledger.Plus(metrics.OfCache(stats))
+}
+
+func (d *Daemon) loadLedger(key string) metrics.Ledger {
+	return load[metrics.Ledger](d.site.state, "counters/"+key).Resume()
+}
+
+// load gives the zero value for what is absent or damaged: all of it can be done without.
+func load[T any](dir *state.Dir, name string) (value T) {
+	if dir != nil {
+		if stored, err := dir.Get(name); err == nil && json.Unmarshal(stored, &value) == nil {
+			return value
+		}
+	}
+	return *new(T)
+}
+
+func (d *Daemon) put(values map[string][]byte) error {
+	if d.site.state == nil {
+		return fmt.Errorf("%s is not this cache's state directory", d.site.stateDir)
+	}
+	return d.noteState(d.site.state.PutAll(values))
+}

@@ -1,0 +1,228 @@
+package daemon
+
+import (
+	"cmp"
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/ssdcached/ssdcached/internal/control"
+	"github.com/ssdcached/ssdcached/internal/state"
+	"github.com/ssdcached/ssdcached/internal/units"
+	"github.com/ssdcached/ssdcached/pkg/cache"
+)
+
+// WarmRequest asks for parts of a volume to be brought into the cache.
+type WarmRequest struct {
+	Volume string `json:"volume"`
+	// Data and Metadata are each in order. Metadata is evicted last.
+	Data     []cache.Range `json:"data"`
+	Metadata []cache.Range `json:"metadata"`
+}
+
+// Warmed is the outcome of Warm.
+type Warmed struct {
+	Volume string `json:"volume"`
+	Bytes  int64  `json:"bytes"`
+	// FetchedBytes were not cached before.
+	FetchedBytes int64 `json:"fetched_bytes"`
+	// CacheBytes is the room that it all takes, in whole sets.
+	CacheBytes int64 `json:"cache_bytes"`
+}
+
+// Warm fills the cache, and wakes the disk if anything is missing.
+var Warm = live("warm", func(d *Daemon, ctx context.Context, request WarmRequest, send func(Progress)) (Warmed, error) {
+	v, err := d.find(request.Volume)
+	if err != nil {
+		return Warmed{}, err
+	}
+	return v.warm(ctx, request, send)
+})
+
+func (v *volume) warm(ctx context.Context, request WarmRequest, send func(Progress)) (Warmed, error) {
+	all := slices.Concat(request.Data, request.Metadata)
+	if err := v.checkRanges(all); err != nil {
+		return Warmed{}, err
+	}
+	header, before := v.d.site.header, v.Stats().FilledBytes
+	result := Warmed{Volume: v.name, Bytes: lengthOf(all), CacheBytes: lengthOf(Merge(all, header.SetSize))}
+	if result.CacheBytes > header.Capacity {
+		return result, fmt.Errorf("this would take %v in sets of %v, and the cache holds %v. Nothing was fetched. Name less",
+			units.Size(result.CacheBytes), units.Size(header.SetSize), units.Size(header.Capacity))
+	}
+	send = throttle(send)
+	err := v.Warm(ctx, request.Metadata, cache.Meta, func(done int64) { send(Progress{done, result.Bytes}) })
+	if first := lengthOf(request.Metadata); err == nil {
+		err = v.Warm(ctx, request.Data, 0, func(done int64) { send(Progress{first + done, result.Bytes}) })
+	}
+	result.FetchedBytes = min(result.Bytes, v.Stats().FilledBytes-before)
+	if interrupted(err) {
+		return result, errors.New("warming was interrupted. What was fetched stays cached")
+	} else if err != nil {
+		return result, fmt.Errorf("volume %s was not fully warmed: %w. No data is at risk. See 'ssdcached status'", v.name, err)
+	}
+	return result, nil
+}
+
+func (v *volume) checkRanges(ranges []cache.Range) error {
+	size := v.Info().Size
+	for _, r := range ranges {
+		if r.Offset < 0 || r.Length <= 0 || r.Length > size-r.Offset {
+			return fmt.Errorf("%d bytes at offset %d are not within volume %s, which has %d. Nothing was changed", r.Length, r.Offset, v.name, size)
+		}
+	}
+	return nil
+}
+
+func lengthOf(ranges []cache.Range) (total int64) {
+	for _, r := range ranges {
+		total += r.Length
+	}
+	return total
+}
+
+// Merge widens ranges to whole units, sorts them, and joins those that touch.
+func Merge(ranges []cache.Range, unit int64) (merged []cache.Range) {
+	for _, r := range slices.SortedFunc(slices.Values(ranges), func(a, b cache.Range) int { return cmp.Compare(a.Offset, b.Offset) }) {
+		start, end := r.Offset/unit*unit, (r.Offset+r.Length+unit-1)/unit*unit
+		if last := len(merged) - 1; last >= 0 && start <= merged[last].Offset+merged[last].Length {
+			merged[last].Length = max(merged[last].Length, end-merged[last].Offset)
+		} else {
+			merged = append(merged, cache.Range{Offset: start, Length: end - start})
+		}
+	}
+	return merged
+}
+
+// Pin is a named part of a volume that is never evicted.
+type Pin struct {
+	Name string `json:"name"`
+	// Sets holds the offset and length of each run of pinned sets.
+	Sets [][2]int64 `json:"sets"`
+}
+
+// Pinned describes a pin to people.
+type Pinned struct {
+	Volume     string `json:"volume"`
+	Name       string `json:"name"`
+	CacheBytes int64  `json:"cache_bytes"`
+}
+
+// PinRequest warms parts of a volume and keeps them. It replaces a pin of the same name.
+type PinRequest struct {
+	WarmRequest
+	Name string `json:"name"`
+}
+
+// AddPin pins, and fetches what is missing.
+var AddPin = live("pin", func(d *Daemon, ctx context.Context, request PinRequest, send func(Progress)) (Pinned, error) {
+	v, err := d.find(request.Volume)
+	if err != nil {
+		return Pinned{}, err
+	}
+	all := slices.Concat(request.Data, request.Metadata)
+	if err := v.checkRanges(all); err != nil {
+		return Pinned{}, err
+	}
+	pin := Pin{Name: request.Name}
+	for _, r := range Merge(all, d.site.header.SetSize) {
+		pin.Sets = append(pin.Sets, [2]int64{r.Offset, min(r.Length, v.Info().Size-r.Offset)})
+	}
+	if err := v.changePins(func(pins []Pin) []Pin { return append(without(pins, pin.Name), pin) }); err != nil {
+		return Pinned{}, err
+	}
+	if _, err := v.warm(ctx, request.WarmRequest, send); err != nil {
+		return Pinned{}, fmt.Errorf("%w. The pin stands: run this again to fetch the rest", err)
+	}
+	return pin.describe(v.name), nil
+})
+
+// UnpinRequest names pins to remove, on one volume or on any.
+type UnpinRequest struct {
+	Volume string   `json:"volume"`
+	Names  []string `json:"names"`
+}
+
+// RemovePins lets the data be evicted again.
+var RemovePins = command("unpin", func(d *Daemon, _ context.Context, request UnpinRequest, _ func(control.None)) (removed []Pinned, err error) {
+	volumes := d.list()
+	if request.Volume != "" {
+		if volumes, err = d.findAll([]string{request.Volume}); err != nil {
+			return nil, err
+		}
+	}
+	existing := describePins(volumes)
+	for _, name := range request.Names {
+		if !slices.ContainsFunc(existing, func(pin Pinned) bool { return pin.Name == name }) {
+			return nil, fmt.Errorf("%q is not pinned. Nothing was changed. 'ssdcached pin --list' shows what is", name)
+		}
+	}
+	for _, pin := range existing {
+		if v := d.named(pin.Volume); v != nil && slices.Contains(request.Names, pin.Name) {
+			if err := v.changePins(func(pins []Pin) []Pin { return without(pins, pin.Name) }); err != nil {
+				return nil, err
+			}
+			removed = append(removed, pin)
+		}
+	}
+	return removed, nil
+})
+
+// ListPins describes every pin.
+var ListPins = command("pins", func(d *Daemon, _ context.Context, _ control.None, _ func(control.None)) ([]Pinned, error) {
+	return describePins(d.list()), nil
+})
+
+func describePins(volumes []*volume) []Pinned {
+	list := []Pinned{}
+	for _, v := range volumes {
+		v.pinMu.Lock()
+		for _, pin := range v.pins {
+			list = append(list, pin.describe(v.name))
+		}
+		v.pinMu.Unlock()
+	}
+	return list
+}
+
+func (p Pin) describe(volume string) Pinned {
+	return Pinned{volume, p.Name, lengthOf(rangesOf([]Pin{p}))}
+}
+
+func without(pins []Pin, name string) []Pin {
+	return slices.DeleteFunc(pins, func(pin Pin) bool { return pin.Name == name })
+}
+
+func rangesOf(pins []Pin) (ranges []cache.Range) {
+	for _, pin := range pins {
+		for _, run := range pin.Sets {
+			ranges = append(ranges, cache.Range{Offset: run[0], Length: run[1]})
+		}
+	}
+	return ranges
+}
+
+func (v *volume) changePins(change func([]Pin) []Pin) error {
+	v.pinMu.Lock()
+	defer v.pinMu.Unlock()
+	pins := change(slices.Clone(v.pins))
+	stored, _ := json.Marshal(pins) // plain data
+	if len(stored) > state.MaxValueSize {
+		return errors.New("the volume's pins would be in too many pieces to store. Nothing was changed. Pin less, or use 'ssdcached warm'")
+	}
+	if err := v.SetPins(rangesOf(pins)); err != nil {
+		return fmt.Errorf("%w. Nothing was changed. Pin less, or see 'ssdcached pin --list'", err)
+	}
+	if err := v.d.put(map[string][]byte{"pins/" + v.key: stored}); err != nil {
+		return errors.Join(fmt.Errorf("the pins could not be stored: %w. Nothing was changed", err), v.SetPins(rangesOf(v.pins)))
+	}
+	v.pins = pins
+	return nil
+}
+
+func (v *volume) restorePins() {
+	v.pins = load[[]Pin](v.d.site.state, "pins/"+v.key)
+	v.d.warnIf(v.SetPins(rangesOf(v.pins)), "the stored pins are not in force")
+}

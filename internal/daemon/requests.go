@@ -1,0 +1,77 @@
+package daemon
+
+import (
+	"sync"
+	"time"
+
+	"github.com/ssdcached/ssdcached/internal/metrics"
+	"github.com/ssdcached/ssdcached/pkg/cache"
+)
+
+// read serves a read that the fast path did not take. It is timed as a miss if the disk was read meanwhile.
+func (v *volume) read(p []byte, offset int64, flags cache.Flags) error {
+	start, diskReads := time.Now(), v.diskReads.Load()
+	err := v.Read(p, offset, flags)
+	op := metrics.ReadHit
+	if v.diskReads.Load() != diskReads {
+		op = metrics.ReadMiss
+	}
+	v.answered(op, start, offset, len(p), flags)
+	return err
+}
+
+func (v *volume) write(p []byte, offset int64, flags cache.Flags) error {
+	defer v.answered(metrics.Write, time.Now(), offset, len(p), flags)
+	return v.Write(p, offset, flags)
+}
+
+func (v *volume) flush() error {
+	start := time.Now()
+	err := v.Flush()
+	v.latencies.Observe(metrics.Flush, time.Since(start), 1)
+	return err
+}
+
+func (v *volume) answered(op metrics.Op, start time.Time, offset int64, length int, flags cache.Flags) {
+	took := time.Since(start)
+	v.latencies.Observe(op, took, 1)
+	v.tap.add(offset, int64(length), op == metrics.Write, flags&cache.Meta != 0, took)
+}
+
+// nbdBackend serves a volume over NBD.
+type nbdBackend struct{ v *volume }
+
+var hits = sync.Pool{New: func() any { return new(cache.Hit) }}
+
+func (b nbdBackend) Read(p []byte, offset int64) error {
+	start, hit := time.Now(), hits.Get().(*cache.Hit)
+	defer hits.Put(hit)
+	if at, ok := b.v.BeginRead(hit, offset, int64(len(p)), 0); ok {
+		_, err := b.v.d.site.ssd.ReadAt(p, at)
+		if hit.Finish(err == nil); err == nil {
+			hit.Timed(start)
+			b.v.answered(metrics.ReadHit, start, offset, len(p), 0)
+			return nil
+		}
+	}
+	return b.v.read(p, offset, 0)
+}
+
+func fuaFlag(fua bool) cache.Flags {
+	if fua {
+		return cache.FUA
+	}
+	return 0
+}
+
+func (b nbdBackend) Write(p []byte, offset int64, fua bool) error {
+	return b.v.write(p, offset, fuaFlag(fua))
+}
+
+func (b nbdBackend) Flush() error { return b.v.flush() }
+
+func (b nbdBackend) Discard(offset, length int64) error { return b.v.Discard(offset, length) }
+
+func (b nbdBackend) WriteZeroes(offset, length int64, fua bool) error {
+	return b.v.WriteZeroes(offset, length, fuaFlag(fua))
+}

@@ -1,0 +1,313 @@
+package daemon
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"math"
+	"net"
+	"os"
+	"runtime"
+	"runtime/debug"
+	"slices"
+	"strings"
+	"syscall"
+	"time"
+
+	"github.com/ssdcached/ssdcached/internal/advice"
+	"github.com/ssdcached/ssdcached/internal/config"
+	"github.com/ssdcached/ssdcached/internal/control"
+	"github.com/ssdcached/ssdcached/internal/device"
+	"github.com/ssdcached/ssdcached/internal/metrics"
+	"github.com/ssdcached/ssdcached/internal/nbd"
+	"github.com/ssdcached/ssdcached/internal/reclaim"
+	"github.com/ssdcached/ssdcached/internal/uevent"
+	"github.com/ssdcached/ssdcached/internal/units"
+	"github.com/ssdcached/ssdcached/pkg/ublk"
+)
+
+// startPatience is how long one slow disk may hold up the start. It joins later.
+const startPatience = time.Minute
+
+// ServeOptions are what Serve needs beside the cache.
+type ServeOptions struct {
+	Options
+	Version string
+	// Disk is for the volume that its path names, or for all if it has none.
+	Disk DiskChoice
+	// Reload reads the configuration again, for each signal on Hangups.
+	Reload  func() (*config.Config, error)
+	Hangups <-chan os.Signal
+	// Handovers ends the daemon without a drain, and leaves its ublk devices to the next.
+	Handovers <-chan os.Signal
+	// Impatience is called as the stop begins. Its context ending gives up the drain.
+	Impatience func() context.Context
+}
+
+// Serve offers the cache's volumes until ctx ends or a handover is asked for.
+func Serve(ctx context.Context, options ServeOptions) error {
+	systemd := startNotifier()
+	defer systemd.close()
+	c := options.Config
+	server, err := control.Listen(c.StateDir)
+	if errors.Is(err, control.ErrRunning) {
+		return fmt.Errorf("%w for %s. Nothing was changed. See 'ssdcached status', or give a second cache its own --state-dir", err, c.StateDir)
+	} else if err != nil {
+		return fmt.Errorf("the control socket cannot be made: %w. Nothing was changed", err)
+	}
+	defer server.Close()
+
+	s, err := locate(ctx, c, access{patience: claimPatience, settle: true})
+	if err != nil {
+		return err
+	}
+	scrapes, err := checkPlace(s, options.Options)
+	if err != nil {
+		s.close()
+		return err
+	}
+	if scrapes != nil {
+		defer scrapes.Close()
+	}
+	d, err := open(s, options.Options)
+	if err != nil {
+		return err
+	}
+	d.serving, d.version, d.control = true, options.Version, server
+	d.profile = advice.NewCollector(s.header.SetSize, s.header.Capacity, time.Now())
+	d.registry = metrics.NewRegistry(d.snapshot)
+	if c.NBD != "" {
+		d.nbd, d.nbdSocket = nbd.NewServer(d.log), absolute(c.NBD)
+	}
+	settleMemory()
+	if err := reclaim.Guard(); err != nil && (d.nbd == nil || os.Geteuid() == 0) {
+		d.log.Warn("a volume that is mounted on this machine may hang when memory runs out", "error", err)
+	}
+	if err := d.start(ctx, options.Disk, systemd.present); err != nil {
+		return errors.Join(err, d.stop(context.Background(), keepDirty, systemd))
+	}
+	if scrapes != nil {
+		d.metricsAddress = scrapes.Addr().String()
+		web := metrics.NewServer(d.registry, func() bool { return d.config.Load().Pprof })
+		defer web.Close()
+		go func() { _ = web.Serve(scrapes) }() // it ends with Close
+	}
+	server.Serve()
+	d.log.Info("ready", "cache", s.path, "size", units.Size(s.header.Capacity), "metrics", d.metricsAddress)
+	systemd.ready(d.summary)
+	return d.run(ctx, options, systemd)
+}
+
+// checkPlace refuses what would fail later, and takes the metrics' address.
+func checkPlace(s *site, options Options) (net.Listener, error) {
+	c := options.Config
+	if c.NBD == "" {
+		if err := ublk.Probe(); err != nil {
+			return nil, fmt.Errorf("%w. Nothing was changed. Without ublk, serve over NBD: 'ssdcached serve --nbd SOCKET'", err)
+		}
+	}
+	for _, info := range s.header.Volumes {
+		if path, err := ublk.Find(context.Background(), ownerOf(s.key, info.ID)); err == nil && liesOn(s.stateDir, path) {
+			return nil, fmt.Errorf("the state directory %s is on the volume %s, so the daemon would wait for itself. Name another with --state-dir", s.stateDir, path)
+		}
+	}
+	if !s.ssd.Direct() {
+		options.Log.Warn("the cache's filesystem has no direct I/O, so its data also takes up memory", "cache", s.path)
+	}
+	if c.Listen == "" {
+		return nil, nil
+	}
+	listener, err := net.Listen("tcp", c.Listen)
+	if err != nil && (c.Listen == config.DefaultListen || errors.Is(err, syscall.EADDRNOTAVAIL) && os.Getenv(notifySocket) != "") {
+		options.Log.Warn("there are no metrics; choose another address with --listen", "error", err)
+		return nil, nil
+	} else if err != nil {
+		return nil, fmt.Errorf("the metrics cannot be served: %w. Nothing was changed. Choose another address with --listen, or 'off'", err)
+	}
+	return listener, nil
+}
+
+func liesOn(path, blockDevice string) bool {
+	stack, _ := device.Beneath(path)
+	return slices.Contains(stack, blockDevice)
+}
+
+// settleMemory gives back what recovery used, and keeps the heap near its live size. That is mostly
+// the map, which has no pointers, so frequent collections cost little.
+func settleMemory() {
+	debug.FreeOSMemory()
+	if os.Getenv("GOGC") == "" {
+		const headroom = 16 * units.MiB
+		var stats runtime.MemStats
+		runtime.ReadMemStats(&stats)
+		debug.SetGCPercent(int(max(5, min(100, math.Round(100*headroom/float64(stats.HeapAlloc))))))
+	}
+}
+
+// start serves the volumes whose disks are present. If none can be served and only the user can mend that, it fails,
+// unless the daemon is a service: that would only be restarted, and is more use running and saying what is wrong.
+func (d *Daemon) start(ctx context.Context, choice DiskChoice, isService bool) error {
+	var chosen *volume
+	if choice.Path != "" {
+		var err error
+		if chosen, err = d.assign(choice.Path, d.list()); err != nil {
+			return err
+		}
+	}
+	if listener, err := uevent.Listen(); err == nil {
+		d.workers.Go(func() { d.followUevents(listener) })
+	} else {
+		d.log.Warn("uevents cannot be read, so a returning disk is found later", "error", err)
+	}
+	statusMethod.Handle(d.control, func(context.Context, control.None, func(control.None)) (control.Status, error) {
+		return d.status(), nil
+	})
+	for _, extend := range extensions {
+		extend(d)
+	}
+	volumes := d.list()
+	if d.nbd != nil && len(volumes) > 0 && d.nbd.Add(volumes[0].export()) == nil {
+		d.nbd.Remove(volumes[0].name) // it stays the default export, even if its disk is late
+	}
+	d.planNumbers()
+	d.warnIf(d.udev.KeepOnly(d.names()), "old udev rules could not be removed")
+	d.saveAll(false)
+
+	outcomes := make(chan error, len(volumes))
+	for _, v := range volumes {
+		own := choice
+		if chosen != nil && v != chosen {
+			own = DiskChoice{}
+		}
+		v.admin.Lock()
+		d.workers.Go(func() {
+			err := v.bringUp(d.life, own)
+			v.admin.Unlock()
+			outcomes <- err
+			if v.detaching() {
+				v.look.raise()
+			}
+			v.supervise()
+		})
+	}
+	failures := gather(ctx, outcomes, len(volumes))
+	if hopeless := !slices.ContainsFunc(volumes, (*volume).hasProspects); hopeless && len(failures) > 0 && len(failures) == len(volumes) && !isService {
+		return errors.Join(failures...)
+	}
+	for _, err := range failures {
+		d.log.Warn(err.Error())
+	}
+	d.attachListed()
+	d.workers.Go(d.keepState)
+	return d.listenForNBD()
+}
+
+func gather(ctx context.Context, outcomes <-chan error, count int) (failures []error) {
+	ctx, cancel := context.WithTimeout(ctx, startPatience)
+	defer cancel()
+	for range count {
+		select {
+		case err := <-outcomes:
+			if err != nil {
+				failures = append(failures, err)
+			}
+		case <-ctx.Done():
+			return failures
+		}
+	}
+	return failures
+}
+
+// hasProspects reports whether the volume is served, or waits for a drive that may yet be plugged in.
+func (v *volume) hasProspects() bool {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	return v.device != "" || errors.Is(v.problem, errDiskAbsent) && strings.HasPrefix(v.Info().Path, "/dev/")
+}
+
+func (d *Daemon) listenForNBD() error {
+	if d.nbd == nil {
+		return nil
+	}
+	listener, err := nbd.Listen(d.config.Load().NBD)
+	if err != nil {
+		return fmt.Errorf("%w. No data is at risk", err)
+	}
+	d.nbdListener = listener
+	go func() {
+		if err := d.nbd.Serve(listener); err != nil && d.life.Err() == nil {
+			d.fail(fmt.Errorf("the NBD socket failed: %w. No write is lost. Run 'ssdcached serve' again", err))
+		}
+	}()
+	return nil
+}
+
+// fail ends the daemon, so that another can take over.
+func (d *Daemon) fail(err error) {
+	select {
+	case d.fatal <- err:
+	default:
+	}
+}
+
+func (d *Daemon) run(ctx context.Context, options ServeOptions, systemd *notifier) error {
+	for {
+		select {
+		case <-options.Hangups:
+			d.reload(options.Reload)
+		case <-options.Handovers:
+			return d.stop(context.Background(), handOver, systemd)
+		case err := <-d.fatal:
+			return errors.Join(err, d.stop(context.Background(), handOver, systemd))
+		case <-ctx.Done():
+			if d.config.Load().KeepDirty {
+				return d.stop(context.Background(), keepDirty, systemd)
+			}
+			return d.stop(options.Impatience(), drainFirst, systemd)
+		}
+	}
+}
+
+func (d *Daemon) reload(read func() (*config.Config, error)) {
+	next, err := read()
+	if err != nil {
+		d.log.Error("the configuration was not reloaded, and nothing was changed", "error", err)
+		return
+	}
+	old := d.config.Swap(next)
+	if next.Cache != old.Cache || next.StateDir != old.StateDir || next.Listen != old.Listen || next.NBD != old.NBD {
+		d.log.Warn("a change to cache, state-dir, listen or nbd takes effect at the next start")
+	}
+	d.cache.SetFillBudget(next.FillBudget)
+	for _, v := range d.list() {
+		before, after := old.Overrides(v.name), next.Overrides(v.name)
+		v.mu.Lock()
+		for key := range v.live {
+			if before[key] != after[key] {
+				delete(v.live, key)
+			}
+		}
+		v.mu.Unlock()
+		v.configure()
+		d.workers.Go(func() { d.warnIf(v.configureDrives(), "the drives keep their power method") })
+		v.look.raise()
+	}
+	d.workers.Go(d.attachListed)
+	d.log.Info("the configuration was reloaded")
+}
+
+// summary is the status in one line.
+func (d *Daemon) summary() string {
+	var parts []string
+	for _, v := range d.status().Volumes {
+		part := fmt.Sprintf("%s: %s, %v dirty", v.Name, v.Power.State, units.Size(v.DirtyBytes))
+		if len(v.Problems) > 0 {
+			part = v.Name + " needs attention (see 'ssdcached status')"
+		}
+		parts = append(parts, part)
+	}
+	if len(parts) == 0 {
+		return "no volumes"
+	}
+	return strings.Join(parts, "; ")
+}

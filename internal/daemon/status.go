@@ -1,0 +1,189 @@
+package daemon
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+
+	"github.com/ssdcached/ssdcached/internal/control"
+	"github.com/ssdcached/ssdcached/internal/device"
+	"github.com/ssdcached/ssdcached/internal/metrics"
+	"github.com/ssdcached/ssdcached/pkg/cache"
+	"github.com/ssdcached/ssdcached/pkg/ublk"
+)
+
+// statusMethod is no Command: it is answered while the daemon stops, and it never opens a cache for writing.
+const statusMethod control.Method[control.None, control.None, control.Status] = "status"
+
+// Status describes a cache, served or stopped. It touches no disk.
+func Status(ctx context.Context, options Options) (control.Status, error) {
+	if servesAnother(ctx, options) {
+		return stoppedStatus(ctx, options)
+	}
+	status, err := statusMethod.Call(ctx, options.Config.StateDir, control.None{}, nil)
+	if errors.Is(err, control.ErrNotRunning) || errors.Is(err, control.ErrHungUp) {
+		status, err = stoppedStatus(ctx, options)
+	}
+	if errors.Is(err, device.ErrBusy) && control.Running(options.Config.StateDir) { // it has just started
+		return statusMethod.Call(ctx, options.Config.StateDir, control.None{}, nil)
+	}
+	return status, err
+}
+
+func (d *Daemon) status() control.Status {
+	status := control.Status{
+		Running: true, Stopping: d.life.Err() != nil, PID: os.Getpid(), Version: d.version, Metrics: d.metricsAddress, NBD: d.nbdSocket,
+		Cache: d.cacheStatus(), Volumes: []control.VolumeStatus{},
+	}
+	for _, v := range d.list() {
+		volume := v.status()
+		status.Volumes, status.DirtyBytes = append(status.Volumes, volume), status.DirtyBytes+volume.DirtyBytes
+	}
+	return status
+}
+
+func (d *Daemon) cacheStatus() control.CacheStatus {
+	stats, status := d.cache.Stats(), d.site.status(d.totals())
+	status.UsedBytes, status.PinnedBytes = int64(stats.Slots-stats.FreeSlots)*stats.SetSize, int64(stats.PinnedSlots)*stats.SetSize
+	if status.FillBudget = d.config.Load().FillBudget; status.FillBudget == 0 {
+		status.FillBudget = status.SizeBytes
+	}
+	if status.Degraded = stats.Degraded; stats.Degraded {
+		status.Problems = append(status.Problems, "the cache device is failing, so requests go straight to the disks. Run 'ssdcached drain', then replace it")
+	}
+	if d.failing.Load() {
+		status.Problems = append(status.Problems, fmt.Sprintf("the state directory %s cannot be written. No data is at risk; make room there", d.site.stateDir))
+	}
+	return status
+}
+
+func (s *site) status(totals metrics.Totals) control.CacheStatus {
+	return control.CacheStatus{
+		Path: s.path, ID: s.header.ID, SizeBytes: s.header.Capacity, SetBytes: s.header.SetSize,
+		Counters: totals.Plus(metrics.OfCache(cache.Stats{})).Counters,
+	}
+}
+
+func volumeStatus(info cache.VolumeInfo, usage cache.Usage, totals metrics.Totals) control.VolumeStatus {
+	totals = totals.Plus(metrics.OfVolume(cache.VolumeStats{}))
+	status := control.VolumeStatus{
+		Name: info.Name, Disk: info.Path, SizeBytes: info.Size, Detaching: info.Notes[noteDetaching] != "",
+		CachedBytes: usage.CachedBytes, DirtyBytes: usage.DirtyBytes, DirtySince: usage.DirtySince,
+		Power: control.Power{State: "unknown", SpinUps: totals.SpinUps, Seconds: totals.Seconds}, Counters: totals.Counters,
+	}
+	if hits := totals.Counters["read_hits"]; hits > 0 {
+		status.ReadHitRatio = hits / (hits + totals.Counters["read_misses"])
+	}
+	return status
+}
+
+func (d *Daemon) snapshot() metrics.Snapshot {
+	snapshot := metrics.Snapshot{Version: d.version, Cache: d.cacheStatus(), Origin: d.ledger.Origin}
+	for _, v := range d.list() {
+		v.mu.Lock()
+		settings := v.settings
+		v.mu.Unlock()
+		snapshot.Volumes = append(snapshot.Volumes, metrics.Volume{
+			VolumeStatus: v.status(), Origin: v.ledger.Origin, MaxDirtyAge: settings.MaxDirtyAge, MaxSpinUps: settings.MaxSpinUps, Latencies: &v.latencies,
+		})
+	}
+	return snapshot
+}
+
+func stoppedStatus(ctx context.Context, options Options) (control.Status, error) {
+	s, err := locate(ctx, options.Config, access{readOnly: true, patience: claimPatience / 5})
+	if err != nil {
+		return control.Status{}, err
+	}
+	defer s.close()
+	report, err := s.inspect()
+	if err != nil {
+		return control.Status{}, explainCache(s.path, err)
+	}
+	status := control.Status{Cache: s.status(load[metrics.Ledger](s.state, "counters/"+s.header.ID).Totals), Volumes: []control.VolumeStatus{}}
+	status.Cache.Problems = report.Findings
+	for i, info := range report.Volumes {
+		usage := report.Usage[i]
+		volume := volumeStatus(info, usage, load[metrics.Ledger](s.state, "counters/"+volumeKey(s.header.ID, info.ID)).Totals)
+		settings := settingsOf(info.Label, options.Config, nil)
+		volume.Mode, volume.Settings = settings.Mode, settings.Text()
+		if path, err := ublk.Find(ctx, ownerOf(s.key, info.ID)); err == nil {
+			volume.Problems = append(volume.Problems, path+" and its users wait for the daemon. Run 'ssdcached serve'")
+		}
+		status.Volumes, status.DirtyBytes = append(status.Volumes, volume), status.DirtyBytes+usage.DirtyBytes
+		status.Cache.UsedBytes += int64(usage.Sets) * s.header.SetSize
+	}
+	return status, nil
+}
+
+// CheckReport is what `check --json` prints.
+type CheckReport struct {
+	Cache string `json:"cache"`
+	// Damage says what is wrong with the metadata. The volumes' figures then count what can be saved.
+	Damage string `json:"damage,omitempty"`
+	// Stopped says that the cache was closed in good order.
+	Stopped  bool            `json:"stopped_in_order"`
+	Findings []string        `json:"findings"`
+	Volumes  []CheckedVolume `json:"volumes"`
+}
+
+// CheckedVolume is a volume's part of a CheckReport.
+type CheckedVolume struct {
+	Name        string `json:"name"`
+	Disk        string `json:"disk"`
+	CachedBytes int64  `json:"cached_bytes"`
+	DirtyBytes  int64  `json:"dirty_bytes"`
+	// Unreadable is dirty data that the cache device fails to read.
+	Unreadable []Extent `json:"unreadable"`
+}
+
+// Extent is bytes of a volume.
+type Extent struct {
+	Offset int64 `json:"offset"`
+	Length int64 `json:"length"`
+}
+
+// Check verifies a stopped cache and reads its dirty data. It writes nothing and touches no disk.
+func Check(ctx context.Context, options Options, progress func(done, total int64)) (CheckReport, error) {
+	if control.Running(options.Config.StateDir) && !servesAnother(ctx, options) {
+		return CheckReport{}, errors.New("the daemon is running, and only a stopped cache can be checked. Stop it first, or see 'ssdcached status'")
+	}
+	s, err := locate(ctx, options.Config, access{readOnly: true, patience: claimPatience})
+	if err != nil {
+		return CheckReport{}, err
+	}
+	defer s.close()
+	check := func(salvage bool) (cache.Report, error) {
+		inspect, err := s.inspectOptions()
+		if err != nil {
+			return cache.Report{}, err
+		}
+		inspect.Salvage = salvage
+		return cache.Check(ctx, s.ssd, inspect, progress)
+	}
+	result := CheckReport{Cache: s.path, Findings: []string{}, Volumes: []CheckedVolume{}}
+	report, err := check(false)
+	if errors.Is(err, cache.ErrDamaged) {
+		result.Damage = err.Error()
+		if report, err = check(true); errors.Is(err, cache.ErrDamaged) {
+			return result, beyondSalvage(s.path, err)
+		}
+	}
+	if interrupted(err) {
+		return result, errors.New("the check was interrupted. Nothing was changed")
+	} else if err != nil {
+		return result, explainCache(s.path, err)
+	}
+	result.Stopped, result.Findings = report.Stopped, append(result.Findings, report.Findings...)
+	for i, info := range report.Volumes {
+		volume := CheckedVolume{info.Name, info.Path, report.Usage[i].CachedBytes, report.Usage[i].DirtyBytes, []Extent{}}
+		for _, lost := range report.Unreadable {
+			if lost.Volume == info.Name {
+				volume.Unreadable = append(volume.Unreadable, Extent(lost.Range))
+			}
+		}
+		result.Volumes = append(result.Volumes, volume)
+	}
+	return result, nil
+}

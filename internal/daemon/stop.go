@@ -1,0 +1,119 @@
+package daemon
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"sync/atomic"
+	"time"
+
+	"github.com/ssdcached/ssdcached/internal/units"
+	"github.com/ssdcached/ssdcached/pkg/ublk"
+)
+
+const (
+	// stallLimit is how long a stop may go without writing a byte back. It outlasts the engine's retries after a spin-up.
+	stallLimit     = 2 * time.Minute
+	reportInterval = 5 * time.Second
+)
+
+type stopKind int
+
+const (
+	drainFirst stopKind = iota
+	keepDirty
+	handOver // keepDirty, and the ublk devices stay
+)
+
+// stop closes the daemon, or gives up on a device that hangs. Giving up is as safe as being killed. ctx ends a drain.
+func (d *Daemon) stop(ctx context.Context, kind stopKind, systemd *notifier) error {
+	systemd.stopping()
+	d.endLife()
+	done := make(chan error, 1)
+	go func() { done <- d.windDown(ctx, kind) }()
+
+	moved, progressed := int64(0), time.Now()
+	for {
+		select {
+		case err := <-done:
+			return err
+		case <-time.After(reportInterval):
+		}
+		var written, dirty int64
+		for _, v := range d.list() {
+			stats := v.Stats()
+			written, dirty = written+stats.WrittenBackBytes, dirty+stats.DirtyBytes
+		}
+		if written != moved {
+			moved, progressed = written, time.Now()
+			d.log.Info("draining", "left", units.Size(dirty))
+		}
+		if time.Since(progressed) > stallLimit {
+			return fmt.Errorf("a device has not answered for %v, so the daemon ends without it. The cache keeps %v that the disks lack: "+
+				"do not mount them bare. See the kernel's log, then run 'ssdcached drain'", units.Duration(stallLimit), units.Size(dirty))
+		}
+	}
+}
+
+func (d *Daemon) windDown(ctx context.Context, kind stopKind) error {
+	d.commands.Lock() // for good
+	if d.nbdListener != nil {
+		_ = d.nbd.Shutdown(context.Background()) // it fails only with its context
+		_ = d.nbdListener.Close()
+	}
+	// An attach that is under way ends first, and no other begins once life has ended.
+	d.admin.Lock()
+	volumes := d.list()
+	d.admin.Unlock()
+	var serving atomic.Bool
+	err := together(volumes, func(v *volume) error {
+		v.admin.Lock()
+		defer v.admin.Unlock()
+		if err := v.endService(kind); err != nil {
+			serving.Store(true)
+			return fmt.Errorf("%w. No write is lost, but the disk may lack some. Run 'ssdcached serve' or 'ssdcached drain'", err)
+		}
+		switch dirty := v.Usage().DirtyBytes; {
+		case v.removed:
+		case kind == drainFirst:
+			return v.drainToStop(ctx)
+		case dirty > 0:
+			d.log.Info("dirty data stays in the cache. Run 'ssdcached drain' before using the bare disk", "volume", v.name, "dirty", units.Size(dirty))
+		}
+		return nil
+	})
+	if serving.Load() { // the engine cannot be closed under running requests
+		return err
+	}
+	return errors.Join(err, d.close())
+}
+
+// endService returns once no request can arrive. A device that is in use stays, and waits for the next daemon.
+func (v *volume) endService(kind stopKind) error {
+	if v.ublk == nil {
+		return nil
+	}
+	if kind != handOver {
+		err := v.withdraw(context.Background())
+		if err == nil {
+			return nil
+		} else if !errors.Is(err, ublk.ErrInUse) {
+			v.d.log.Warn("the device could not be removed", "volume", v.name, "error", err)
+		} else {
+			v.d.log.Warn("the device is still in use, so it stays. Its users wait until 'ssdcached serve' runs again", "volume", v.name, "device", v.ublk.Path())
+		}
+	}
+	ctx, cancel := context.WithTimeout(context.Background(), kernelPatience)
+	defer cancel()
+	return v.ublk.Leave(ctx)
+}
+
+func (v *volume) drainToStop(ctx context.Context) error {
+	if dirty := v.Usage().DirtyBytes; dirty > 0 {
+		v.d.log.Info("writing dirty data back; interrupt again to leave it in the cache", "volume", v.name, "dirty", units.Size(dirty))
+		if err := v.connect(ctx, DiskChoice{}); err != nil {
+			return err
+		}
+	}
+	return v.drain(ctx, nil)
+}

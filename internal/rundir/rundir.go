@@ -1,0 +1,67 @@
+// Package rundir finds the directory for what must outlive a process but not a boot: the control
+// socket and the handover log.
+//
+// The place depends on the user alone. A service, a login shell and cron have different
+// environments, and a command that looked in another place would miss a killed daemon's writes.
+package rundir
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"syscall"
+
+	"golang.org/x/sys/unix"
+)
+
+const system = "/run/ssdcached"
+
+func private(uid int) string { return fmt.Sprint("/dev/shm/ssdcached-", uid) }
+
+// Make returns this user's directory, creating it if need be.
+func Make() (string, error) {
+	uid := os.Geteuid()
+	if uid == 0 {
+		if os.Mkdir(system, 0o755) == nil {
+			_ = os.Chmod(system, 0o755) // whatever the umask: others must see that root has a cache open
+		}
+		if unix.Access(system, unix.W_OK) == nil {
+			return system, nil
+		}
+	}
+	dir := private(uid)
+	if err := os.Mkdir(dir, 0o700); err != nil && !errors.Is(err, fs.ErrExist) {
+		return "", fmt.Errorf("no place for run-time files: %w", err)
+	}
+	if !trusted(uid) {
+		return "", fmt.Errorf("%s is not a directory of this user's alone: remove it", dir)
+	}
+	return dir, nil
+}
+
+// Find returns the existing entries with a name, among root's, this user's and those of a path's owner.
+func Find(name, ownedPath string) (found []string) {
+	dirs := []string{system}
+	if trusted(os.Geteuid()) {
+		dirs = append(dirs, private(os.Geteuid()))
+	}
+	if info, err := os.Stat(ownedPath); err == nil && owner(info) != os.Geteuid() && trusted(owner(info)) {
+		dirs = append(dirs, private(owner(info)))
+	}
+	for _, dir := range dirs {
+		if _, err := os.Lstat(filepath.Join(dir, name)); err == nil {
+			found = append(found, filepath.Join(dir, name))
+		}
+	}
+	return found
+}
+
+// trusted matters because anyone can create a name in /dev/shm.
+func trusted(uid int) bool {
+	info, err := os.Lstat(private(uid))
+	return err == nil && info.IsDir() && info.Mode().Perm()&0o077 == 0 && owner(info) == uid
+}
+
+func owner(info fs.FileInfo) int { return int(info.Sys().(*syscall.Stat_t).Uid) }
