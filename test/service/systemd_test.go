@@ -43,7 +43,7 @@ func boot(t *testing.T, dir, script string) (console string) {
 	t.Helper()
 	console = command(t, checkout, "AS_INIT=1", "DISKS=2", "SSD_SIZE=512M", "TIMEOUT=420",
 		"test/rig/guest", dir, "test/service/boot", script)
-	if regexp.MustCompile(`\[FAILED\]|\[ TIME \]|\[DEPEND\]|ordering cycle`).MatchString(console) {
+	if regexp.MustCompile(`Failed to (start|mount)|\[ TIME \]|\[DEPEND\]|ordering cycle`).MatchString(console) {
 		t.Fatalf("a unit failed:\n%s", console)
 	}
 	t.Logf("%s:\n%s", script, strings.Join(regexp.MustCompile(`== \d+s: .*`).FindAllString(console, -1), "\n"))
