@@ -11,10 +11,12 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/ssdcached/ssdcached/internal/control"
 	"github.com/ssdcached/ssdcached/internal/device"
 	"github.com/ssdcached/ssdcached/internal/diskmodel"
 	"github.com/ssdcached/ssdcached/internal/diskmodel/calibrate"
 	"github.com/ssdcached/ssdcached/internal/diskmodel/chart"
+	"github.com/ssdcached/ssdcached/internal/health"
 	"github.com/ssdcached/ssdcached/internal/progress"
 	"github.com/ssdcached/ssdcached/internal/state"
 	"github.com/ssdcached/ssdcached/internal/trace"
@@ -142,6 +144,9 @@ func calibrateDisk(cmd *cobra.Command, path string, flags calibrateFlags) (*cali
 	}
 	if err := diskmodel.Save(state.Open(stateDir(cmd)), diskKey(disk), &result.Model); err != nil {
 		return result, fmt.Errorf("the model could not be kept: %w. No data is at risk. Run as root, or give a --state-dir of your own", err)
+	}
+	if _, err := health.LoadModelsCall.Call(cmd.Context(), stateDir(cmd), control.None{}, nil); err != nil && !errors.Is(err, control.ErrNotRunning) {
+		result.Warnings = append(result.Warnings, fmt.Sprintf("The daemon will use the model only from its next start: %v.", err))
 	}
 	return result, nil
 }

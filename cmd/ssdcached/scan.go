@@ -4,12 +4,16 @@ import (
 	"errors"
 	"fmt"
 	"math/rand/v2"
+	"os"
 	"path/filepath"
+	"slices"
 
 	"github.com/spf13/cobra"
 
+	"github.com/ssdcached/ssdcached/internal/control"
 	"github.com/ssdcached/ssdcached/internal/device"
 	"github.com/ssdcached/ssdcached/internal/diskmodel/chart"
+	"github.com/ssdcached/ssdcached/internal/health"
 	"github.com/ssdcached/ssdcached/internal/progress"
 	"github.com/ssdcached/ssdcached/internal/scan"
 	"github.com/ssdcached/ssdcached/internal/state"
@@ -32,6 +36,10 @@ func newScanCommand() *cobra.Command {
 		Long: `Read a disk's whole surface, and list the sectors that cannot be read or are slow again and again.
 The disk may be in use. Stop at any time: the next run goes on from there.
 
+If the daemon serves the disk, the scan runs inside it: it bypasses the cache, yields to other
+requests, and keeps what the cache holds of a bad place. DISK may then also be the volume's name or
+device. Only --rewrite writes to the disk.
+
 Exit status: 0 if nothing is wrong so far, 2 for a wrong call, and 1 if a sector is bad or the scan
 failed or was interrupted.`,
 		Example: `  ssdcached scan /dev/sda --plot surface.png
@@ -45,8 +53,11 @@ failed or was interrupted.`,
 	cmd.Flags().StringVar(&flags.plot, "plot", "", "draw a surface map in `file`, which ends in .svg or .png")
 	cmd.Flags().BoolVar(&flags.json, "json", false, "print JSON")
 	cmd.Flags().BoolVarP(&flags.quiet, "quiet", "q", false, "print nothing if nothing is wrong")
-	cmd.MarkFlagsMutuallyExclusive("last", "restart")
-	cmd.MarkFlagsMutuallyExclusive("last", "for")
+	cmd.Flags().BoolVar(&flags.WhileAwake, "while-awake", false, "read only while the disk is up anyway (needs the daemon)")
+	cmd.Flags().BoolVar(&flags.Rewrite, "rewrite", false, "do not scan, but write the cache's copies of the known bad places to the disk (needs the daemon)")
+	for _, scanning := range []string{"restart", "for", "while-awake"} {
+		cmd.MarkFlagsMutuallyExclusive("last", "rewrite", scanning)
+	}
 	return cmd
 }
 
@@ -60,7 +71,7 @@ func runScan(cmd *cobra.Command, path string, flags scanFlags) error {
 	}
 	// A bar that began at a resumed scan's position would misjudge the time left.
 	first := int64(-1)
-	outcome, err := scanDirectly(cmd, path, flags.Request, func(done, total int64) {
+	outcome, err := scanDisk(cmd, path, flags.Request, func(done, total int64) {
 		if first < 0 {
 			first = done
 		}
@@ -73,7 +84,7 @@ func runScan(cmd *cobra.Command, path string, flags scanFlags) error {
 	for _, warning := range outcome.Warnings {
 		fmt.Fprintln(cmd.ErrOrStderr(), "Warning:", warning)
 	}
-	verdict := scanVerdict(path, outcome)
+	verdict := scanVerdict(outcome)
 	switch {
 	case flags.quiet && verdict == nil:
 	case flags.json:
@@ -87,7 +98,23 @@ func runScan(cmd *cobra.Command, path string, flags scanFlags) error {
 	return errors.Join(verdict, err)
 }
 
-func scanDirectly(cmd *cobra.Command, path string, request scan.Request, progress func(done, total int64)) (*scan.Outcome, error) {
+// scanDisk leaves the scan to the daemon if that serves the disk, and otherwise reads it directly.
+func scanDisk(cmd *cobra.Command, path string, request scan.Request, progress func(done, total int64)) (*scan.Outcome, error) {
+	target := path
+	if _, err := os.Stat(path); err == nil {
+		target = control.Canonical(path)
+	}
+	result, err := health.ScanCall.Call(cmd.Context(), stateDir(cmd), health.ScanRequest{Request: request, Target: target},
+		func(p health.Progress) { progress(p.Done, p.Total) })
+	switch {
+	case err != nil && !errors.Is(err, control.ErrNotRunning):
+		return nil, err
+	case result.Outcome != nil:
+		return result.Outcome, nil
+	case request.WhileAwake || request.Rewrite:
+		return nil, fmt.Errorf("--while-awake and --rewrite need a daemon that serves %s, and %s has none. Nothing was read or changed. "+
+			"See 'ssdcached status'", path, stateDir(cmd))
+	}
 	disk, err := device.Open(path, device.Options{ReadOnly: true})
 	if err != nil {
 		return nil, err
@@ -101,8 +128,9 @@ func scanDirectly(cmd *cobra.Command, path string, request scan.Request, progres
 }
 
 // scanVerdict is the error that a scan's outcome amounts to.
-func scanVerdict(path string, outcome *scan.Outcome) error {
+func scanVerdict(outcome *scan.Outcome) error {
 	var stopped, damage error
+	path := outcome.Report.Disk
 	if outcome.Stopped != "" {
 		stopped = fmt.Errorf("the scan of %s stopped: %s", path, outcome.Stopped)
 	}
@@ -113,6 +141,9 @@ func scanVerdict(path string, outcome *scan.Outcome) error {
 	case len(known) > 0:
 		damage = fmt.Errorf("%v of %s is slow to read. Nothing is lost yet, but such sectors often fail next: "+
 			"check your backup, then see 'smartctl -a %s'", units.Size(scan.Bytes(known, scan.Slow)), path, path)
+	}
+	if slices.ContainsFunc(outcome.Report.Places, func(place scan.Place) bool { return place.CachedBytes > 0 }) {
+		damage = fmt.Errorf("%w. To write the cache's good copies back, run 'ssdcached scan --rewrite %s'", damage, path)
 	}
 	return errors.Join(stopped, damage)
 }

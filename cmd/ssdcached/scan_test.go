@@ -7,6 +7,7 @@ import (
 	"testing"
 
 	"github.com/ssdcached/ssdcached/internal/device"
+	"github.com/ssdcached/ssdcached/internal/diskmodel"
 	"github.com/ssdcached/ssdcached/internal/scan"
 	"github.com/ssdcached/ssdcached/internal/state"
 )
@@ -25,6 +26,8 @@ func TestScanSuitsCron(t *testing.T) {
 		}
 	}
 	expect(1, "has not been scanned", "--last")
+	expect(1, "need a daemon", "--while-awake")
+	expect(2, "rewrite", "--rewrite", "--restart")
 	expect(0, "not finished", "--for", "0.001us")
 	expect(0, "", "--quiet")
 	expect(0, `"complete": true`, "--last", "--json")
@@ -34,12 +37,12 @@ func TestScanSuitsCron(t *testing.T) {
 		t.Fatal(err)
 	}
 	store := state.Open(filepath.Join(dir, "state"))
-	saved, err := scan.Load(store, identity)
+	saved, err := scan.Load(store, diskmodel.DiskKey(identity, disk))
 	if err != nil || saved == nil {
 		t.Fatal(saved, err)
 	}
 	saved.Findings = []scan.Finding{{Extent: scan.Extent{Offset: 1 << 20, Length: 4096}, Kind: scan.Unreadable}}
-	if err := scan.Save(store, identity, saved); err != nil {
+	if err := scan.Save(store, diskmodel.DiskKey(identity, disk), saved); err != nil {
 		t.Fatal(err)
 	}
 	expect(1, "Data is at risk", "--last", "--quiet")

@@ -60,11 +60,13 @@ func (v *volume) addHealth(status *control.VolumeStatus) {
 
 // lendDisk ends use's context when the daemon stops or the disk goes.
 func (v *volume) lendDisk(ctx context.Context, use func(context.Context, health.Disk) error) error {
-	v.d.commands.RLock()
+	if !v.d.commands.TryRLock() {
+		return errStopping
+	}
 	defer v.d.commands.RUnlock()
 	l := v.link.Load()
-	if l == nil || v.d.life.Err() != nil {
-		return fmt.Errorf("volume %s has no disk, or the daemon is stopping. Nothing was read. See 'ssdcached status'", v.name)
+	if l == nil {
+		return fmt.Errorf("volume %s has no disk at present. Nothing was read. See 'ssdcached status'", v.name)
 	}
 	ctx, cancel := context.WithCancelCause(ctx)
 	defer cancel(nil)

@@ -9,7 +9,7 @@
 //
 // and every healthy read lies within half a rotation of it: the band.
 //
-// This package does no I/O and is cheap to import. Its subpackages measure, fit and draw a model.
+// This package never touches the disk and is cheap to import. Its subpackages measure, fit and draw a model.
 package diskmodel
 
 import (

@@ -3,6 +3,7 @@ package diskmodel
 import (
 	"bytes"
 	"encoding/json"
+	"path/filepath"
 )
 
 // Store keeps named values. *state.Dir is one.
@@ -16,6 +17,12 @@ const storePrefix = "model/"
 // DiskKey is the name under which a disk's model and scan are kept: its identity, or else its path.
 func DiskKey(identity, path string) string {
 	if identity == "" {
+		if absolute, err := filepath.Abs(path); err == nil {
+			path = absolute
+		}
+		if resolved, err := filepath.EvalSymlinks(path); err == nil {
+			path = resolved
+		}
 		return "path:" + path
 	}
 	return identity

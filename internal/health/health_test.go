@@ -11,6 +11,7 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/ssdcached/ssdcached/internal/control"
 	"github.com/ssdcached/ssdcached/internal/diskmodel"
 	"github.com/ssdcached/ssdcached/internal/fakedev"
 	"github.com/ssdcached/ssdcached/internal/scan"
@@ -48,21 +49,23 @@ func (r *rig) must(err error) {
 	}
 }
 
+func newRig(t *testing.T) *rig {
+	r := &rig{t: t, disk: fakedev.New(diskSize, 512)}
+	ssd := fakedev.New(8*units.MiB, 512)
+	r.must(cache.Format(ssd, cache.Layout{SetSize: 64 * units.KiB}, cache.Options{}))
+	c, err := cache.Open(ssd, cache.Options{})
+	r.must(err)
+	t.Cleanup(func() { _ = c.Close() })
+	volume, err := c.Attach(cache.Label{Name: "data", Identity: "disk-1"}, r.disk, nil)
+	r.must(err)
+	r.must(volume.Connect(cache.Disk{Device: r.disk, Power: &r.power, Identity: "disk-1"}))
+	r.Monitor = New(volume, diskmodel.NewWatcher(diskSize), state.Open(t.TempDir()), slog.New(slog.DiscardHandler))
+	return r
+}
+
+// withRig runs a test on a fake clock.
 func withRig(t *testing.T, test func(*rig)) {
-	store := state.Open(t.TempDir())
-	synctest.Test(t, func(t *testing.T) {
-		r := &rig{t: t, disk: fakedev.New(diskSize, 512)}
-		ssd := fakedev.New(8*units.MiB, 512)
-		r.must(cache.Format(ssd, cache.Layout{SetSize: 64 * units.KiB}, cache.Options{}))
-		c, err := cache.Open(ssd, cache.Options{})
-		r.must(err)
-		defer c.Close()
-		volume, err := c.Attach(cache.Label{Name: "data", Identity: "disk-1"}, r.disk, nil)
-		r.must(err)
-		r.must(volume.Connect(cache.Disk{Device: r.disk, Power: &r.power, Identity: "disk-1"}))
-		r.Monitor = New(volume, store, slog.New(slog.DiscardHandler))
-		test(r)
-	})
+	synctest.Test(t, func(t *testing.T) { test(newRig(t)) })
 }
 
 func (r *rig) scan(request scan.Request) *scan.Outcome {
@@ -113,7 +116,7 @@ func TestKeepsAndRewritesTheCachedCopy(t *testing.T) {
 
 		// The copies outlast a change of the pins, a new monitor, and twice the cache's size in other data.
 		r.must(r.volume.SetPins(nil))
-		r.Monitor = New(r.volume, r.store, r.log)
+		r.Monitor = New(r.volume, r.watcher, r.store, r.log)
 		for offset := int64(16 * units.MiB); offset < 32*units.MiB; offset += units.MiB {
 			r.must(r.volume.Warm(r.t.Context(), []cache.Range{{Offset: offset, Length: units.MiB}}, 0, nil))
 			synctest.Wait()
@@ -151,9 +154,9 @@ func TestYieldsToDemand(t *testing.T) {
 		defer stop()
 		go func() {
 			for ctx.Err() == nil {
-				ticket := r.Watcher.Start(time.Now(), diskmodel.Read, 0, block)
+				ticket := r.watcher.Start(time.Now(), diskmodel.Read, 0, block)
 				_ = pause(ctx, 10*time.Millisecond)
-				r.Watcher.End(time.Now(), ticket, nil)
+				r.watcher.End(time.Now(), ticket, nil)
 				_ = pause(ctx, 20*time.Millisecond)
 			}
 		}()
@@ -176,8 +179,11 @@ func TestDrainTimeFollowsTheStoredModel(t *testing.T) {
 		for i := range int64(16) {
 			r.must(r.volume.Write(make([]byte, block), i*4*units.MiB+units.MiB, 0))
 		}
-		before := r.DrainTime()
+		if r.DrainTime() != 0 {
+			r.t.Error("there is an estimate without a model")
+		}
 		model := diskmodel.Reference(diskSize)
+		before := model.DrainTime(16*block, 16)
 		model.C0 += 10
 		r.must(diskmodel.Save(r.store, "disk-1", model))
 		r.LoadModel()
@@ -185,4 +191,38 @@ func TestDrainTimeFollowsTheStoredModel(t *testing.T) {
 			r.t.Errorf("16 seeks of 10 ms more add %v to %v", longer, before)
 		}
 	})
+}
+
+func TestCalls(t *testing.T) {
+	r, dir := newRig(t), t.TempDir()
+	server, err := control.Listen(dir)
+	r.must(err)
+	defer server.Close()
+	Handle(server, func() []Served {
+		return []Served{{r.Monitor, dir, func(ctx context.Context, use func(context.Context, Disk) error) error {
+			return use(ctx, Disk{r.disk, 512, &r.power})
+		}}}
+	})
+	server.Serve()
+
+	for target, served := range map[string]bool{"data": true, dir: true, "other": false, t.TempDir(): false} {
+		result, err := ScanCall.Call(t.Context(), dir, ScanRequest{Target: target}, nil)
+		if err != nil || (result.Outcome != nil) != served || served && !result.Outcome.Report.Complete {
+			t.Errorf("%s: got %+v, %v", target, result.Outcome, err)
+		}
+	}
+
+	r.power.asleep.Store(true)
+	ctx, interrupt := context.WithCancel(t.Context())
+	interrupt()
+	result, err := ScanCall.Call(ctx, dir, ScanRequest{scan.Request{WhileAwake: true}, "data"}, nil)
+	if err != nil || !strings.Contains(result.Outcome.Stopped, "interrupted") {
+		t.Errorf("an interrupted scan gave %+v, %v", result.Outcome, err)
+	}
+
+	r.must(diskmodel.Save(r.store, "disk-1", &diskmodel.Model{RotationMs: 11, Curve: diskmodel.Curve{C0: 8, C1: 16, DTh: 1}}))
+	_, err = LoadModelsCall.Call(t.Context(), dir, control.None{}, nil)
+	if err != nil || r.model.Load().RotationMs != 11 {
+		t.Errorf("the model is %+v, %v", r.model.Load(), err)
+	}
 }

@@ -30,12 +30,10 @@ type Stats struct {
 
 // Monitor lasts as long as its volume. It is safe for concurrent use.
 type Monitor struct {
-	// Watcher must be told of every request that the cache sends to the disk.
-	Watcher *diskmodel.Watcher
-
-	volume *cache.Volume
-	store  diskmodel.Store
-	log    *slog.Logger
+	watcher *diskmodel.Watcher
+	volume  *cache.Volume
+	store   diskmodel.Store
+	log     *slog.Logger
 
 	model    atomic.Pointer[diskmodel.Model]
 	findings atomic.Pointer[[]scan.Finding]
@@ -43,10 +41,10 @@ type Monitor struct {
 }
 
 // New returns a volume's monitor, with what the store knows of its disk. It does not touch the disk.
-func New(volume *cache.Volume, store diskmodel.Store, log *slog.Logger) *Monitor {
+// The watcher must be told of every request that the cache sends to the disk.
+func New(volume *cache.Volume, watcher *diskmodel.Watcher, store diskmodel.Store, log *slog.Logger) *Monitor {
 	info := volume.Info()
-	m := &Monitor{Watcher: diskmodel.NewWatcher(info.Size), volume: volume, store: store, log: log.With("volume", info.Name)}
-	m.model.Store(diskmodel.Reference(info.Size))
+	m := &Monitor{watcher: watcher, volume: volume, store: store, log: log.With("volume", info.Name)}
 	m.findings.Store(new([]scan.Finding))
 	m.LoadModel()
 	if last, err := scan.Load(store, m.key()); err != nil {
@@ -70,20 +68,24 @@ func (m *Monitor) LoadModel() {
 	} else if model != nil {
 		model = model.Resized(m.volume.Info().Size)
 		m.model.Store(model)
-		m.Watcher.SetModel(model)
+		m.watcher.SetModel(model)
 	}
 }
 
 // DrainTime estimates how long writing back all dirty data takes, once the disk is up.
+// It is 0 for a disk without a model.
 func (m *Monitor) DrainTime() time.Duration {
-	usage := m.volume.Usage()
-	return m.model.Load().DrainTime(usage.DirtyBytes, int64(usage.DirtySets))
+	model, usage := m.model.Load(), m.volume.Usage()
+	if model == nil {
+		return 0
+	}
+	return model.DrainTime(usage.DirtyBytes, int64(usage.DirtySets))
 }
 
 // Stats touches no device.
 func (m *Monitor) Stats() Stats {
 	findings := *m.findings.Load()
-	return Stats{m.Watcher.Counts(), scan.Bytes(findings, scan.Unreadable) / 512, scan.Bytes(findings, scan.Slow) / 512}
+	return Stats{m.watcher.Counts(), scan.Bytes(findings, scan.Unreadable) / 512, scan.Bytes(findings, scan.Slow) / 512}
 }
 
 // KeepCopies pins what the cache holds of the known bad places. Call it after each Volume.SetPins,

@@ -58,7 +58,7 @@ func (m *Monitor) Scan(ctx context.Context, disk Disk, request scan.Request, pro
 // turn waits until one of the scan's reads may go to the disk.
 func (m *Monitor) turn(ctx context.Context, power cache.Power, whileAwake bool, offset, length int64) (release func(), err error) {
 	for deadline := time.Now().Add(maxYield); time.Now().Before(deadline); {
-		wait := quietTime - m.Watcher.QuietFor(time.Now())
+		wait := quietTime - m.watcher.QuietFor(time.Now())
 		if wait <= 0 {
 			break
 		}
@@ -74,9 +74,9 @@ func (m *Monitor) turn(ctx context.Context, power cache.Power, whileAwake bool, 
 			return nil, err
 		}
 	}
-	ticket := m.Watcher.Start(time.Now(), diskmodel.Probe, offset, length)
+	ticket := m.watcher.Start(time.Now(), diskmodel.Probe, offset, length)
 	return func() {
-		m.Watcher.End(time.Now(), ticket, nil)
+		m.watcher.End(time.Now(), ticket, nil)
 		power.Release(!whileAwake)
 	}, nil
 }
