@@ -10,6 +10,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/ssdcached/ssdcached/internal/daemon"
 	"github.com/ssdcached/ssdcached/internal/doctor"
 	"github.com/ssdcached/ssdcached/internal/sysfs"
 )
@@ -60,6 +61,10 @@ func cacheForDoctor(cmd *cobra.Command) (doctor.Cache, error) {
 	loaded, err := loadConfig(cmd, nil)
 	if err != nil {
 		return doctor.Cache{}, err
+	}
+	if record, _ := daemon.ReadRecord(loaded.StateDir); record != nil { // without one, the configuration has to do
+		path, disks := record.Places()
+		return doctor.Cache{Path: path, Disks: disks}, nil
 	}
 	cache := doctor.Cache{Path: loaded.Cache}
 	for _, volume := range loaded.Volumes {

@@ -10,15 +10,8 @@ import (
 	"github.com/ssdcached/ssdcached/pkg/cache"
 )
 
-// A file can add to the daemon from its init function.
-var (
-	// extensions run once as a daemon starts to serve, when it has its control server and its registry.
-	extensions []func(*Daemon)
-	// linkExtensions run each time that a volume gets its disk.
-	linkExtensions []func(*volume, *link)
-	// statusExtensions complete a volume's status, and must not touch a device.
-	statusExtensions []func(*volume, *control.VolumeStatus)
-)
+// handlers holds a function for each Command, which offers it on a daemon's control socket.
+var handlers []func(*Daemon)
 
 var errStopping = errors.New("the daemon is stopping. Try again once it has; 'ssdcached status' shows how far it is")
 
@@ -38,7 +31,7 @@ type Progress struct {
 // command declares work that can also be done while the daemon is stopped.
 func command[Request, Event, Result any](name string, work func(*Daemon, context.Context, Request, func(Event)) (Result, error)) Command[Request, Event, Result] {
 	c := Command[Request, Event, Result]{method: control.Method[Request, Event, Result](name), work: work}
-	extensions = append(extensions, c.offer)
+	handlers = append(handlers, c.offer)
 	return c
 }
 
@@ -116,7 +109,7 @@ func throttle(send func(Progress)) func(Progress) {
 	}
 }
 
-// interrupted words the end of a command's context.
+// interrupted reports whether work ended only because its caller left.
 func interrupted(err error) bool {
 	return errors.Is(err, context.Canceled) && !errors.Is(err, cache.ErrCacheFailed)
 }

@@ -137,9 +137,6 @@ func (v *volume) connectAt(ctx context.Context, path string, choice DiskChoice) 
 	l.power.Configure(v.sleepSettings()) // they may have changed meanwhile
 	v.mu.Unlock()
 	v.connected = true
-	for _, extend := range linkExtensions {
-		extend(v, l)
-	}
 	return nil
 }
 

@@ -4,89 +4,39 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"sync"
-	"time"
 
-	"github.com/ssdcached/ssdcached/internal/control"
 	"github.com/ssdcached/ssdcached/internal/diskmodel"
 	"github.com/ssdcached/ssdcached/internal/health"
+	"github.com/ssdcached/ssdcached/internal/state"
 )
 
-// linkPoll is how often a scan that waits for a sleeping disk checks that the disk is still there.
-const linkPoll = time.Second
-
-// monitors maps a *volume to the function that returns its monitor.
-var monitors sync.Map
-
-func init() {
-	extensions = append(extensions, (*Daemon).watchHealth)
-	statusExtensions = append(statusExtensions, (*volume).addHealth)
-}
-
-func (d *Daemon) watchHealth() {
-	served := func() (all []health.Served) {
-		for _, v := range d.list() {
-			all = append(all, health.Served{Monitor: v.monitor(), Device: v.servedAt(), WithDisk: v.lendDisk})
-		}
-		return all
+func (d *Daemon) healthStore() diskmodel.Store {
+	if d.site.state == nil {
+		return state.OpenReadOnly(d.site.stateDir)
 	}
-	served() // pins the copies of known bad blocks
-	health.Handle(d.control, served)
-	d.registry.MustRegister(health.Collector(served))
+	return d.site.state
 }
 
-func (v *volume) monitor() *health.Monitor {
-	get, known := monitors.LoadOrStore(v, sync.OnceValue(func() *health.Monitor {
-		var store diskmodel.Store = noStore{}
-		if v.d.site.state != nil {
-			store = v.d.site.state
-		}
-		return health.New(v.Volume, v.watcher, store, v.d.log)
-	}))
-	if !known {
-		context.AfterFunc(v.d.life, func() { monitors.Delete(v) })
+func (d *Daemon) served() (list []health.Served) {
+	for _, v := range d.list() {
+		list = append(list, health.Served{Monitor: v.health, Device: v.servedAt(), WithDisk: v.lendDisk})
 	}
-	return get.(func() *health.Monitor)()
+	return list
 }
 
-func (v *volume) addHealth(status *control.VolumeStatus) {
-	monitor := v.monitor()
-	status.DrainSeconds = monitor.DrainTime().Seconds()
-	if stats := monitor.Stats(); stats.UnreadableSectors+stats.SlowSectors > 0 {
-		status.Problems = append(status.Problems, fmt.Sprintf("the last scan found %d unreadable and %d slow sectors, so data is at risk. "+
-			"Check your backup, and see 'ssdcached scan --last %s'", stats.UnreadableSectors, stats.SlowSectors, v.name))
-	}
-}
-
-// lendDisk ends use's context when the daemon stops or the disk goes.
+// lendDisk runs use while the disk stays connected, and ends its context when the disk must go.
 func (v *volume) lendDisk(ctx context.Context, use func(context.Context, health.Disk) error) error {
-	if !v.d.commands.TryRLock() {
-		return errStopping
-	}
-	defer v.d.commands.RUnlock()
 	l := v.link.Load()
 	if l == nil {
-		return fmt.Errorf("volume %s has no disk at present. Nothing was read. See 'ssdcached status'", v.name)
+		return fmt.Errorf("the disk of volume %s is not connected. See 'ssdcached status'", v.name)
 	}
-	ctx, cancel := context.WithCancelCause(ctx)
-	defer cancel(nil)
-	defer context.AfterFunc(v.d.life, func() { cancel(errors.New("the daemon is stopping. Run the scan again to go on")) })()
-	go func() {
-		for v.link.Load() == l {
-			select {
-			case <-ctx.Done():
-				return
-			case <-time.After(linkPoll):
-			}
-		}
-		cancel(errors.New("the disk was disconnected"))
-	}()
+	l.lent.RLock()
+	defer l.lent.RUnlock()
+	if l.life.Err() != nil {
+		return errors.New("the disk is being disconnected")
+	}
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	defer context.AfterFunc(l.life, cancel)()
 	return use(ctx, health.Disk{ReaderAt: l.file, SectorSize: l.file.PhysicalSectorSize(), Power: l.power})
 }
-
-// noStore stands in for a state directory that the daemon does without.
-type noStore struct{}
-
-func (noStore) Get(string) ([]byte, error) { return nil, nil }
-
-func (noStore) Put(string, []byte) error { return errors.New("the daemon has no state directory") }

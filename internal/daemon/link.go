@@ -20,7 +20,9 @@ type link struct {
 	drives *drive.Group
 	power  *spindown.Controller
 
+	life    context.Context
 	stop    context.CancelFunc
+	lent    sync.RWMutex // held shared by a scan
 	running sync.WaitGroup
 }
 
@@ -37,7 +39,8 @@ func (v *volume) newLink(file *device.File) (*link, error) {
 		_ = policy.UnmarshalBinary(v.learned) // it can be learned again
 	}
 	v.mu.Unlock()
-	l := &link{file: file, disk: watchedDisk{file, v, drives}, drives: drives, stop: func() {}}
+	l := &link{file: file, disk: watchedDisk{file, v, drives}, drives: drives}
+	l.life, l.stop = context.WithCancel(context.Background())
 	l.power = spindown.NewController(drives, policy, spindown.Options{
 		Asleep: v.Resting() && drives.CannotStop() == "", AsleepSince: time.Now(),
 		OnWake: v.woke, OnState: v.powerChanged, Log: v.d.log.With("volume", v.name),
@@ -46,17 +49,18 @@ func (v *volume) newLink(file *device.File) (*link, error) {
 }
 
 func (l *link) startController(prepare func(context.Context) error) {
-	var ctx context.Context
-	ctx, l.stop = context.WithCancel(context.Background())
-	l.running.Go(func() { l.power.Run(ctx, prepare) })
+	l.running.Go(func() { l.power.Run(l.life, prepare) })
 }
 
 func (l *link) stopController() {
 	l.stop()
+	l.lent.Lock()
+	defer l.lent.Unlock()
 	l.running.Wait()
 }
 
 func (l *link) close() {
+	l.stop()
 	_ = l.drives.Close()
 	_ = l.file.Close()
 }

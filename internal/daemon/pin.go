@@ -207,6 +207,7 @@ func rangesOf(pins []Pin) (ranges []cache.Range) {
 func (v *volume) changePins(change func([]Pin) []Pin) error {
 	v.pinMu.Lock()
 	defer v.pinMu.Unlock()
+	defer v.health.KeepCopies()
 	pins := change(slices.Clone(v.pins))
 	stored, _ := json.Marshal(pins) // plain data
 	if len(stored) > state.MaxValueSize {
@@ -225,4 +226,5 @@ func (v *volume) changePins(change func([]Pin) []Pin) error {
 func (v *volume) restorePins() {
 	v.pins = load[[]Pin](v.d.site.state, "pins/"+v.key)
 	v.d.warnIf(v.SetPins(rangesOf(v.pins)), "the stored pins are not in force")
+	v.health.KeepCopies()
 }

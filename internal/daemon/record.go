@@ -90,6 +90,15 @@ func (r *Record) write(stateDir string) error {
 	return dir.Sync()
 }
 
+// Places says where the cache device and the disks are now, without opening any.
+func (r *Record) Places() (cache string, disks []string) {
+	last := func(paths []string) string { return paths[len(paths)-1] }
+	for _, v := range r.Volumes {
+		disks = append(disks, last(append([]string{""}, candidates(v.Identity, v.Path)...)))
+	}
+	return last(candidates(r.Identity, r.Path)), disks
+}
+
 // mayBeDirty reports whether the cache may hold what a disk lacks.
 func (r *Record) mayBeDirty() bool {
 	for _, v := range r.Volumes {

@@ -18,6 +18,7 @@ import (
 	"github.com/ssdcached/ssdcached/internal/config"
 	"github.com/ssdcached/ssdcached/internal/control"
 	"github.com/ssdcached/ssdcached/internal/device"
+	"github.com/ssdcached/ssdcached/internal/health"
 	"github.com/ssdcached/ssdcached/internal/metrics"
 	"github.com/ssdcached/ssdcached/internal/nbd"
 	"github.com/ssdcached/ssdcached/internal/reclaim"
@@ -80,7 +81,7 @@ func Serve(ctx context.Context, options ServeOptions) error {
 		d.nbd, d.nbdSocket = nbd.NewServer(d.log), absolute(c.NBD)
 	}
 	settleMemory()
-	if err := reclaim.Guard(); err != nil && (d.nbd == nil || os.Geteuid() == 0) {
+	if err := reclaim.Guard(); err != nil && d.nbd == nil {
 		d.log.Warn("a volume that is mounted on this machine may hang when memory runs out", "error", err)
 	}
 	if err := d.start(ctx, options.Disk, systemd.present); err != nil {
@@ -162,9 +163,11 @@ func (d *Daemon) start(ctx context.Context, choice DiskChoice, isService bool) e
 	statusMethod.Handle(d.control, func(context.Context, control.None, func(control.None)) (control.Status, error) {
 		return d.status(), nil
 	})
-	for _, extend := range extensions {
-		extend(d)
+	for _, offer := range handlers {
+		offer(d)
 	}
+	health.Handle(d.control, d.served)
+	d.registry.MustRegister(health.Collector(d.served))
 	volumes := d.list()
 	if d.nbd != nil && len(volumes) > 0 && d.nbd.Add(volumes[0].export()) == nil {
 		d.nbd.Remove(volumes[0].name) // it stays the default export, even if its disk is late

@@ -14,6 +14,7 @@ import (
 	"github.com/ssdcached/ssdcached/internal/device"
 	"github.com/ssdcached/ssdcached/internal/diskmodel"
 	"github.com/ssdcached/ssdcached/internal/drive"
+	"github.com/ssdcached/ssdcached/internal/health"
 	"github.com/ssdcached/ssdcached/internal/metrics"
 	"github.com/ssdcached/ssdcached/pkg/cache"
 	"github.com/ssdcached/ssdcached/pkg/spindown"
@@ -62,6 +63,7 @@ type volume struct {
 	recordedDirty atomic.Bool
 	diskReads     atomic.Uint64
 	watcher       *diskmodel.Watcher
+	health        *health.Monitor
 	latencies     metrics.Latencies
 	tap           tap
 }
@@ -77,6 +79,7 @@ func (d *Daemon) adopt(engine *cache.Volume) *volume {
 	if d.site.state != nil {
 		v.learned, _ = d.site.state.Get("policy/" + v.key) // it can be learned again
 	}
+	v.health = health.New(engine, v.watcher, d.healthStore(), d.log)
 	v.configure()
 	v.restorePins()
 	d.listMu.Lock()
@@ -215,9 +218,7 @@ func (v *volume) status() control.VolumeStatus {
 		}
 	}
 	status.Problems = slices.Concat(status.Problems, problemsIn(stats))
-	for _, add := range statusExtensions {
-		add(v, &status)
-	}
+	status.DrainSeconds = v.health.DrainTime().Seconds()
 	return status
 }
 

@@ -1,0 +1,107 @@
+package main
+
+import (
+	"fmt"
+	"os"
+	"slices"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/ssdcached/ssdcached/internal/control"
+	"github.com/ssdcached/ssdcached/internal/daemon"
+	"github.com/ssdcached/ssdcached/internal/units"
+	"github.com/ssdcached/ssdcached/internal/warm"
+	"github.com/ssdcached/ssdcached/pkg/cache"
+)
+
+func init() { commands = append(commands, newWarmCommand) }
+
+// warmFlags say what to warm or pin.
+type warmFlags struct {
+	volume, span   string
+	metadata, json bool
+}
+
+func addWarmFlags(cmd *cobra.Command) *warmFlags {
+	f := new(warmFlags)
+	addConfigFlag(cmd)
+	cmd.Flags().BoolVar(&f.metadata, "metadata", false, "take the tree's directories and inodes, not its files' contents; drops the kernel's clean caches")
+	cmd.Flags().StringVar(&f.span, "range", "", "take bytes of the volume instead of paths, as `OFFSET+LENGTH`")
+	cmd.Flags().StringVar(&f.volume, "volume", "", "the volume's `name`, where that cannot be told")
+	cmd.Flags().BoolVar(&f.json, "json", false, "print JSON")
+	cmd.MarkFlagsMutuallyExclusive("metadata", "range")
+	return f
+}
+
+// each finds the parts of a volume for each path, or for the range.
+func (f *warmFlags) each(cmd *cobra.Command, paths []string, use func(daemon.Options, string, daemon.WarmRequest) error) error {
+	if (len(paths) == 0) == (f.span == "") {
+		return wrongCall("name either paths on a mounted volume, or a --range")
+	}
+	options, err := cacheOptions(cmd, nil)
+	if err != nil {
+		return err
+	}
+	if f.span != "" {
+		first, second, _ := strings.Cut(f.span, "+")
+		offset, offsetErr := units.ParseSize(first)
+		length, lengthErr := units.ParseSize(second)
+		if offsetErr != nil || lengthErr != nil || length == 0 {
+			return wrongCall("--range takes OFFSET+LENGTH, as in 1GiB+200MiB")
+		}
+		return use(options, f.span, daemon.WarmRequest{Volume: volumeRef(f.volume), Data: []cache.Range{{Offset: int64(offset), Length: int64(length)}}})
+	}
+	status, err := daemon.Status(cmd.Context(), options)
+	if err != nil {
+		return err
+	} else if !status.Running {
+		return fmt.Errorf("%w, so no volume is served. Start it with '%s'", control.ErrNotRunning, again(cmd, "serve"))
+	}
+	finder := warm.Finder{
+		Options: options, Metadata: f.metadata, Warn: func(err error) { printWarnings(cmd, err.Error()) },
+		Volumes: slices.DeleteFunc(status.Volumes, func(v control.VolumeStatus) bool { return f.volume != "" && v.Name != f.volume }),
+	}
+	for _, path := range paths {
+		if _, err := os.Stat(path); err != nil {
+			return err
+		}
+		path = control.Canonical(path)
+		request, err := finder.Find(cmd.Context(), path)
+		if err == nil {
+			err = use(options, path, request)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func newWarmCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "warm PATH...",
+		Short: "Bring files, or a tree's metadata, into the cache",
+		Long: `Bring files and directories of a mounted volume into the cache, so that using them does not wake the disk.
+With --metadata, browsing the tree will not. Warmed data can be evicted again: 'ssdcached pin' prevents that.`,
+		Example: "  ssdcached warm --metadata /srv/media",
+	}
+	flags := addWarmFlags(cmd)
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		var results []daemon.Warmed
+		err := flags.each(cmd, args, func(options daemon.Options, name string, request daemon.WarmRequest) error {
+			result, err := withProgress(cmd, "Warming", func(show func(daemon.Progress)) (daemon.Warmed, error) {
+				return daemon.Warm.Run(cmd.Context(), options, request, show)
+			})
+			if results = append(results, result); err == nil && !flags.json {
+				fmt.Fprintf(cmd.OutOrStdout(), "%s: %v is cached, in %v of sets.\n", plainText(name), units.Size(result.Bytes), units.Size(result.CacheBytes))
+			}
+			return err
+		})
+		if err == nil && flags.json {
+			return printJSON(cmd, map[string]any{"warmed": results})
+		}
+		return err
+	}
+	return cmd
+}

@@ -1,0 +1,191 @@
+// Package warm finds the parts of a volume that hold a file or a tree. It runs in the user's command:
+// the daemon must never touch a filesystem that it serves.
+//
+// Where the filesystem lies directly on the volume or a partition of it, FIEMAP gives a file's place.
+// Elsewhere, as under LVM, LUKS or btrfs, and for metadata, the tree is read while the daemon traces the volume.
+package warm
+
+import (
+	"context"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/ssdcached/ssdcached/internal/control"
+	"github.com/ssdcached/ssdcached/internal/daemon"
+	"github.com/ssdcached/ssdcached/internal/sysfs"
+	"github.com/ssdcached/ssdcached/internal/trace"
+	"github.com/ssdcached/ssdcached/internal/units"
+	"github.com/ssdcached/ssdcached/pkg/cache"
+)
+
+// blkid looks for signatures this far from each end of a device.
+const probedHead, probedTail = 5 * units.MiB, 2 * units.MiB
+
+// mapped lists the filesystems whose FIEMAP offsets are those of their one device.
+var mapped = []string{"ext2", "ext3", "ext4", "xfs"}
+
+// Finder locates paths on the volumes of a running daemon.
+type Finder struct {
+	Options daemon.Options
+	Volumes []control.VolumeStatus
+	// Metadata asks for the tree's metadata, and not its files' contents.
+	Metadata bool
+	// Warn hears of each file that is passed over.
+	Warn func(error)
+}
+
+// place is where a path lies.
+type place struct {
+	volume      string
+	start, size int64 // of the volume's part that holds it
+	direct      bool  // FIEMAP can be trusted
+}
+
+// Find says what to warm for a path, which is absolute and free of links.
+func (f Finder) Find(ctx context.Context, path string) (request daemon.WarmRequest, err error) {
+	at, err := f.locate(path)
+	if err != nil {
+		return request, err
+	}
+	request.Volume = at.volume
+	_, isDevice := sysfs.Host.ByPath(path)
+	switch {
+	case isDevice && f.Metadata:
+		err = fmt.Errorf("%s is a device: name the directory where it is mounted", path)
+	case isDevice:
+		request.Data = []cache.Range{{Offset: at.start, Length: at.size}}
+	case f.Metadata:
+		request.Metadata, err = f.traced(ctx, at.volume, func() error { return f.readMetadata(ctx, path) })
+		head, tail := min(probedHead, at.size), min(probedTail, at.size)
+		request.Metadata = append(request.Metadata, cache.Range{Offset: at.start, Length: head}, cache.Range{Offset: at.start + at.size - tail, Length: tail})
+	case at.direct:
+		err = f.eachFile(ctx, path, func(file *os.File) error {
+			return extents(file, func(offset, length int64) {
+				request.Data = append(request.Data, cache.Range{Offset: at.start + offset, Length: length})
+			})
+		})
+	default:
+		request.Data, err = f.traced(ctx, at.volume, func() error { return f.eachFile(ctx, path, readThrough) })
+	}
+	request.Data, request.Metadata = daemon.Merge(request.Data, 512), daemon.Merge(request.Metadata, 512)
+	return request, err
+}
+
+func (f Finder) locate(path string) (place, error) {
+	stack := sysfs.Host.Beneath(path)
+	if node, ok := sysfs.Host.ByPath(path); ok {
+		stack = node.Stack()
+	}
+	mount, _ := sysfs.Host.MountOf(path)
+	for depth, node := range stack {
+		whole := node.Whole()
+		// The kernel does not say which export an NBD device has, so its size has to.
+		matches := slices.DeleteFunc(slices.Clone(f.Volumes), func(v control.VolumeStatus) bool {
+			byNBD := strings.HasPrefix(whole.Name(), "nbd") && strings.HasPrefix(v.Device, "nbd") && v.SizeBytes == whole.Size()
+			return v.Device != whole.DevPath() && !byNBD
+		})
+		if len(matches) > 1 {
+			return place{}, fmt.Errorf("%s could be on several volumes: name the right one with --volume", path)
+		} else if len(matches) == 1 {
+			return place{matches[0].Name, node.Start(), node.Size(), depth == 0 && slices.Contains(mapped, mount.Type)}, nil
+		}
+	}
+	return place{}, fmt.Errorf("%s is not on a volume of this cache. Nothing was changed. 'ssdcached status' lists the volumes' devices", path)
+}
+
+// traced returns what the volume was asked to read during work.
+func (f Finder) traced(ctx context.Context, volume string, work func() error) (ranges []cache.Range, err error) {
+	ctx, finish := context.WithCancel(ctx)
+	defer finish()
+	var lost int64
+	var worked chan error
+	limit := 1 << 16
+	_, err = daemon.Trace.Run(ctx, f.Options, volume, func(batch daemon.Batch) {
+		if worked == nil {
+			worked = make(chan error, 1)
+			go func() { worked <- work(); finish() }()
+		}
+		for _, r := range batch.Requests {
+			if r.Op == trace.Read {
+				ranges = append(ranges, cache.Range{Offset: r.Offset, Length: r.Length})
+			}
+		}
+		if lost += batch.Lost; len(ranges) > limit {
+			ranges = daemon.Merge(ranges, 512)
+			limit = max(limit, 2*len(ranges))
+		}
+	})
+	if finish(); err == nil && worked != nil {
+		err = <-worked
+	}
+	if lost > 0 {
+		f.Warn(fmt.Errorf("%d requests came too fast to follow, so run this again when the volume is quieter", lost))
+	}
+	return ranges, err
+}
+
+// walk stays on the root's mount.
+func (f Finder) walk(ctx context.Context, root string, visit func(string, fs.DirEntry) error) error {
+	foreign := map[string]bool{}
+	for _, mount := range sysfs.Host.Mounts() {
+		foreign[mount.Point] = mount.Point != root
+	}
+	return filepath.WalkDir(root, func(path string, entry fs.DirEntry, err error) error {
+		if err == nil && foreign[path] && entry.IsDir() {
+			return fs.SkipDir
+		} else if err == nil && !foreign[path] {
+			err = visit(path, entry)
+		}
+		if err != nil && path == root {
+			return err
+		} else if err != nil {
+			f.Warn(err)
+		}
+		return ctx.Err()
+	})
+}
+
+func (f Finder) eachFile(ctx context.Context, root string, visit func(*os.File) error) error {
+	return f.walk(ctx, root, func(path string, entry fs.DirEntry) error {
+		if !entry.Type().IsRegular() {
+			return nil
+		}
+		const flags = os.O_RDONLY | unix.O_NOFOLLOW | unix.O_NONBLOCK
+		file, err := os.OpenFile(path, flags|unix.O_NOATIME, 0)
+		if err != nil { // only a file's owner may ask for that
+			if file, err = os.OpenFile(path, flags, 0); err != nil {
+				return err
+			}
+		}
+		defer file.Close()
+		return visit(file)
+	})
+}
+
+func (f Finder) readMetadata(ctx context.Context, root string) error {
+	dir, err := os.Open(root)
+	if err != nil {
+		return err
+	}
+	defer dir.Close()
+	// What the kernel remembers it does not read, and it can be made to forget only for all filesystems at once.
+	_ = unix.Syncfs(int(dir.Fd()))
+	if err := os.WriteFile("/proc/sys/vm/drop_caches", []byte("3"), 0); err != nil {
+		f.Warn(fmt.Errorf("metadata that the kernel has in memory is missed, as its caches could not be dropped: %w", err))
+	}
+	readFreeSpace(dir)
+	return f.walk(ctx, root, func(path string, entry fs.DirEntry) error {
+		_, err := entry.Info()
+		_, _ = unix.Llistxattr(path, nil)
+		if entry.Type() == fs.ModeSymlink {
+			_, _ = os.Readlink(path)
+		}
+		return err
+	})
+}
