@@ -4,39 +4,67 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"time"
 
+	"github.com/ssdcached/ssdcached/internal/control"
 	"github.com/ssdcached/ssdcached/internal/diskmodel"
 	"github.com/ssdcached/ssdcached/internal/health"
-	"github.com/ssdcached/ssdcached/internal/state"
 )
+
+// linkPoll is how often a scan that waits for a sleeping disk checks that the disk is still there.
+const linkPoll = time.Second
+
+func (d *Daemon) served() (all []health.Served) {
+	for _, v := range d.list() {
+		all = append(all, health.Served{Monitor: v.health, Device: v.servedAt(), WithDisk: v.lendDisk})
+	}
+	return all
+}
 
 func (d *Daemon) healthStore() diskmodel.Store {
 	if d.site.state == nil {
-		return state.OpenReadOnly(d.site.stateDir)
+		return noStore{}
 	}
 	return d.site.state
 }
 
-func (d *Daemon) served() (list []health.Served) {
-	for _, v := range d.list() {
-		list = append(list, health.Served{Monitor: v.health, Device: v.servedAt(), WithDisk: v.lendDisk})
+func (v *volume) addHealth(status *control.VolumeStatus) {
+	status.DrainSeconds = v.health.DrainTime().Seconds()
+	if stats := v.health.Stats(); stats.UnreadableSectors+stats.SlowSectors > 0 {
+		status.Problems = append(status.Problems, fmt.Sprintf("the last scan found %d unreadable and %d slow sectors, so data is at risk. "+
+			"Check your backup, and see 'ssdcached scan --last %s'", stats.UnreadableSectors, stats.SlowSectors, v.name))
 	}
-	return list
 }
 
-// lendDisk runs use while the disk stays connected, and ends its context when the disk must go.
+// lendDisk ends use's context when the daemon stops or the disk goes.
 func (v *volume) lendDisk(ctx context.Context, use func(context.Context, health.Disk) error) error {
+	if !v.d.commands.TryRLock() {
+		return errStopping
+	}
+	defer v.d.commands.RUnlock()
 	l := v.link.Load()
 	if l == nil {
-		return fmt.Errorf("the disk of volume %s is not connected. See 'ssdcached status'", v.name)
+		return fmt.Errorf("volume %s has no disk at present. Nothing was read. See 'ssdcached status'", v.name)
 	}
-	l.lent.RLock()
-	defer l.lent.RUnlock()
-	if l.life.Err() != nil {
-		return errors.New("the disk is being disconnected")
-	}
-	ctx, cancel := context.WithCancel(ctx)
-	defer cancel()
-	defer context.AfterFunc(l.life, cancel)()
+	ctx, cancel := context.WithCancelCause(ctx)
+	defer cancel(nil)
+	defer context.AfterFunc(v.d.life, func() { cancel(errors.New("the daemon is stopping. Run the scan again to go on")) })()
+	go func() {
+		for v.link.Load() == l {
+			select {
+			case <-ctx.Done():
+				return
+			case <-time.After(linkPoll):
+			}
+		}
+		cancel(errors.New("the disk was disconnected"))
+	}()
 	return use(ctx, health.Disk{ReaderAt: l.file, SectorSize: l.file.PhysicalSectorSize(), Power: l.power})
 }
+
+// noStore stands in for a state directory that the daemon does without.
+type noStore struct{}
+
+func (noStore) Get(string) ([]byte, error) { return nil, nil }
+
+func (noStore) Put(string, []byte) error { return errors.New("the daemon has no state directory") }

@@ -22,7 +22,6 @@ type link struct {
 
 	life    context.Context
 	stop    context.CancelFunc
-	lent    sync.RWMutex // held shared by a scan
 	running sync.WaitGroup
 }
 
@@ -54,8 +53,6 @@ func (l *link) startController(prepare func(context.Context) error) {
 
 func (l *link) stopController() {
 	l.stop()
-	l.lent.Lock()
-	defer l.lent.Unlock()
 	l.running.Wait()
 }
 

@@ -218,7 +218,7 @@ func (v *volume) status() control.VolumeStatus {
 		}
 	}
 	status.Problems = slices.Concat(status.Problems, problemsIn(stats))
-	status.DrainSeconds = v.health.DrainTime().Seconds()
+	v.addHealth(&status)
 	return status
 }
 
