@@ -7,6 +7,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/ssdcached/ssdcached/internal/device"
 	"github.com/ssdcached/ssdcached/internal/uevent"
 	"github.com/ssdcached/ssdcached/pkg/cache"
 	"github.com/ssdcached/ssdcached/pkg/ublk"
@@ -23,8 +24,10 @@ func (v *volume) bringUp(ctx context.Context, choice DiskChoice) error {
 	d, had := v.d, v.link.Load() != nil
 	err := v.connect(ctx, choice)
 	if err != nil {
-		// A mounted filesystem is better off with hits than with waiting, unless the cache may be out of date.
-		if d.serving && d.nbd == nil && !errors.Is(err, cache.ErrDiskChanged) && v.servedAt() == "" && v.waiting(ctx) {
+		// A mounted filesystem is better off with hits than with waiting, unless the cache may be
+		// out of date, or a mistake that is quickly mended would turn its misses into errors.
+		betterWait := errors.Is(err, cache.ErrDiskChanged) || errors.Is(err, device.ErrBusy) || choice.Path != ""
+		if d.serving && d.nbd == nil && !betterWait && v.servedAt() == "" && v.waiting(ctx) {
 			return errors.Join(err, v.expose(ctx))
 		}
 		return err
