@@ -78,6 +78,7 @@ func (t *tap) take(visit func(trace.Request)) (lost int64) {
 			lost, t.tail = lost+int64(head-tapSize/2-t.tail), head-tapSize/2
 		}
 		entry := &t.entries[t.tail%tapSize]
+		// A writer that was held up for a whole lap leaves an old number, and the ring then waits for the next lap.
 		if entry.number.Load() != t.tail+1 {
 			return lost // whoever completes it rings again
 		}
