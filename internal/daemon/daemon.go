@@ -89,7 +89,7 @@ func open(s *site, options Options) (*Daemon, error) {
 	d := &Daemon{log: options.Log, site: s, cache: engine, udev: udev.New(s.stateDir), fatal: make(chan error, 1)}
 	d.config.Store(options.Config)
 	d.life, d.endLife = context.WithCancel(context.Background())
-	d.keeper.init()
+	d.dirtied = newSignal()
 	engine.SetFillBudget(options.Config.FillBudget)
 	d.ledger = d.loadLedger(s.header.ID)
 	for _, v := range engine.Volumes() {

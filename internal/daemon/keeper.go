@@ -28,8 +28,6 @@ type keeper struct {
 	savedTotals map[string]metrics.Totals
 }
 
-func (k *keeper) init() { k.dirtied = newSignal() }
-
 func (d *Daemon) keepState() {
 	for countersSaved := time.Now(); ; {
 		select {
