@@ -49,8 +49,8 @@ mirror in front of RAID5.
 ` + traceHelp,
 		Example: `  ssdcached advise week.csv.gz --sizes 120G,500G --html week.html
   ssdcached advise`,
-		Args:    cobra.MaximumNArgs(1),
-		RunE:    call.run,
+		Args: cobra.MaximumNArgs(1),
+		RunE: call.run,
 	}
 	flags := cmd.Flags()
 	flags.Float64Var(&call.options.Growth, "growth", 2, "also judge each size for data that has grown by this `factor`")

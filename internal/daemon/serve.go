@@ -133,8 +133,8 @@ func liesOn(path, blockDevice string) bool {
 	return slices.Contains(stack, blockDevice)
 }
 
-// settleMemory gives back what recovery used, and keeps the heap near its live size. That is mostly
-// the map, which has no pointers, so frequent collections cost little.
+// settleMemory gives back what recovery used, and keeps the heap near its live size. Hits allocate
+// nothing, so collections stay rare even with little headroom.
 func settleMemory() {
 	debug.FreeOSMemory()
 	if os.Getenv("GOGC") == "" {

@@ -265,9 +265,10 @@ func TestWriteBackGoesInDiskOrderInMergedRuns(t *testing.T) {
 		must(t, r.drain())
 		var flushedUpTo, reached int64
 		for _, request := range r.disk.Requests() {
-			if request.Op == fakedev.Flush {
+			switch request.Op {
+			case fakedev.Flush:
 				flushedUpTo = reached
-			} else if request.Op == fakedev.Write {
+			case fakedev.Write:
 				if reached = max(reached, request.Offset); request.Offset < flushedUpTo {
 					t.Fatalf("a batch went back to %d, after one that reached %d", request.Offset, flushedUpTo)
 				}
