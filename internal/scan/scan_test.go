@@ -88,11 +88,12 @@ func disturb(drive *simdrive.Drive, seed uint64, pause time.Duration) (stop func
 	for reader := range uint64(9) {
 		readers.Go(func() {
 			random, buffer := rand.New(rand.NewPCG(seed, reader)), make([]byte, sector)
-			for ctx.Err() == nil {
+			for time.Sleep(time.Duration(reader+1) * time.Microsecond); ctx.Err() == nil; {
 				if reader == 0 {
 					time.Sleep(time.Duration(random.ExpFloat64() * float64(pause)))
-				} else if second := time.Now().Unix() % 60; second >= 3 {
-					time.Sleep(time.Duration(60-second) * time.Second)
+				} else if time.Now().Unix()%60 >= 3 {
+					// Readers that woke at one instant would run in any order, and the seed would not fix the outcome.
+					time.Sleep(time.Until(time.Now().Truncate(time.Minute).Add(time.Minute + time.Duration(reader)*time.Microsecond)))
 				}
 				_, _ = drive.ReadAt(buffer, random.Int64N(drive.Size()/sector)*sector)
 			}

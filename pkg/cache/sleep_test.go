@@ -204,6 +204,12 @@ func TestTheSleepingDiskHoldsOneInstant(t *testing.T) {
 	seed := firstSeed(t)
 	inBubble(t, shape{slots: 200, setSize: 64 * KiB, diskSize: 8 * MiB, ssdSector: sector}, func(t *testing.T, r *rig) {
 		rng := random(seed)
+		power := r.sleep(t) // as while the controller prepares, nothing else may borrow the disk
+		defer func() {
+			if wakes := power.wokenBy(); len(wakes) > 0 {
+				t.Errorf("the disk was needed for %v", wakes)
+			}
+		}()
 		r.disk.SetHook(func(fakedev.Request) error { time.Sleep(5 * time.Millisecond); return nil })
 		var places []int64
 		write := func() {

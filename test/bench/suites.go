@@ -60,7 +60,7 @@ func runBlock(stack, bin, _ string) (figures, error) {
 }
 
 func inGuest(script, stack, bin, dir string, settings ...string) (figures, error) {
-	guest := command(append(settings, fmt.Sprint("HDD_IOPS=", diskIOPS), "TIMEOUT=900"), "test/rig/guest", dir, script, stack, bin)
+	guest := command(append(settings, fmt.Sprint("HDD_IOPS=", diskIOPS), "CPU=max", "TIMEOUT=900"), "test/rig/guest", dir, script, stack, bin)
 	if guest.Stdout = os.Stderr; guest.Run() != nil {
 		return nil, errors.New("the guest's script failed")
 	}

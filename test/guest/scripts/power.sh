@@ -74,10 +74,10 @@ sleep_then_write() {
 	fingerprint $FS/kept >"$WORK/kept"
 	sync
 	await_asleep
-	noise 2 4 >$FS/late
+	noise 2 4 | dd of=$FS/kept/large conv=notrunc status=none
 	rm $FS/kept/small
 	sync
-	asleep
+	asleep || { sc wakes && fail "the disk woke"; }
 	cut_power
 }
 
