@@ -1,13 +1,13 @@
 # Power cuts. Each function is one boot, with disks that lose what was not flushed.
 
-DATA_MIB=96 # three times the cache
+DATA_MIB=48 # three times the cache
 
 first_cut() {
-	make_ext4 /dev/sda 512M
+	make_ext4 /dev/sda 128M
 	mount_fs /dev/sda
 	fallocate -l ${DATA_MIB}M $FS/data
 	umount $FS
-	new_cache /dev/sda /dev/vda --cache-size 32MiB
+	new_cache /dev/sda /dev/vda --cache-size 16MiB
 	serve
 	write_until_cut
 }
@@ -55,7 +55,7 @@ write_until_cut() {
 		echo $name >>"$WORK/synced"
 	done &
 	maker=$!
-	await busy_for $((DATA_MIB / 2 + SRANDOM % 32))
+	await busy_for $((DATA_MIB / 2 + SRANDOM % 16))
 	test -s "$WORK/synced"
 	kill -0 $writer
 	kill -0 $maker
@@ -69,12 +69,12 @@ sleep_then_write() {
 	serve --idle 3s --max-spin-ups 0
 	mount_fs $VOLUME
 	mkdir $FS/kept
-	noise 1 8 >$FS/kept/large
+	noise 1 4 >$FS/kept/large
 	echo small >$FS/kept/small
 	fingerprint $FS/kept >"$WORK/kept"
 	sync
 	await_asleep
-	noise 2 4 | dd of=$FS/kept/large conv=notrunc status=none
+	noise 2 2 | dd of=$FS/kept/large conv=notrunc status=none
 	rm $FS/kept/small
 	sync
 	asleep || { sc wakes && fail "the disk woke"; }
