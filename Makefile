@@ -4,7 +4,11 @@ VERSION ?=
 LINT = github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
 SWEEP = -run 'TestPowerCutAtEveryWriteAndFlush|TestEveryFlushIsNeeded' ./pkg/cache
 
-.PHONY: build demo test test-unit test-crash test-guest test-service tools lint soak fuzz bench bench-engine package docs
+# The guest scenarios of `make test`: the main job, sleep, kills and power cuts.
+CORE = TestPowerCuts|TestServing/ext4|TestSleeping/small_server|TestSafety/kills
+GUEST = go test -count=1 -tags guest -timeout 60m
+
+.PHONY: build demo test test-all test-host test-guest tools lint soak fuzz bench bench-engine package docs
 
 build:
 	go build -trimpath -ldflags '-X main.version=$(VERSION)' -o ssdcached ./cmd/ssdcached
@@ -12,26 +16,29 @@ build:
 demo:
 	test/demo
 
-test: tools test-unit test-crash test-guest test-service
+test: tools
+	$(MAKE) -j2 --output-sync=line --no-print-directory test-host test-guest
 
-# The Debian packages that the tests need. Both scripts say what they install.
-tools:
-	test/rig/install
-	test/service/install
-
-test-unit:
-	go test ./...
-	CGO_ENABLED=1 go test -race ./pkg/... ./internal/nbd ./internal/daemon
-
-test-crash:
-	SSDCACHED_CUTS=10000 go test -count=1 -v $(SWEEP)
-
-test-guest:
-	go test -count=1 -tags guest -timeout 30m ./test/guest
+# The other guest scenarios take half an hour more under emulation.
+test-all: test
+	$(GUEST) -skip '$(CORE)' ./test/guest
+	$(GUEST) -run UnderSystemd ./test/service
 	test/drives/run
 
-test-service:
-	go test -count=1 -tags guest -timeout 30m ./test/service
+# The Debian packages that the tests need. The scripts say what they install.
+tools:
+	test/rig/install
+	test/rig/install chromium
+	test/service/install
+
+test-host:
+	go test ./...
+	CGO_ENABLED=1 go test -race ./pkg/... ./internal/nbd ./internal/daemon
+	SSDCACHED_CUTS=10000 go test -count=1 -v $(SWEEP)
+	$(GUEST) -skip UnderSystemd ./test/service
+
+test-guest:
+	$(GUEST) -run '$(CORE)' ./test/guest
 
 lint:
 	go run $(LINT) run --build-tags guest ./...
