@@ -56,8 +56,9 @@ func (v *Volume) observeAll() time.Time {
 	if head != log.tail {
 		v.c.orderMoved.Store(true)
 	}
-	for log.tail = max(log.tail, max(head, accessLogSize)-accessLogSize); log.tail < head; log.tail++ {
-		entry := log.entries[log.tail%accessLogSize].Swap(0)
+	from := max(log.tail, max(head, accessLogSize)-accessLogSize)
+	for log.tail = head; from < head; from++ {
+		entry := log.entries[from%accessLogSize].Swap(0)
 		if sectors := entry >> accessFlagBits % (1 << accessLengthBits); sectors != 0 {
 			v.plan.Observe(now, policy.Access{
 				Offset: int64(entry>>(accessFlagBits+accessLengthBits)) * sectorSize,

@@ -11,6 +11,8 @@ import (
 	"slices"
 	"sync"
 	"sync/atomic"
+
+	"golang.org/x/sys/cpu"
 )
 
 // BlockSize is the unit of valid and dirty, in bytes.
@@ -56,7 +58,10 @@ type Map struct {
 	bitmaps      []uint64 // valid then dirty for each slot: one cache line at the default set size
 	slots        []slotInfo
 	tables       atomic.Pointer[[]*table] // by VolumeID, replaced whole
-	dirtySets    atomic.Int64
+
+	_ cpu.CacheLinePad // every hit reads what is above, and other goroutines write what is below
+
+	dirtySets atomic.Int64
 
 	poolMu   sync.Mutex
 	pool     []Slot // also holds the slots that Restore took, until lockPool

@@ -82,8 +82,15 @@ stopped_sas_disk() {
 	await test -b "$disk"
 	noise 3 4 | dd of="$disk" bs=1M seek=64 iflag=fullblock oflag=direct status=none
 	new_cache "$disk" /dev/vda --cache-size 32MiB
-	serve --idle 3s
+	serve --idle 3s --power-method scsi-stop # scsi_debug has no standby
 	await_asleep
+	refuses 'not ready' sg_turs -v "$disk"
+	same "$(dd if=$VOLUME bs=1M skip=64 count=4 iflag=direct status=none | cksum)" "$(noise 3 4 | cksum)"
+	stop
+
+	# The same when someone else has stopped it.
+	new_cache "$disk" /dev/vda --cache-size 32MiB --force
+	serve --idle never
 	sg_start --stop --readonly "$disk"
 	refuses 'not ready' sg_turs -v "$disk"
 	same "$(dd if=$VOLUME bs=1M skip=64 count=4 iflag=direct status=none | cksum)" "$(noise 3 4 | cksum)"
