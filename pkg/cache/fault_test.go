@@ -273,3 +273,20 @@ func TestFlushedDataIsOnTheBareDiskInWriteThrough(t *testing.T) {
 		}
 	})
 }
+
+func TestAFlushCoversWritesThatAFullCacheSentToTheDisk(t *testing.T) {
+	inBubble(t, roomy, func(t *testing.T, r *rig) {
+		// Two volumes without their disks leave no slot that this one could have.
+		for _, name := range []string{"one", "two"} {
+			other, err := r.c.Attach(cache.Label{Name: name}, fakedev.New(8*MiB, sector), nil)
+			must(t, err)
+			expect(t, other.Write(make([]byte, 8*MiB), 0, 0), cache.ErrOffline)
+		}
+		must(t, r.write(4*MiB, block, 0))
+		if stats := r.v.Stats(); stats.DiskWrites != 1 {
+			t.Fatalf("the write was held: %+v", stats)
+		}
+		must(t, r.flush())
+		must(t, r.checkBareDisk(r.history.sinceFlush()))
+	})
+}

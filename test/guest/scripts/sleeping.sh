@@ -34,6 +34,9 @@ small_server() {
 	same "$(dd if=$VOLUME bs=1M skip=3000 count=1 iflag=direct status=none | cksum)" "$(noise 9 1 | cksum)"
 	await_standby
 	mark missed
+	sc wakes | grep read-miss
+	sc pin $FS/old1
+	sc pin --list | grep old1
 	umount $FS
 	stop
 }
