@@ -39,8 +39,8 @@ recover() {
 
 audit() {
 	blocks audit -size $DATA_MIB -ledger "$WORK/ledger" $FS/data
-	local name
-	while read -r name; do same "$(cat "$FS/$name")" "$name"; done <"$WORK/synced"
+	local name found
+	while read -r name; do read -r found <"$FS/$name"; same "$found" "$name"; done <"$WORK/synced"
 }
 
 # Blocks are overwritten and files made, and what has been flushed is noted on the host.
@@ -55,7 +55,7 @@ write_until_cut() {
 		echo $name >>"$WORK/synced"
 	done &
 	maker=$!
-	await busy_for $((DATA_MIB / 2 + SRANDOM % 16))
+	await busy_for $((DATA_MIB / 3 + SRANDOM % 8))
 	test -s "$WORK/synced"
 	kill -0 $writer
 	kill -0 $maker
