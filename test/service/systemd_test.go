@@ -18,7 +18,7 @@ func TestUnderSystemd(t *testing.T) {
 	command(t, ".", "./disks", dir)
 
 	console := boot(t, dir, "first-boot")
-	stopping := strings.LastIndex(console, "Stopping ssdcached") // the first is the restart
+	stopping := strings.LastIndex(console, "Stopping ssdcached")  // the first is the restart
 	for _, mount := range []string{"/srv/media", "/srv/backup"} { // one from fstab, and one by hand
 		if at := regexp.MustCompile(`Unmounted .*` + mount).FindStringIndex(console); at == nil || at[0] > stopping {
 			t.Fatalf("%s was not unmounted before the daemon stopped:\n%s", mount, console)
