@@ -84,7 +84,7 @@ sleep_then_write() {
 without_the_ssd() {
 	replay /dev/sda
 	sound /dev/sda
-	mount_fs -o ro /dev/sda
+	mount_fs /dev/sda
 	fingerprint $FS/kept | diff - "$WORK/kept"
 	audit
 	umount $FS
