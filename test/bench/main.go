@@ -27,7 +27,7 @@ func main() {
 	suiteNames := flag.String("suites", "block,files,pressure", "which suites to run")
 	stackNames := flag.String("stacks", "", "which stacks to run (default all)")
 	saved := flag.String("results", "", "a `file` of earlier results to add to")
-	chart := flag.String("chart", "docs/images/speed.svg", "where to draw the block jobs")
+	chart := flag.String("chart", "dist/speed.svg", "where to draw the block jobs")
 	flag.Parse()
 
 	results, err := load(*saved)

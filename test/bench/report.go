@@ -5,6 +5,8 @@ import (
 	"image/color"
 	"io"
 	"math"
+	"os"
+	"path/filepath"
 	"slices"
 	"strings"
 
@@ -94,5 +96,8 @@ func drawChart(path string, results []result) error {
 	}
 	p.NominalX(blockJobs...)
 	p.Legend.Top, p.X.Min, p.X.Max = true, -0.3, float64(len(blockJobs))+0.3
+	if err := os.MkdirAll(filepath.Dir(path), 0o755); err != nil {
+		return err
+	}
 	return p.Save(9*vg.Inch, 3.6*vg.Inch, path)
 }
