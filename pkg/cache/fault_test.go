@@ -98,8 +98,14 @@ func TestAFailingSSDIsDrainedAndPassedBy(t *testing.T) {
 				for range 100 {
 					must(t, r.request(rng))
 				}
+				must(t, r.write(8*MiB-2*block, block, 0))
 				must(t, r.flush())
+				synctest.Wait()
 				r.ssd.SetHook(failing(fails))
+				if name == "journal writes" {
+					// A write into a set that has its slot starts no eviction, so its own commit is the one that fails.
+					must(t, r.write(8*MiB-block, block, cache.FUA))
+				}
 				for range 300 {
 					synctest.Wait() // a write that overlaps the failing commit counts as lost
 					must(t, r.request(rng))
