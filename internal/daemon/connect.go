@@ -107,7 +107,7 @@ func (v *volume) connectAt(ctx context.Context, path string, choice DiskChoice) 
 	if err := d.checkApart(path, v); err != nil {
 		return err
 	}
-	file, err := claim(ctx, path, false, claimPatience)
+	file, err := claim(ctx, path, device.Options{Slow: true}, claimPatience)
 	if err != nil {
 		return err
 	}

@@ -98,7 +98,7 @@ func (f *formatter) openCache(ctx context.Context) (err error) {
 		}
 		return nil
 	}
-	if f.site.ssd, err = claim(ctx, path, false, claimPatience/5); err != nil {
+	if f.site.ssd, err = claim(ctx, path, device.Options{}, claimPatience/5); err != nil {
 		return fmt.Errorf("the cache device cannot be used: %w. Nothing was changed", err)
 	}
 	return nil
@@ -269,7 +269,7 @@ func (f *formatter) allocate(ctx context.Context) (err error) {
 	if s.ssd != nil {
 		s.close()
 	}
-	s.ssd, err = claim(ctx, s.path, false, 0)
+	s.ssd, err = claim(ctx, s.path, device.Options{}, 0)
 	return err
 }
 

@@ -169,7 +169,7 @@ func movedWith(path, oldAnchor, newAnchor string) string {
 }
 
 func openSite(ctx context.Context, path string, how access) (*site, error) {
-	ssd, err := claim(ctx, path, how.readOnly, how.patience)
+	ssd, err := claim(ctx, path, device.Options{ReadOnly: how.readOnly}, how.patience)
 	if err != nil {
 		return nil, explainCache(path, err)
 	}
@@ -201,9 +201,10 @@ func keyOf(id string, ssd *device.File) string {
 	return fmt.Sprintf("%x", sum[:12])
 }
 
-func claim(ctx context.Context, path string, readOnly bool, patience time.Duration) (*device.File, error) {
+func claim(ctx context.Context, path string, options device.Options, patience time.Duration) (*device.File, error) {
+	options.Exclusive = true
 	for deadline := time.Now().Add(patience); ; {
-		file, err := device.Open(path, device.Options{ReadOnly: readOnly, Exclusive: true})
+		file, err := device.Open(path, options)
 		if !errors.Is(err, device.ErrBusy) || time.Now().After(deadline) || !pause(ctx, 50*time.Millisecond) {
 			return file, err
 		}

@@ -76,7 +76,10 @@ func behavesLikeAnArray(t *testing.T, f *File, steps int) {
 	}
 }
 
-func TestFileBehavesLikeAnArray(t *testing.T) { behavesLikeAnArray(t, newFile(t, Options{}), 100) }
+func TestFileBehavesLikeAnArray(t *testing.T) {
+	behavesLikeAnArray(t, newFile(t, Options{}), 50)
+	behavesLikeAnArray(t, newFile(t, Options{Slow: true}), 50)
+}
 
 func TestAlignedIOAllocatesNothing(t *testing.T) {
 	f, p := newFile(t, Options{}), Buffer(4096)

@@ -59,7 +59,7 @@ func (f *File) ReadAt(p []byte, offset int64) (int, error) {
 func (f *File) read(p []byte, offset int64) (done int, _ error) {
 	f.bytesRead.Add(int64(len(p)))
 	for done < len(p) {
-		n, err := unix.Pread(f.fd, p[done:], offset+int64(done))
+		n, err := f.pread(p[done:], offset+int64(done))
 		switch {
 		case errors.Is(err, unix.EINTR):
 			continue
@@ -94,7 +94,11 @@ func (f *File) WriteAt(p []byte, offset int64) (int, error) {
 
 // WriteDurableAt is a write that survives a power cut once it returns. It says nothing of earlier writes.
 func (f *File) WriteDurableAt(p []byte, offset int64) error {
-	_, err := f.writeAt(p, offset, true)
+	_, err := f.writeAt(p, offset, f.regular)
+	if err == nil && !f.regular {
+		// On a block device the kernel follows a synchronous RWF_DSYNC write with a flush all the same.
+		return f.Flush()
+	}
 	return err
 }
 
@@ -116,7 +120,7 @@ func (f *File) writeAt(p []byte, offset int64, durable bool) (done int, err erro
 		if durable {
 			n, err = unix.Pwritev2(f.fd, [][]byte{chunk}, offset+int64(done), unix.RWF_DSYNC)
 		} else {
-			n, err = unix.Pwrite(f.fd, chunk, offset+int64(done))
+			n, err = f.pwrite(chunk, offset+int64(done))
 		}
 		if errors.Is(err, unix.EINTR) {
 			continue
