@@ -2,6 +2,7 @@ package daemon
 
 import (
 	"errors"
+	"sync/atomic"
 	"time"
 
 	"github.com/ssdcached/ssdcached/internal/metrics"
@@ -17,6 +18,8 @@ type ublkHandler struct {
 	v    *volume
 	ssd  int
 	tags []tag
+
+	preparing atomic.Int64 // the time spent on the next flush in advance, which counts as its latency
 }
 
 // tag is the state of one request in flight.
@@ -71,6 +74,20 @@ func (h *ublkHandler) Redirected(r *ublk.Request, ok bool) {
 	}
 	t.count++
 	h.v.tap.add(r.Offset, r.Length, write, r.Meta, took)
+}
+
+func (h *ublkHandler) PrepareFlush() {
+	start := time.Now()
+	h.v.PrepareFlush()
+	h.preparing.Add(int64(time.Since(start)))
+}
+
+func (h *ublkHandler) TryFlush() bool {
+	done, took := h.v.TryFlush(), time.Duration(h.preparing.Swap(0))
+	if done {
+		h.v.latencies.Observe(metrics.Flush, took, 1)
+	}
+	return done
 }
 
 func (h *ublkHandler) Serve(r *ublk.Request) error {

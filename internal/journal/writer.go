@@ -33,9 +33,10 @@ func NewWriter(dev Device, s *Superblock, last Position) *Writer {
 func (w *Writer) Position() Position { return w.at }
 
 // Fits reports whether Append has room for the batch.
-func (w *Writer) Fits(b *Batch) bool {
-	return w.used+int64(len(b.payloads)) <= w.Super.Geometry.HalfBlocks
-}
+func (w *Writer) Fits(b *Batch) bool { return w.HasRoom(len(b.payloads)) }
+
+// HasRoom reports whether the live half can take so many more blocks.
+func (w *Writer) HasRoom(blocks int) bool { return w.used+int64(blocks) <= w.Super.Geometry.HalfBlocks }
 
 // Append makes a commit durable. The data that it points at must be durable already.
 func (w *Writer) Append(b *Batch) error {

@@ -66,6 +66,23 @@ func (c *Cache) commit() error {
 	return c.commitLocked(changesOnly)
 }
 
+// commitIfBrief commits, unless that means waiting for another commit, many records or a snapshot.
+func (c *Cache) commitIfBrief() {
+	const fewSlots = 16
+	if c.degraded.Load() || !c.commitLock.tryTake() {
+		return
+	}
+	defer c.commitLock.give()
+	slots := 0
+	for next := c.pendingSlots.Load(); next != 0 && slots <= fewSlots; next = c.slots[next-1].nextPending {
+		slots++
+	}
+	// At worst each slot takes a block, and the other records one more.
+	if slots <= fewSlots && c.journal.HasRoom(slots+1) {
+		_ = c.commitLocked(changesOnly) // a failure degrades the cache, and is logged there
+	}
+}
+
 func (c *Cache) hasUncommitted() bool {
 	for _, v := range c.Volumes() {
 		if v.absorbed.behind() || v.stateVersion.behind() {

@@ -7,6 +7,7 @@ import (
 	"math/rand/v2"
 	"os"
 	"strconv"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -121,6 +122,7 @@ func (m machine) format(s shape) error {
 
 // rig is a running cache with one volume, and the model of that volume.
 type rig struct {
+	flushes atomic.Int64
 	machine
 	c       *cache.Cache
 	v       *cache.Volume
@@ -178,8 +180,20 @@ func must(t testing.TB, err error) {
 }
 
 func (r *rig) setMode(mode cache.Mode) { r.v.Configure(cache.Settings{Mode: mode}) }
-func (r *rig) flush() error            { return r.history.flush(r.v.Flush) }
-func (r *rig) drain() error            { return r.v.Drain(context.Background(), nil) }
+
+// flush takes the quick way every other time, as the daemon may.
+func (r *rig) flush() error {
+	return r.history.flush(func() error {
+		if r.flushes.Add(1)%2 == 1 {
+			if r.v.PrepareFlush(); r.v.TryFlush() {
+				return nil
+			}
+		}
+		return r.v.Flush()
+	})
+}
+
+func (r *rig) drain() error { return r.v.Drain(context.Background(), nil) }
 
 // write goes the way that the ublk handler does: as a hit if it can, else as a call.
 func (r *rig) write(offset, length int64, flags cache.Flags) error {

@@ -15,6 +15,15 @@ func newTurn() turn  { return make(turn, 1) }
 func (t turn) take() { t <- struct{}{} }
 func (t turn) give() { <-t }
 
+func (t turn) tryTake() bool {
+	select {
+	case t <- struct{}{}:
+		return true
+	default:
+		return false
+	}
+}
+
 func (t turn) takeUnless(ctx context.Context) error {
 	if err := ctx.Err(); err != nil {
 		return err

@@ -154,6 +154,23 @@ func (v *Volume) Flush() error {
 	return nil
 }
 
+// TryFlush is a Flush that has nothing to do. It never blocks. If it returns false, call Flush.
+func (v *Volume) TryFlush() (done bool) {
+	if v.absorbed.behind() || v.ahead.behind() || v.flushFailed() {
+		return false
+	}
+	v.counters.flushes.Add(1)
+	return true
+}
+
+// PrepareFlush does the cache device's part of the next flush, unless that could take long. It never
+// involves the disk, and leaves any failure for Flush to report.
+func (v *Volume) PrepareFlush() {
+	if v.absorbed.behind() {
+		v.c.commitIfBrief()
+	}
+}
+
 // flushDisk does not let discards alone, which are hints, restart the idle clock or fail a flush.
 func (v *Volume) flushDisk() error {
 	if v.bypassed.behind() {

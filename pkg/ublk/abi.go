@@ -8,6 +8,7 @@ const sectorShift = 9 // the protocol counts in 512 bytes, whatever the device's
 type command uint32
 
 const (
+	cmdGetAffinity    command = 0x80207501
 	cmdGetDeviceInfo  command = 0x80207502
 	cmdAddDevice      command = 0xC0207504
 	cmdDeleteDevice   command = 0xC0207505

@@ -107,7 +107,7 @@ func (c control) exchange(cmd command, header controlCommand, argument []byte) e
 		*(*controlCommand)(unsafe.Pointer(&entry.payload)) = header
 		answer, answered := completion{}, false
 		for ; !answered; answer, answered = r.pop() {
-			if err := r.enter(true); err != nil {
+			if err := r.enter(longWait); err != nil {
 				return err
 			}
 		}

@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"runtime"
 	"sync"
 	"time"
 
@@ -143,7 +142,7 @@ func (d *Device) Start(ctx context.Context, handler Handler) error {
 	// All that is slow or can fail comes before the takeover, as dying in the middle of one can
 	// strand the device.
 	char, release := -1, make(chan struct{})
-	err := d.startQueues(handler, func() int { <-release; return char })
+	err := d.startQueues(ctx, handler, func() int { <-release; return char })
 	if err == nil {
 		char, err = d.claim(ctx)
 	}
@@ -168,18 +167,20 @@ func (d *Device) Start(ctx context.Context, handler Handler) error {
 }
 
 // startQueues readies each queue's thread, which then waits for /dev/ublkcN, or for -1 to give up.
-func (d *Device) startQueues(handler Handler, awaitChar func() int) error {
+func (d *Device) startQueues(ctx context.Context, handler Handler, awaitChar func() int) error {
 	for id := range d.info.queues {
 		q, err := newQueue(id, d.info, d.control.dialect, handler)
 		if err != nil {
 			return err
 		}
 		d.queues = append(d.queues, q)
+		senders := d.senders(ctx, id)
 		d.running.Add(1)
 		addProcessors(1)
 		prepared := make(chan error)
 		onOwnThread(func() {
 			defer func() { go d.retire(q, unix.Gettid()) }()
+			keepOff(senders)
 			prepared <- q.prepare()
 			char := awaitChar()
 			if char < 0 {
@@ -341,12 +342,4 @@ func (d *Device) awaitQueues(ctx context.Context) error {
 
 func (d *Device) send(ctx context.Context, cmd command, data uint64, argument []byte) error {
 	return d.control.send(ctx, cmd, d.info.number, data, argument)
-}
-
-var processors sync.Mutex
-
-func addProcessors(n int) {
-	processors.Lock()
-	defer processors.Unlock()
-	runtime.GOMAXPROCS(max(1, runtime.GOMAXPROCS(0)+n))
 }

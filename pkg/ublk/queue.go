@@ -3,10 +3,8 @@ package ublk
 import (
 	"fmt"
 	"os"
-	"runtime"
 	"sync"
 	"sync/atomic"
-	"time"
 	"unsafe"
 
 	"golang.org/x/sys/unix"
@@ -18,10 +16,6 @@ const (
 	kindTransfer = 1 << 16
 	kindDoorbell = 2 << 16
 )
-
-// yieldEvery keeps a busy queue just inside the 10 ms after which the runtime takes a goroutine's
-// processor. Each taking sends the runtime's monitor thread back to waking every 20 µs.
-const yieldEvery = 8 * time.Millisecond
 
 // slot is a tag's state. The queue's thread owns it, except while its worker runs Serve.
 type slot struct {
@@ -36,6 +30,7 @@ type queue struct {
 	id      uint16
 	dialect dialect
 	handler Handler
+	flusher flusher
 
 	ring        *ring
 	char        int32 // /dev/ublkcN
@@ -50,6 +45,7 @@ type queue struct {
 	leaving  bool     // leave, as of this round
 	withheld []uint16 // answers kept back while leaving
 	spare    []uint16
+	wait     waiting // how the next round waits
 
 	// The rest is shared with other goroutines.
 	leave    atomic.Bool
@@ -77,9 +73,10 @@ func newQueue(id uint16, info deviceInfo, d dialect, handler Handler) (*queue, e
 		buffers[i] = 0
 	}
 	q := &queue{
-		id: id, dialect: d, handler: handler, buffers: buffers, doorbell: doorbell,
+		id: id, dialect: d, handler: handler, buffers: buffers, doorbell: doorbell, wait: longWait,
 		slots: make([]slot, depth), served: make([]uint16, 0, depth), spare: make([]uint16, 0, depth),
 	}
+	q.flusher.handler, _ = handler.(QuickFlusher)
 	for tag := range q.slots {
 		q.slots[tag].buffer = buffers[tag*size : (tag+1)*size : (tag+1)*size]
 		q.slots[tag].request.Index = int(id)*depth + tag
@@ -87,8 +84,7 @@ func newQueue(id uint16, info deviceInfo, d dialect, handler Handler) (*queue, e
 	return q, nil
 }
 
-// prepare makes the calling thread the queue's own. The thread is not tied to the CPU whose requests
-// it gets: there it would take turns with their sender, which halves the throughput of a deep queue.
+// prepare makes the calling thread the queue's own.
 func (q *queue) prepare() (err error) {
 	q.ring, err = newRing(len(q.slots)+1, setupSubmitAll|setupCoopTaskrun|setupSingleIssuer|setupDeferTaskrun)
 	if err != nil {
@@ -119,25 +115,28 @@ func (q *queue) attach(char int) (err error) {
 
 // run serves until the kernel has ended every tag, or the queue is told to leave.
 func (q *queue) run() error {
-	yielded := time.Now()
 	for q.live > 0 {
 		if q.leaving = q.leave.Load(); q.leaving && q.busy == 0 {
 			return q.handBack()
 		}
-		if err := q.ring.enter(true); err != nil {
+		if err := q.ring.enter(q.wait); err != nil {
 			return err
 		}
-		for c, ok := q.ring.pop(); ok; c, ok = q.ring.pop() {
+		c, ok := q.ring.pop()
+		if q.wait = longWait; ok && signalsPreempt {
+			q.wait = briefWait
+		}
+		for ; ok; c, ok = q.ring.pop() {
 			if err := q.handle(c); err != nil {
 				return err
 			}
 		}
-		if time.Since(yielded) > yieldEvery {
+		if q.busy == 0 && !q.leaving && q.flusher.expectsFlush() {
+			// The writer hears of its write first, and turns round while the flush is prepared.
 			if err := q.ring.submit(); err != nil {
 				return err
 			}
-			runtime.Gosched()
-			yielded = time.Now()
+			q.flusher.prepare()
 		}
 	}
 	return nil
@@ -194,6 +193,7 @@ func (q *queue) begin(tag uint16) {
 	r := &s.request
 	r.Op, r.FUA, r.Meta = Op(d.opFlags), d.opFlags&flagFUA != 0, d.opFlags&flagMeta != 0
 	r.Offset, r.Length, r.Data = int64(d.start)<<sectorShift, int64(d.sectors)<<sectorShift, nil
+	q.flusher.see(r.Op, q.busy == 1)
 	switch r.Op {
 	case OpRead, OpWrite:
 		r.Data = s.buffer[:r.Length]
@@ -203,6 +203,11 @@ func (q *queue) begin(tag uint16) {
 		}
 	case OpFlush:
 		r.Offset, r.Length = 0, 0
+		if q.flusher.try() {
+			s.result = 0
+			q.answer(tag)
+			return
+		}
 	case OpDiscard, OpWriteZeroes:
 	default:
 		s.result = -int32(unix.EOPNOTSUPP)
@@ -240,6 +245,7 @@ func (q *queue) delegate(tag uint16) {
 		go q.worker(tag, s.work)
 	}
 	s.work <- struct{}{}
+	q.wait = longWait // other threads are slow to take a goroutine from one that seems to be running
 }
 
 func (q *queue) worker(tag uint16, work <-chan struct{}) {

@@ -3,7 +3,6 @@ package ublk
 import (
 	"errors"
 	"fmt"
-	"runtime"
 	"sync/atomic"
 	"unsafe"
 
@@ -62,15 +61,29 @@ func (r *ring) push() *submission {
 	return entry
 }
 
+type waiting uint8
+
+const (
+	noWait waiting = iota
+	longWait
+	// briefWait hides from the runtime, which would otherwise take the processor of a busy queue every
+	// 10 ms and then poll for more to take. The runtime's signal to preempt ends the wait.
+	briefWait
+)
+
 // enter submits what was pushed and, if asked, waits for a completion. A signal may end the wait
 // early and a shortage of memory the submission, so callers loop.
-func (r *ring) enter(wait bool) error {
+func (r *ring) enter(wait waiting) error {
 	atomic.StoreUint32(r.sqTail, r.queued)
 	var atLeast, flags uintptr
-	if wait {
+	if wait != noWait {
 		atLeast, flags = 1, enterGetEvents
 	}
-	_, _, errno := unix.Syscall6(unix.SYS_IO_URING_ENTER, uintptr(r.fd), uintptr(r.unsubmitted()), atLeast, flags, 0, 0)
+	call := unix.Syscall6
+	if wait == briefWait {
+		call = unix.RawSyscall6
+	}
+	_, _, errno := call(unix.SYS_IO_URING_ENTER, uintptr(r.fd), uintptr(r.unsubmitted()), atLeast, flags, 0, 0)
 	switch errno {
 	case 0, unix.EINTR, unix.EAGAIN, unix.EBUSY, unix.ENOMEM:
 		return nil
@@ -81,7 +94,7 @@ func (r *ring) enter(wait bool) error {
 // submit hands over all that was pushed, and collects nothing.
 func (r *ring) submit() error {
 	for r.unsubmitted() > 0 {
-		if err := r.enter(false); err != nil {
+		if err := r.enter(noWait); err != nil {
 			return err
 		}
 	}
@@ -123,26 +136,6 @@ func explainRingSetup(err error) error {
 		return fmt.Errorf("%w: this kernel's io_uring is too old (%w); Linux 6.1 or later is needed", ErrUnavailable, err)
 	}
 	return fmt.Errorf("io_uring_setup: %w", err)
-}
-
-// onOwnThread runs work in the background on a thread that ends with it. The kernel ties a ring's
-// requests to their thread, and lets a queue be taken over only once its thread is gone.
-func onOwnThread(work func()) {
-	go func() {
-		runtime.LockOSThread()
-		if unix.Gettid() != unix.Getpid() {
-			work()
-			return
-		}
-		// Go never ends the main thread. Occupy it until the work has found another.
-		placed := make(chan struct{})
-		onOwnThread(func() {
-			close(placed)
-			work()
-		})
-		<-placed
-		runtime.UnlockOSThread()
-	}()
 }
 
 // allocate returns page-aligned memory that Go neither moves nor frees, as the kernel needs.

@@ -77,6 +77,17 @@ type Handler interface {
 	Serve(r *Request) error
 }
 
+// QuickFlusher is a [Handler] that can spare some flushes the way to a goroutine and back.
+// Both methods run on a queue's thread.
+type QuickFlusher interface {
+	// TryFlush is offered each flush first, and must not block. If it returns false, Serve gets the flush.
+	TryFlush() (done bool)
+
+	// PrepareFlush may do the work of a flush that has come or is expected, if that is brief. It
+	// is called only while the queue serves a lone writer, whose next request has to wait for it.
+	PrepareFlush()
+}
+
 var (
 	// ErrUnavailable means that this kernel or process cannot use ublk. The error that wraps it says why.
 	ErrUnavailable = errors.New("ublk is not available")
