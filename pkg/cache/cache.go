@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/ssdcached/ssdcached/internal/handover"
+	"github.com/ssdcached/ssdcached/internal/hugepage"
 	"github.com/ssdcached/ssdcached/internal/journal"
 	"github.com/ssdcached/ssdcached/internal/policy"
 	"github.com/ssdcached/ssdcached/pkg/setmap"
@@ -99,7 +100,7 @@ func newCache(ssd Device, super *journal.Superblock, options Options) *Cache {
 		store:     options.Store,
 		log:       cmp.Or(options.Log, slog.New(slog.DiscardHandler)),
 		sets:      setmap.New(super.Geometry.Slots, super.Geometry.BlocksPerSet()),
-		slots:     make([]slotControl, super.Geometry.Slots),
+		slots:     hugepage.Make[slotControl](super.Geometry.Slots),
 		handover:  handover.New(options.Handover),
 		adminMu:   newTurn(),
 		attention: newSignal(),

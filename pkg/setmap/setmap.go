@@ -13,6 +13,8 @@ import (
 	"sync/atomic"
 
 	"golang.org/x/sys/cpu"
+
+	"github.com/ssdcached/ssdcached/internal/hugepage"
 )
 
 // BlockSize is the unit of valid and dirty, in bytes.
@@ -39,18 +41,6 @@ type Usage struct {
 	ValidBlocks, DirtyBlocks int64
 }
 
-const setsPerPage = 1024
-
-// page holds slot numbers plus one, so that zero means unmapped.
-type page [setsPerPage]atomic.Uint32
-
-type table struct {
-	pages     []atomic.Pointer[page]
-	dirtySets []atomic.Uint64 // a bit for each set, which gives write-back its disk order
-
-	sets, dirty, validBlocks, dirtyBlocks atomic.Int64
-}
-
 // Map is the set map of one cache.
 type Map struct {
 	blocksPerSet int
@@ -75,8 +65,8 @@ func New(slots, blocksPerSet int) *Map {
 	m := &Map{
 		blocksPerSet: blocksPerSet,
 		words:        wordsFor(blocksPerSet),
-		bitmaps:      make([]uint64, slots*2*wordsFor(blocksPerSet)),
-		slots:        make([]slotInfo, slots),
+		bitmaps:      hugepage.Make[uint64](slots * 2 * wordsFor(blocksPerSet)),
+		slots:        hugepage.Make[slotInfo](slots),
 		pool:         make([]Slot, slots),
 	}
 	for i := range m.pool {
@@ -190,14 +180,10 @@ func (m *Map) Restore(slot Slot, key Key, class Class) {
 
 func (m *Map) bind(slot Slot, key Key, class Class) {
 	t := m.table(key.Volume)
-	entry := &t.pages[key.Set/setsPerPage]
-	if entry.Load() == nil {
-		entry.CompareAndSwap(nil, new(page))
-	}
 	m.update(slot, func(old slotState) slotState { return old&queued | newState(key, class) })
 	m.order.counts[class].Add(1)
 	t.sets.Add(1)
-	entry.Load()[key.Set%setsPerPage].Store(uint32(slot) + 1)
+	t.pageOf(key.Set)[key.Set%setsPerPage].Store(uint32(slot) + 1)
 }
 
 // Release ends a slot's mapping and returns it to the pool, dirty or not.
