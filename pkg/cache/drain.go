@@ -73,7 +73,7 @@ func (v *Volume) PrepareStandby(ctx context.Context) error {
 	err := errOutpaced
 	for pass := 0; pass < mostPasses && errors.Is(err, errOutpaced); pass++ {
 		if err = v.writeBackInstant(ctx, disk, min(int64(leastAtOnce)<<pass, mostAtOnce)); errors.Is(err, errOutpaced) {
-			if failure := v.writeBackPass(ctx, disk, nil); failure != nil {
+			if failure := v.writeBackPass(ctx, disk, v.yieldToBursts(ctx)); failure != nil {
 				return failure
 			}
 		}
@@ -95,6 +95,23 @@ func (v *Volume) PrepareStandby(ctx context.Context) error {
 	}
 	v.lastAnswer.Store(0)
 	return nil
+}
+
+// yieldToBursts returns what to call after each batch of a pass. It waits for as long as the dirty data
+// grows faster than the disk took that batch: the disk can't stop yet, and the writers need the SSD.
+func (v *Volume) yieldToBursts(ctx context.Context) func() {
+	const interval = 500 * time.Millisecond
+	dirty := func() int64 { return v.usage().DirtyBlocks * blockSize }
+	began, wasDirty, wasWritten := time.Now(), dirty(), v.counters.writtenBackBytes.Load()
+	return func() {
+		written := v.counters.writtenBackBytes.Load() - wasWritten
+		diskTakes := float64(written) * interval.Seconds() / time.Since(began).Seconds()
+		for outpaced := written > 0 && dirty() > wasDirty; outpaced; {
+			wasDirty = dirty()
+			outpaced = pause(ctx, interval) == nil && float64(dirty()-wasDirty) > diskTakes
+		}
+		began, wasDirty, wasWritten = time.Now(), dirty(), v.counters.writtenBackBytes.Load()
+	}
 }
 
 func (v *Volume) writeBackInstant(ctx context.Context, disk *diskUse, limit int64) error {

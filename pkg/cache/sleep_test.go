@@ -282,3 +282,30 @@ func TestWriteBackGoesInDiskOrderInMergedRuns(t *testing.T) {
 		}
 	})
 }
+
+func TestStandbyWaitsOutABurstOfWrites(t *testing.T) {
+	inBubble(t, shape{slots: 2000, setSize: 64 * KiB, diskSize: 64 * MiB, ssdSector: sector}, func(t *testing.T, r *rig) {
+		r.sleep(t)
+		r.disk.SetHook(func(fakedev.Request) error { time.Sleep(20 * time.Millisecond); return nil })
+		const every = 3 * block // so that no two blocks share a run
+		place := int64(0)
+		burst := func(blocks int) {
+			for range blocks {
+				must(t, r.write(place, block, 0))
+				place += every
+				time.Sleep(2 * time.Millisecond)
+			}
+		}
+		burst(1000)
+		prepared := make(chan error, 1)
+		go func() { prepared <- r.v.PrepareStandby(context.Background()) }()
+		burst(1000) // outlasts one batch
+		r.disk.Requests()
+		burst(2000)
+		expectNoRequests(t, "disk", r.disk)
+		must(t, <-prepared)
+		if dirty := r.v.Usage().DirtyBytes; dirty != 0 {
+			t.Errorf("%d bytes are dirty after the burst", dirty)
+		}
+	})
+}
