@@ -42,10 +42,18 @@ func (v *Volume) lockWithSlot(key setmap.Key, class setmap.Class) (s *stripe, sl
 }
 
 // hasItsShare reports whether a volume has as many dirty sets as it may. What is left over keeps the
-// other volumes going while this one's disk is busy or dead.
+// hottest clean sets cached, and other volumes going while this one's disk is busy or dead.
 func (v *Volume) hasItsShare() bool {
-	return len(v.c.Volumes()) > 1 && v.usage().DirtySets >= len(v.c.slots)*3/4
+	c, dirty := v.c, v.usage().DirtySets
+	if len(c.Volumes()) > 1 && dirty >= len(c.slots)*3/4 {
+		return true
+	}
+	// Without a disk to wait for, taking the write matters more.
+	usable := len(c.slots) - c.sets.Count(setmap.Pinned)
+	return dirty > 0 && dirty >= usable-usable/10-c.sets.Reserve() && v.canWriteBack()
 }
+
+func (v *Volume) canWriteBack() bool { return !v.stuck.Load() && v.connection.Load() != nil }
 
 // awaitRoom returns true when a write is worth trying again, and false if the disk should take it.
 // A writer waits for its own disk only, never for another volume's.
@@ -55,7 +63,7 @@ func (v *Volume) awaitRoom() bool {
 	if !v.hasItsShare() && c.refillPool() {
 		return true
 	}
-	if v.usage().DirtySets == 0 || v.stuck.Load() || v.connection.Load() == nil {
+	if v.usage().DirtySets == 0 || !v.canWriteBack() {
 		return false
 	}
 	v.counters.stalls.Add(1)

@@ -168,6 +168,33 @@ func TestOnlyAFullOrOldCacheWakesTheDiskForWrites(t *testing.T) {
 	})
 }
 
+func TestAFloodOfWritesLeavesTheHottestSetsCached(t *testing.T) {
+	inBubble(t, shape{slots: 64, setSize: 64 * KiB, diskSize: 64 * MiB, ssdSector: sector}, func(t *testing.T, r *rig) {
+		const hot, hotSize = 4 * MiB, 3 * 64 * KiB
+		must(t, r.read(hot, hotSize))
+		synctest.Wait()
+		r.disk.SetHook(func(fakedev.Request) error { time.Sleep(20 * time.Millisecond); return nil })
+		flooded := make(chan error, 1)
+		go func() {
+			var err error
+			for set := int64(0); set < 400 && err == nil; set++ {
+				time.Sleep(5 * time.Millisecond)
+				err = r.write(8*MiB+set*2*64*KiB, block, 0)
+			}
+			flooded <- err
+		}()
+		for len(flooded) == 0 {
+			began := time.Now()
+			if must(t, r.read(hot, hotSize)); time.Since(began) > 0 {
+				t.Errorf("a read of the hot sets waited %v for the disk", time.Since(began))
+				break
+			}
+			time.Sleep(10 * time.Millisecond)
+		}
+		must(t, <-flooded)
+	})
+}
+
 func TestAHitIsServedDuringASpinUp(t *testing.T) {
 	inBubble(t, roomy, func(t *testing.T, r *rig) {
 		must(t, r.read(0, 64*KiB))

@@ -13,7 +13,8 @@ import (
 type Class uint8
 
 const (
-	// Cold sets, fetched ahead or scanned, go first while they hold over a quarter of the slots.
+	// Cold sets, fetched ahead or scanned, go first while they hold over a quarter of the slots,
+	// or while under a quarter of the slots is clean.
 	Cold Class = iota
 	// Normal sets are the working set.
 	Normal
@@ -147,7 +148,7 @@ func (m *Map) Victim(accept func(Slot) bool) (Slot, bool) {
 	switch {
 	case m.Count(Kept) > len(m.slots)/2:
 		preference = [...]Class{Kept, Cold, Normal}
-	case m.Count(Cold) > len(m.slots)/4:
+	case m.Count(Cold) > len(m.slots)/4, m.DirtySets() > len(m.slots)*3/4:
 		preference = [...]Class{Cold, Normal, Kept}
 	}
 	for _, class := range preference {
