@@ -81,7 +81,10 @@ func (v *volume) powerChanged(to spindown.State) {
 	switch to {
 	case spindown.Standby:
 		v.watcher.Rest()
-	case spindown.Active, spindown.CannotStop:
+	case spindown.Active:
+		v.EndRest()
+		v.Nudge()
+	case spindown.CannotStop:
 		v.Nudge()
 	}
 }

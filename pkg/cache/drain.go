@@ -26,15 +26,16 @@ func (v *Volume) Drain(ctx context.Context, progress func(left int64)) error {
 	v.draining.Add(1)
 	defer v.draining.Add(-1)
 	v.awaitAbsorbing()
+	report := func() {
+		if progress != nil {
+			progress(v.usage().DirtyBlocks * blockSize)
+		}
+	}
 	if v.usage().DirtySets > 0 || v.bypassed.behind() {
 		err := v.withDisk(reasonDrain, 0, 0, func(disk *diskUse) error {
 			for v.usage().DirtySets > 0 {
-				err := v.writeBackPass(ctx, disk, func() {
-					if progress != nil {
-						progress(v.usage().DirtyBlocks * blockSize)
-					}
-				})
-				if err != nil {
+				err := v.writeBackPass(ctx, disk, report)
+				if report(); err != nil {
 					return err
 				}
 				if v.usage().DirtySets > 0 {
@@ -97,16 +98,18 @@ func (v *Volume) PrepareStandby(ctx context.Context) error {
 	return nil
 }
 
-// yieldToBursts returns what to call after each batch of a pass. It waits for as long as the dirty data
-// grows faster than the disk took that batch: the disk can't stop yet, and the writers need the SSD.
+// yieldToBursts returns what to call between the batches of a pass. It waits while the dirty data grows
+// faster than the disk took the last batch: the disk can't stop yet, and the writers need the SSD.
+// The wait is bounded, as a scattered batch says little about the next.
 func (v *Volume) yieldToBursts(ctx context.Context) func() {
-	const interval = 500 * time.Millisecond
+	const interval, longest = 500 * time.Millisecond, 5 * time.Second
 	dirty := func() int64 { return v.usage().DirtyBlocks * blockSize }
 	began, wasDirty, wasWritten := time.Now(), dirty(), v.counters.writtenBackBytes.Load()
 	return func() {
 		written := v.counters.writtenBackBytes.Load() - wasWritten
 		diskTakes := float64(written) * interval.Seconds() / time.Since(began).Seconds()
-		for outpaced := written > 0 && dirty() > wasDirty; outpaced; {
+		until := time.Now().Add(longest)
+		for outpaced := written > 0 && dirty() > wasDirty; outpaced && time.Now().Before(until); {
 			wasDirty = dirty()
 			outpaced = pause(ctx, interval) == nil && float64(dirty()-wasDirty) > diskTakes
 		}
@@ -137,6 +140,9 @@ func (v *Volume) writeBackInstant(ctx context.Context, disk *diskUse, limit int6
 // Resting reports whether the disk was prepared for standby, by this process or its predecessor, and
 // has had no request since.
 func (v *Volume) Resting() bool { return v.c.handover.Has(v.id, handover.Resting) }
+
+// EndRest notes that the disk spins although it has had no request, so that a successor does not take it for asleep.
+func (v *Volume) EndRest() { v.c.handover.Set(v.id, handover.Resting, false) }
 
 // comeToRest does the last of a volume's work before Close.
 func (v *Volume) comeToRest() (err error) {

@@ -278,7 +278,7 @@ func (v *Volume) writeBackBatch(ctx context.Context, disk *diskUse, from setmap.
 
 // writeBackPass goes once over the disk, so that all that was written before the call is on it. It
 // goes on past errors, to save what it can, unless the disk takes nothing at all.
-func (v *Volume) writeBackPass(ctx context.Context, disk *diskUse, afterBatch func()) (failure error) {
+func (v *Volume) writeBackPass(ctx context.Context, disk *diskUse, betweenBatches func()) (failure error) {
 	const hopeless = 3 // batches in a row
 	began, fruitless := time.Now(), 0
 	for from, more := setmap.Set(0), true; more && fruitless < hopeless && ctx.Err() == nil; {
@@ -291,8 +291,8 @@ func (v *Volume) writeBackPass(ctx context.Context, disk *diskUse, afterBatch fu
 		if fruitless++; v.counters.writtenBackBytes.Load() > before || !v.failing.Load() {
 			fruitless = 0
 		}
-		if afterBatch != nil {
-			afterBatch()
+		if more && betweenBatches != nil {
+			betweenBatches()
 		}
 	}
 	if failure == nil {
