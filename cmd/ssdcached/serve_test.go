@@ -148,6 +148,19 @@ func TestUnflushedWritesOutliveAKillAndTheStateDirectory(t *testing.T) {
 	b.holds("disk", data, true)
 }
 
+func TestDrainFlushesWhatAKilledDaemonWroteThrough(t *testing.T) {
+	b := newBench(t)
+	b.serve("--mode write-through")
+	b.write()
+	b.stop(syscall.SIGKILL)
+	b.must(os.Rename("disk", "away"))
+	for range 2 { // the flush stays owed
+		b.expect(1, "absent", "drain")
+	}
+	b.must(os.Rename("away", "disk"))
+	b.expect(0, "has everything", "drain")
+}
+
 func TestLiveCommands(t *testing.T) {
 	b := newBench(t)
 	b.serve("")

@@ -32,6 +32,9 @@ func (v *volume) connect(ctx context.Context, choice DiskChoice) error {
 		}
 		return nil
 	}
+	if v.halfRemoved != nil {
+		return v.halfRemoved
+	}
 	path, err := v.findDisk(choice)
 	if err == nil {
 		err = v.connectAt(ctx, path, choice)
@@ -41,6 +44,11 @@ func (v *volume) connect(ctx context.Context, choice DiskChoice) error {
 	}
 	v.setProblem(err)
 	return err
+}
+
+// needsChoice reports whether only the user can settle what became of the disk.
+func needsChoice(err error) bool {
+	return errors.Is(err, cache.ErrDiskChanged) || errors.Is(err, cache.ErrStaleUser)
 }
 
 func (v *volume) setProblem(err error) {
@@ -120,7 +128,14 @@ func (v *volume) connectAt(ctx context.Context, path string, choice DiskChoice) 
 		return err
 	}
 	// The label takes the new identity only once the engine has accepted the disk's size and contents.
-	err = v.Connect(cache.Disk{Device: l.disk, Power: l.power, Identity: v.Info().Identity, IfChanged: choice.IfChanged})
+	disk := cache.Disk{Device: l.disk, Power: l.power, Identity: v.Info().Identity, IfChanged: choice.IfChanged, InUse: func() bool { return v.inUse(ctx) }}
+	err = v.Connect(disk)
+	// The users of a waiting device can't unmount it, so their requests are failed.
+	if errors.Is(err, cache.ErrStaleUser) && choice.IfChanged == cache.KeepDisk && v.servedAt() == "" {
+		if _, err = removeOrphan(ctx, v.owner(), true); err == nil {
+			err = v.Connect(disk)
+		}
+	}
 	if err != nil {
 		l.close()
 		return fmt.Errorf("%s: %w", path, err)
@@ -167,6 +182,15 @@ func (v *volume) explainDisk(path string, err error) error {
 			"  ssdcached drain %[1]s --if-changed keep-disk    drops the cache's writes; right if the bare disk was mounted or repaired\n"+
 			"  ssdcached drain %[1]s --if-changed keep-cache   lays them over the disk; right only if the change lies elsewhere, such as in the partition table\n"+
 			"Then run fsck. To keep both, copy %[3]s and %[4]s first", v.name, err, path, v.d.site.path)
+	case errors.Is(err, cache.ErrStaleUser):
+		first := "fails the requests of that user; unmount it then"
+		if v.servedAt() != "" {
+			first = "works once the volume is unmounted"
+		}
+		return fmt.Errorf("volume %[1]s: %[2]w. A filesystem that is still mounted would write old metadata over the change. Nothing was changed. Choose:\n"+
+			"  ssdcached drain %[1]s --if-changed keep-disk    %[3]s; right if the bare disk was mounted or repaired\n"+
+			"  ssdcached drain %[1]s --if-changed keep-cache   lets the user go on; right only if the change lies elsewhere, such as in the partition table\n"+
+			"Then run fsck", v.name, err, first)
 	case errors.Is(err, cache.ErrWrongDisk) && path != "":
 		return fmt.Errorf("volume %s: %w. It was not touched. %s. To resize a disk, give it its old size, run 'ssdcached detach', resize it, and attach it again", v.name, err, risk)
 	case errors.Is(err, cache.ErrWrongDisk):

@@ -52,7 +52,7 @@ var Drain = command("drain", func(d *Daemon, ctx context.Context, request DrainR
 		if chosen != nil && v != chosen {
 			choice = DiskChoice{}
 		}
-		if before.DirtyBytes > 0 || choice.Clone {
+		if before.DirtyBytes > 0 || before.Unflushed || choice.Clone || choice.IfChanged != cache.Refuse {
 			if err := v.reach(ctx, choice); err != nil {
 				return err
 			}
@@ -199,8 +199,9 @@ func (v *volume) prepareDetach(ctx context.Context, request DetachRequest, progr
 		if err := v.withdraw(ctx); err != nil {
 			return fmt.Errorf("volume %s: %w. Nothing was changed. Unmount it, or end its clients, first", v.name, err)
 		}
+		v.look.raise() // to serve it again, should the rest fail
 	}
-	if v.Usage().DirtyBytes > 0 || request.Disk.Path != "" || v.servedAt() != "" {
+	if stats := v.Stats(); stats.DirtyBytes > 0 || stats.Unflushed || request.Disk.Path != "" || v.servedAt() != "" {
 		if err := v.connect(ctx, request.Disk); err != nil && (!request.Abandon || request.Disk.Path != "" || errors.Is(err, device.ErrBusy)) {
 			return err
 		}
@@ -233,7 +234,9 @@ func (v *volume) remove(ctx context.Context, abandon bool) error {
 	}
 	v.disconnect()
 	if err := v.Abandon(); err != nil {
-		return fmt.Errorf("volume %s is no longer served, but the cache device could not note that: %w. Stop the daemon, and run 'ssdcached detach --cache-lost'", v.name, err)
+		v.halfRemoved = fmt.Errorf("volume %s is no longer served, but the cache device could not note that: %w. Stop the daemon, and run 'ssdcached detach --cache-lost'", v.name, err)
+		v.setProblem(v.halfRemoved)
+		return v.halfRemoved
 	}
 	v.removed = true
 	v.look.raise()

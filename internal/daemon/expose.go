@@ -13,6 +13,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"syscall"
 	"time"
 
 	"github.com/ssdcached/ssdcached/internal/config"
@@ -68,6 +69,22 @@ func isOpen(path string) bool {
 	})
 }
 
+// inUse reports whether the volume, served or waiting, is mounted or open. The caller holds admin.
+func (v *volume) inUse(ctx context.Context) bool {
+	if v.servedAt() != "" && v.ublk == nil {
+		return v.d.nbd.Clients(v.name) > 0
+	}
+	path, err := ublk.Find(ctx, v.owner())
+	if err != nil {
+		return false
+	}
+	claim, err := os.OpenFile(path, os.O_RDONLY|os.O_EXCL, 0)
+	if err == nil {
+		_ = claim.Close()
+	}
+	return errors.Is(err, syscall.EBUSY) || isOpen(path)
+}
+
 // planNumbers gives each volume the device number that it is told to have or had before, and the others the lowest left.
 func (d *Daemon) planNumbers() {
 	d.numberMu.Lock()
@@ -108,6 +125,9 @@ func (v *volume) expose(ctx context.Context) (err error) {
 		err = fmt.Errorf("volume %s cannot be served, and its data is untouched: %w", v.name, err)
 		v.setProblem(err)
 		return err
+	}
+	if v.link.Load() != nil {
+		v.setProblem(nil)
 	}
 	v.d.log.Info("serving", "volume", v.name, "device", v.servedAt(), "disk", v.Info().Path, "mode", v.Stats().Mode)
 	return nil

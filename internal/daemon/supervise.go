@@ -9,7 +9,6 @@ import (
 
 	"github.com/ssdcached/ssdcached/internal/device"
 	"github.com/ssdcached/ssdcached/internal/uevent"
-	"github.com/ssdcached/ssdcached/pkg/cache"
 	"github.com/ssdcached/ssdcached/pkg/ublk"
 )
 
@@ -26,7 +25,7 @@ func (v *volume) bringUp(ctx context.Context, choice DiskChoice) error {
 	if err != nil {
 		// A mounted filesystem is better off with hits than with waiting, unless the cache may be
 		// out of date, or a mistake that is quickly mended would turn its misses into errors.
-		betterWait := errors.Is(err, cache.ErrDiskChanged) || errors.Is(err, device.ErrBusy) || choice.Path != ""
+		betterWait := needsChoice(err) || errors.Is(err, device.ErrBusy) || choice.Path != ""
 		if d.serving && d.nbd == nil && !betterWait && v.servedAt() == "" && v.waiting(ctx) {
 			return errors.Join(err, v.expose(ctx))
 		}
@@ -79,7 +78,7 @@ func (v *volume) supervise() {
 func (v *volume) tend(ctx context.Context) bool {
 	v.admin.Lock()
 	defer v.admin.Unlock()
-	if v.removed || ctx.Err() != nil {
+	if v.removed || v.halfRemoved != nil || ctx.Err() != nil {
 		return false
 	}
 	if l := v.link.Load(); l != nil && l.vanished() {
@@ -89,8 +88,8 @@ func (v *volume) tend(ctx context.Context) bool {
 	v.mu.Lock()
 	before := v.problem
 	v.mu.Unlock()
-	// Only the user can settle a changed disk, and each look at it would keep it awake.
-	if !errors.Is(before, cache.ErrDiskChanged) {
+	// Each look at a changed disk would keep it awake.
+	if !needsChoice(before) {
 		if err := v.bringUp(ctx, DiskChoice{}); err != nil && ctx.Err() == nil && (before == nil || cause(before) != cause(err)) {
 			v.d.log.Warn(err.Error())
 		}

@@ -38,13 +38,14 @@ type volume struct {
 	key  string // of its values in the state directory
 
 	// admin is held to connect, expose, disconnect or remove the volume. It may be held across disk I/O.
-	admin     sync.Mutex
-	removed   bool
-	connected bool         // it has had its disk in this run
-	number    int          // the N of /dev/ublkbN that it asks for
-	ublk      *ublk.Device // while it is served by ublk
-	link      atomic.Pointer[link]
-	look      signal // its disk may have come or gone
+	admin       sync.Mutex
+	removed     bool
+	halfRemoved error        // why the engine, which has given it up, still lists it
+	connected   bool         // it has had its disk in this run
+	number      int          // the N of /dev/ublkbN that it asks for
+	ublk        *ublk.Device // while it is served by ublk
+	link        atomic.Pointer[link]
+	look        signal // its disk may have come or gone
 
 	// mu guards what follows, and is never held across disk I/O.
 	mu        sync.Mutex
@@ -191,11 +192,12 @@ func (v *volume) totals() metrics.Totals {
 	return totals
 }
 
-// needsHandover reports whether the next process must hear of a failed flush or of a disk that it should not wake.
+// needsHandover reports whether the next process must hear of a flush that failed or is owed, or of a disk that it should not wake.
 func (v *volume) needsHandover() bool {
 	label := v.Info().Label
 	onFile := strings.HasPrefix(label.Identity, device.FilePrefix) || isFile(label.Path)
-	return v.Stats().FlushFailed || v.Resting() && !onFile
+	stats := v.Stats()
+	return stats.FlushFailed || stats.Unflushed || v.Resting() && !onFile
 }
 
 func (v *volume) status() control.VolumeStatus {

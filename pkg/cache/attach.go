@@ -51,6 +51,9 @@ type Disk struct {
 	Identity string
 	// IfChanged says what to do if the disk was changed while the cache held dirty data for it.
 	IfChanged Conflict
+	// InUse, if not nil, is asked when the disk has changed. A user, such as a mounted filesystem, would write
+	// what it remembers over the change, so Connect fails with ErrStaleUser unless IfChanged is KeepCache.
+	InUse func() bool
 }
 
 // Conflict is a choice between a changed disk and dirty data.
@@ -168,7 +171,7 @@ func (v *Volume) Connect(disk Disk) error {
 		v.watchMu.Lock()
 		v.sealed = true
 		v.watchMu.Unlock()
-	} else if err := v.verify(&diskUse{v, conn}, changed, disk.IfChanged); err != nil {
+	} else if err := v.verify(&diskUse{v, conn}, changed, disk); err != nil {
 		return err
 	}
 	v.stuck.Store(false)
@@ -177,7 +180,7 @@ func (v *Volume) Connect(disk Disk) error {
 	return nil
 }
 
-func (v *Volume) verify(disk *diskUse, changed bool, choice Conflict) (err error) {
+func (v *Volume) verify(disk *diskUse, changed bool, offered Disk) (err error) {
 	disk.power.Need(reasonVerify, 0, 0)
 	defer disk.power.Release(true)
 	if !changed && !v.retired.Load() {
@@ -186,7 +189,7 @@ func (v *Volume) verify(disk *diskUse, changed bool, choice Conflict) (err error
 		}
 	}
 	if changed && !v.retired.Load() {
-		if err := v.resolve(choice); err != nil {
+		if err := v.resolve(offered); err != nil {
 			return err
 		}
 	}
@@ -200,10 +203,13 @@ func (v *Volume) verify(disk *diskUse, changed bool, choice Conflict) (err error
 	return v.c.commit()
 }
 
-func (v *Volume) resolve(choice Conflict) error {
-	c, usage := v.c, v.Usage()
+func (v *Volume) resolve(offered Disk) error {
+	c, usage, choice := v.c, v.Usage(), offered.IfChanged
 	if usage.DirtyBytes > 0 && choice == Refuse {
 		return fmt.Errorf("%w: %v, written since %s", ErrDiskChanged, units.Size(usage.DirtyBytes), usage.DirtySince.Format(time.DateTime))
+	}
+	if choice != KeepCache && offered.InUse != nil && offered.InUse() {
+		return ErrStaleUser
 	}
 	c.log.Warn("the disk was changed behind our back, so what was cached from it is forgotten", "volume", v.Info().Name)
 	if choice == KeepDisk {
@@ -244,7 +250,8 @@ func (v *Volume) Detach(ctx context.Context, progress func(left int64)) error {
 	return v.Abandon()
 }
 
-// Abandon removes a volume from the cache, and loses its dirty data. Nothing may use the volume any more.
+// Abandon removes a volume from the cache, and loses its dirty data. Nothing may use the volume any more,
+// but for a Warm under way, which fails.
 func (v *Volume) Abandon() error {
 	c := v.c
 	c.adminMu.take()
@@ -252,6 +259,9 @@ func (v *Volume) Abandon() error {
 	v.connection.Store(nil)
 	v.stop()
 	v.worker.Wait()
+	v.landing.Lock()
+	v.abandoned = true
+	v.landing.Unlock()
 	if err := v.empty(c.life); err != nil {
 		return err
 	}
@@ -267,6 +277,9 @@ func (v *Volume) empty(ctx context.Context) error {
 	for {
 		if err := v.evictAll(true); err != nil || v.usage().Sets == 0 {
 			return err
+		}
+		if v.c.journalFailed() { // so no slot will come free
+			return errJournal
 		}
 		if err := pause(ctx, 10*time.Millisecond); err != nil {
 			return err

@@ -71,6 +71,7 @@ var (
 	ErrDirty       = errors.New("the cache holds data that its disk lacks")
 	ErrWrongDisk   = errors.New("this is not the volume's disk")
 	ErrDiskChanged = errors.New("the disk was changed while the cache held data that it lacks")
+	ErrStaleUser   = errors.New("the disk was changed while the volume was in use")
 	ErrOffline     = errors.New("the volume's disk is not connected")
 	ErrUnreadable  = errors.New("dirty data cannot be read from the cache device")
 	ErrFlushFailed = errors.New("a flush failed, so earlier writes may be lost")

@@ -258,6 +258,31 @@ func TestAFillNeverLandsOnANewerWrite(t *testing.T) {
 	}
 }
 
+func TestAbandoningAVolumeEndsItsWarming(t *testing.T) {
+	inBubble(t, roomy, func(t *testing.T, r *rig) {
+		r.v.Disconnect()
+		must(t, r.v.Connect(cache.Disk{Device: slowToAnswer{r.disk}, Identity: "disk-1"}))
+		warmed := make(chan error)
+		go func() { warmed <- r.v.Warm(t.Context(), []cache.Range{{Offset: 4 * MiB, Length: MiB}}, 0, nil) }()
+		synctest.Wait()
+		must(t, r.v.Abandon())
+		expect(t, <-warmed, cache.ErrOffline)
+	})
+}
+
+func TestAbandoningWithoutAJournalFailsEachTime(t *testing.T) {
+	inBubble(t, roomy, func(t *testing.T, r *rig) {
+		must(t, r.read(0, block))
+		synctest.Wait()
+		r.ssd.SetHook(failing(everything))
+		for range 2 {
+			if r.v.Abandon() == nil {
+				t.Error("the volume was removed with no record of it")
+			}
+		}
+	})
+}
+
 // slowToAnswer reads at once, and returns the bytes a minute later.
 type slowToAnswer struct{ *fakedev.Device }
 

@@ -149,5 +149,10 @@ func (v *Volume) fetch(p piece, class setmap.Class, use func(func(*diskUse) erro
 	if err := use(func(disk *diskUse) error { return f.read(disk, nil) }); err != nil {
 		return true, err
 	}
+	v.landing.RLock()
+	defer v.landing.RUnlock()
+	if v.abandoned {
+		return true, ErrOffline
+	}
 	return f.land(), nil
 }

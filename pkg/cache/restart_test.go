@@ -117,6 +117,19 @@ func TestADiskChangedBehindOurBackIsNoticed(t *testing.T) {
 			must(t, r.readAll())
 		})
 	})
+	t.Run("nothing dirty, but in use", func(t *testing.T) {
+		inBubble(t, roomy, func(t *testing.T, r *rig) {
+			must(t, r.read(0, block))
+			r.v.Disconnect()
+			r.disk.Poke(make([]byte, sector), 1024)
+			disk := cache.Disk{Device: r.disk, Identity: "disk-1", InUse: func() bool { return true }}
+			expect(t, r.v.Connect(disk), cache.ErrStaleUser)
+			disk.IfChanged = cache.KeepDisk
+			expect(t, r.v.Connect(disk), cache.ErrStaleUser)
+			disk.IfChanged = cache.KeepCache
+			must(t, r.v.Connect(disk))
+		})
+	})
 	for choice, want := range map[cache.Conflict]int64{cache.KeepCache: block, cache.KeepDisk: 0} {
 		inBubble(t, roomy, func(t *testing.T, r *rig) {
 			must(t, r.read(0, block))

@@ -38,6 +38,8 @@ type VolumeStats struct {
 	Online, DiskFailing bool
 	// FlushFailed says that every flush fails, as acknowledged writes may be lost.
 	FlushFailed bool
+	// Unflushed says that writes went to the disk, and it has not been flushed since.
+	Unflushed bool
 
 	ReadHits, ReadMisses, ReadBytes int64
 	// AbsorbedWrites went to the SSD alone, and DiskWrites needed the disk.
@@ -64,7 +66,7 @@ func (v *Volume) Stats() VolumeStats {
 	n := &v.counters
 	return VolumeStats{
 		Usage: v.Usage(), Mode: v.modeNow(),
-		Online: v.connection.Load() != nil, DiskFailing: v.failing.Load(), FlushFailed: v.flushFailed(),
+		Online: v.connection.Load() != nil, DiskFailing: v.failing.Load(), FlushFailed: v.flushFailed(), Unflushed: v.bypassed.behind(),
 		ReadHits: n.readHits.Load(), ReadMisses: n.readMisses.Load(), ReadBytes: n.readBytes.Load(),
 		AbsorbedWrites: n.absorbedWrites.Load(), DiskWrites: n.diskWrites.Load(), WrittenBytes: n.writtenBytes.Load(),
 		Flushes: n.flushes.Load(), Discards: n.discards.Load(), FailedRequests: n.failedRequests.Load(), Stalls: n.stalls.Load(),

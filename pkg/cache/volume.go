@@ -38,6 +38,10 @@ type Volume struct {
 	ahead    backlog    // those and discards: what a read of the disk may show, and a power cut undo
 	bypassMu sync.Mutex // keeps handover.Bypassed in step with bypassed
 
+	// landing is held shared while a fetch takes its slot, which Abandon must not miss.
+	landing   sync.RWMutex
+	abandoned bool
+
 	link
 	watch
 	openSets

@@ -74,7 +74,7 @@ changed_behind_our_back() {
 	mount_fs /dev/sda
 	echo first >$FS/note
 	umount $FS
-	edit_bare() { mount_fs /dev/sda && echo "$1" >$FS/note && umount $FS; }
+	edit_bare() { mkdir -p /mnt/bare && mount /dev/sda /mnt/bare && echo "$1" >/mnt/bare/note && umount /mnt/bare; }
 
 	new_cache /dev/sda /dev/vda --cache-size 64MiB
 	serve
@@ -85,9 +85,20 @@ changed_behind_our_back() {
 	edit_bare second
 
 	# With nothing dirty, the cache starts cold.
-	serve --keep-dirty
+	serve
 	mount_fs $VOLUME
 	same "$(cat $FS/note)" second
+
+	# But a mount that waits for the daemon must not go on with what it remembers.
+	sync
+	stop
+	edit_bare repaired
+	refuses 'in use' timeout 60 ssdcached --state-dir $STATE serve
+	sc drain --if-changed keep-disk
+	umount $FS
+	serve --keep-dirty
+	mount_fs $VOLUME
+	same "$(cat $FS/note)" repaired
 	noise 1 4 >$FS/dirty
 	umount $FS
 	stop
