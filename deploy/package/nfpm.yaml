@@ -35,6 +35,7 @@ contents:
   - { src: deploy/prometheus/alerts.yml, dst: /usr/share/ssdcached/prometheus/alerts.yml }
   - { src: deploy/prometheus/prometheus.yml, dst: /usr/share/ssdcached/prometheus/prometheus.yml }
   - { src: docs/*.md, dst: /usr/share/doc/ssdcached/ }
+  - { src: docs/images/*, dst: /usr/share/doc/ssdcached/images/ }
   - { src: "${STAGE}/copyright", dst: /usr/share/doc/ssdcached/copyright, expand: true }
 
 scripts:
