@@ -13,6 +13,7 @@ import (
 	"github.com/ssdcached/ssdcached/internal/advice"
 	"github.com/ssdcached/ssdcached/internal/config"
 	"github.com/ssdcached/ssdcached/internal/control"
+	"github.com/ssdcached/ssdcached/internal/daemon"
 	"github.com/ssdcached/ssdcached/internal/diskmodel"
 	"github.com/ssdcached/ssdcached/internal/progress"
 	"github.com/ssdcached/ssdcached/internal/sim"
@@ -43,8 +44,8 @@ func newAdviseCommand() *cobra.Command {
 		Use:   "advise [TRACE]",
 		Short: "Say how large a cache a workload needs",
 		Long: `Give the misses, migrations, spin-ups and sustainable load for every cache size, and recommend one.
-Without a trace, judge by what the running daemon has seen since it started. With one, also size a
-mirror in front of RAID5.
+Without a trace, judge by what the running daemon has seen since it started; only --growth, --drive,
+--json and --html apply then. With one, also size a mirror in front of RAID5.
 
 ` + traceHelp,
 		Example: `  ssdcached advise week.csv.gz --sizes 120G,500G --html week.html
@@ -52,12 +53,13 @@ mirror in front of RAID5.
 		Args: cobra.MaximumNArgs(1),
 		RunE: call.run,
 	}
+	addConfigFlag(cmd)
 	flags := cmd.Flags()
 	flags.Float64Var(&call.options.Growth, "growth", 2, "also judge each size for data that has grown by this `factor`")
-	flags.StringVar(&call.drive, "drive", "reference", "the `model` for loads: reference (7,200 rpm), a calibrated disk, or a file from 'calibrate --json'")
+	flags.StringVar(&call.drive, "drive", "reference", "the `model` for loads: reference (here a 7,200 rpm drive that seeks), a calibrated disk, or a file from 'calibrate --json'")
 	flags.Var(&call.setSize, "set-size", "the unit in which data is cached")
 	flags.Func("sizes", "also judge these cache `sizes`, as in 120G,500G", call.addSizes)
-	flags.BoolVar(&call.simulate, "simulate", false, "also run the daemon's policies at sizes past the knee (default: up to a million requests)")
+	flags.BoolVar(&call.simulate, "simulate", false, "also run the daemon's policies at sizes past the knee (default: on, up to a million requests)")
 	flags.IntVar(&call.options.Array.Disks, "array-disks", 24, "`number` of disks in the mirror and RAID5 array")
 	flags.IntVar(&call.options.Array.ParityGroup, "parity-group", 0, "`number` of disks in a RAID5 stripe (default 6, or all if there are fewer)")
 	flags.Func("mirror-share", "`percentage` of each disk that the mirror takes now (default 30%)", parseInto(&call.options.Array.MirrorShare, parsePercentage))
@@ -131,20 +133,18 @@ func (c *adviseCall) run(cmd *cobra.Command, args []string) (err error) {
 	return c.fromTrace(cmd, args[0])
 }
 
-const profileMethod control.Method[control.None, control.None, advice.Profile] = "advise"
-
 func (c *adviseCall) fromDaemon(cmd *cobra.Command) (err error) {
 	cmd.LocalFlags().VisitAll(func(flag *pflag.Flag) {
-		if flag.Changed && !slices.Contains([]string{"growth", "drive", "json", "html"}, flag.Name) {
+		if flag.Changed && !slices.Contains([]string{"growth", "drive", "json", "html", "config"}, flag.Name) {
 			err = wrongCall("--%s needs a trace: name one, or make one with 'ssdcached record'", flag.Name)
 		}
 	})
 	if err != nil {
 		return err
 	}
-	profile, err := profileMethod.Call(cmd.Context(), stateDir(cmd), control.None{}, nil)
+	profile, err := daemon.ProfileCall.Call(cmd.Context(), configuredStateDir(cmd), control.None{}, nil)
 	if errors.Is(err, control.ErrNotRunning) {
-		return fmt.Errorf("%w for %s. Name a trace, or start it with 'ssdcached serve' and ask again after a day of use", err, stateDir(cmd))
+		return fmt.Errorf("%w for %s. Name a trace, or start it with 'ssdcached serve' and ask again after a day of use", err, configuredStateDir(cmd))
 	} else if err != nil {
 		return err
 	}
@@ -152,7 +152,7 @@ func (c *adviseCall) fromDaemon(cmd *cobra.Command) (err error) {
 	if err != nil {
 		return err
 	}
-	return showReport(cmd, result.Page("the running cache of "+stateDir(cmd), nil), result, c.asJSON)
+	return showReport(cmd, result.Page("the running cache of "+configuredStateDir(cmd), nil), result, c.asJSON)
 }
 
 func (c *adviseCall) fromTrace(cmd *cobra.Command, path string) error {

@@ -13,6 +13,7 @@ import (
 
 	"github.com/ssdcached/ssdcached/internal/advice"
 	"github.com/ssdcached/ssdcached/internal/control"
+	"github.com/ssdcached/ssdcached/internal/daemon"
 	"github.com/ssdcached/ssdcached/internal/units"
 )
 
@@ -115,13 +116,18 @@ func TestAdviseAsksTheDaemon(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	profileMethod.Handle(server, func(context.Context, control.None, func(control.None)) (advice.Profile, error) {
+	daemon.ProfileCall.Handle(server, func(context.Context, control.None, func(control.None)) (advice.Profile, error) {
 		return collector.Profile(now), nil
 	})
 	server.Serve()
 	defer server.Close()
 	if status, output := ask("advise"); status != 0 || !strings.Contains(output, "128 MiB is enough") {
 		t.Errorf("status %d, %s", status, output)
+	}
+	file := writeConfigFile(t, "state-dir = '"+dir+"'\n")
+	var out strings.Builder
+	if status := run(t.Context(), []string{"advise", "--config", file}, &out, &out); status != 0 {
+		t.Errorf("with the state directory in a file: status %d, %s", status, &out)
 	}
 }
 

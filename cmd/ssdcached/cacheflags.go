@@ -78,7 +78,7 @@ func addDiskFlags(cmd *cobra.Command) *daemon.DiskChoice {
 	cmd.Flags().Var((*pathFlag)(&choice.Path), "backing", "the volume's `disk`, if it is not found by itself")
 	cmd.Flags().BoolVar(&choice.Clone, "clone", false, "accept the disk that --backing names as an exact copy of the volume's own")
 	cmd.Flags().Var((*conflictFlag)(&choice.IfChanged), "if-changed",
-		"for a disk that was changed while the cache held dirty data: refuse, keep-disk (drop that data) or keep-cache (write it over the disk)")
+		"for a disk that was changed while the cache held dirty data or the volume was mounted: refuse, keep-disk (drop that data) or keep-cache (write it over the disk)")
 	_ = cmd.RegisterFlagCompletionFunc("if-changed", cobra.FixedCompletions(conflictNames, cobra.ShellCompDirectiveNoFileComp))
 	cmd.PreRunE = func(*cobra.Command, []string) error {
 		if choice.Clone && choice.Path == "" {

@@ -56,6 +56,7 @@ Exit status: 0 with a model, 1 if the device is no spinning disk or cannot be re
 	cmd.Flags().StringVar(&flags.plot, "plot", "", "draw the model in `file`, which ends in .svg or .png")
 	cmd.Flags().BoolVar(&flags.json, "json", false, "print JSON, which 'simulate --drive' reads")
 	flags.trace = addTraceFlags(cmd)
+	addConfigFlag(cmd)
 	return cmd
 }
 
@@ -142,10 +143,10 @@ func calibrateDisk(cmd *cobra.Command, path string, flags calibrateFlags) (*cali
 	case err != nil:
 		return nil, fmt.Errorf("%s: %w", path, err)
 	}
-	if err := diskmodel.Save(state.Open(stateDir(cmd)), diskKey(disk), &result.Model); err != nil {
+	if err := diskmodel.Save(state.Open(configuredStateDir(cmd)), diskKey(disk), &result.Model); err != nil {
 		return result, fmt.Errorf("the model could not be kept: %w. No data is at risk. Run as root, or give a --state-dir of your own", err)
 	}
-	if _, err := health.LoadModelsCall.Call(cmd.Context(), stateDir(cmd), control.None{}, nil); err != nil && !errors.Is(err, control.ErrNotRunning) {
+	if _, err := health.LoadModelsCall.Call(cmd.Context(), configuredStateDir(cmd), control.None{}, nil); err != nil && !errors.Is(err, control.ErrNotRunning) {
 		result.Warnings = append(result.Warnings, fmt.Sprintf("The daemon will use the model only from its next start: %v.", err))
 	}
 	return result, nil

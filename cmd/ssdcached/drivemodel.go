@@ -24,9 +24,9 @@ func loadDriveModel(cmd *cobra.Command, path string) (*diskmodel.Model, error) {
 		if err != nil {
 			return nil, err
 		}
-		model, err := diskmodel.Load(state.OpenReadOnly(stateDir(cmd)), diskmodel.DiskKey(identity, path))
+		model, err := diskmodel.Load(state.OpenReadOnly(configuredStateDir(cmd)), diskmodel.DiskKey(identity, path))
 		if err == nil && model == nil {
-			err = fmt.Errorf("%s has no model in %s. Run 'ssdcached calibrate --quick %s'", path, stateDir(cmd), path)
+			err = fmt.Errorf("%s has no model in %s. Run 'ssdcached calibrate --quick %s'", path, configuredStateDir(cmd), path)
 		}
 		return model, err
 	}

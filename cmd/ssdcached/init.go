@@ -26,7 +26,7 @@ func newInitCommand() *cobra.Command {
 Without --cache and --backing, the cache and all its volumes come from the configuration file.
 
 It refuses devices that are mounted or in use, and a cache device that holds a filesystem or a partition table
-unless --force is given. Nothing makes it wipe a cache that holds data which its disks lack.`,
+unless --force is given. Even then, it never wipes a cache in which it finds data that its disks lack.`,
 		Example: `  ssdcached init --backing /dev/sda1 --cache /dev/nvme0n1p3
   ssdcached init --backing /dev/sda1 --cache /var/cache/media.cache --cache-size 100GiB`,
 		Args: cobra.NoArgs,

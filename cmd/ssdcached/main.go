@@ -13,13 +13,13 @@ import (
 	"syscall"
 
 	"github.com/spf13/cobra"
+
+	"github.com/ssdcached/ssdcached/internal/config"
 )
 
 const (
 	exitFailure   = 1
 	exitWrongCall = 2
-
-	defaultStateDir = "/var/lib/ssdcached"
 )
 
 // version is set by the linker in packaged builds.
@@ -57,11 +57,12 @@ func newRoot() *cobra.Command {
 	root := &cobra.Command{
 		Use:           "ssdcached",
 		Short:         "Put an SSD in front of hard disks, and let the disks sleep",
+		Long:          "Put an SSD in front of hard disks, and let the disks sleep.\n\nBegin with 'init', then 'serve', and mount the device that 'status' shows.",
 		Version:       buildVersion(),
 		SilenceErrors: true,
 		SilenceUsage:  true,
 	}
-	root.PersistentFlags().String("state-dir", defaultStateDir, "`directory` that names the cache, and through it the running daemon")
+	root.PersistentFlags().String("state-dir", config.DefaultStateDir, "`directory` for the checkpoint, counters and wake log; commands find the cache and its daemon through it")
 	for _, build := range commands {
 		root.AddCommand(markFailures(build()))
 	}

@@ -51,6 +51,7 @@ failed or was interrupted.`,
 	cmd.Flags().BoolVar(&flags.Restart, "restart", false, "start from the beginning, even if the last scan is unfinished")
 	cmd.Flags().BoolVar(&flags.Last, "last", false, "show the last scan's result, and read nothing")
 	cmd.Flags().StringVar(&flags.plot, "plot", "", "draw a surface map in `file`, which ends in .svg or .png")
+	addConfigFlag(cmd)
 	cmd.Flags().BoolVar(&flags.json, "json", false, "print JSON")
 	cmd.Flags().BoolVarP(&flags.quiet, "quiet", "q", false, "print nothing if nothing is wrong")
 	cmd.Flags().BoolVar(&flags.WhileAwake, "while-awake", false, "read only while the disk is up anyway (needs the daemon)")
@@ -104,7 +105,7 @@ func scanDisk(cmd *cobra.Command, path string, request scan.Request, progress fu
 	if _, err := os.Stat(path); err == nil {
 		target = control.Canonical(path)
 	}
-	result, err := health.ScanCall.Call(cmd.Context(), stateDir(cmd), health.ScanRequest{Request: request, Target: target},
+	result, err := health.ScanCall.Call(cmd.Context(), configuredStateDir(cmd), health.ScanRequest{Request: request, Target: target},
 		func(p health.Progress) { progress(p.Done, p.Total) })
 	switch {
 	case err != nil && !errors.Is(err, control.ErrNotRunning):
@@ -113,7 +114,7 @@ func scanDisk(cmd *cobra.Command, path string, request scan.Request, progress fu
 		return result.Outcome, nil
 	case request.WhileAwake || request.Rewrite:
 		return nil, fmt.Errorf("--while-awake and --rewrite need a daemon that serves %s, and %s has none. Nothing was read or changed. "+
-			"See 'ssdcached status'", path, stateDir(cmd))
+			"See 'ssdcached status'", path, configuredStateDir(cmd))
 	}
 	disk, err := device.Open(path, device.Options{ReadOnly: true})
 	if err != nil {
@@ -121,7 +122,7 @@ func scanDisk(cmd *cobra.Command, path string, request scan.Request, progress fu
 	}
 	defer disk.Close()
 	job := scan.Job{
-		Name: path, Key: diskKey(disk), Disk: disk, Size: disk.Size(), Store: state.Open(stateDir(cmd)),
+		Name: path, Key: diskKey(disk), Disk: disk, Size: disk.Size(), Store: state.Open(configuredStateDir(cmd)),
 		Options: scan.Options{SectorSize: disk.PhysicalSectorSize(), Progress: progress, Seed: rand.Uint64()},
 	}
 	return job.Do(cmd.Context(), request)

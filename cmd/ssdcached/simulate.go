@@ -65,6 +65,7 @@ write-back cache with a 10-second timer, and the offline optimum. No disk is tou
 	flags.BoolVar(&call.asJSON, "json", false, "print the report as JSON")
 	addHTMLFlag(cmd)
 	call.trace = addTraceFlags(cmd)
+	addConfigFlag(cmd)
 	return cmd
 }
 

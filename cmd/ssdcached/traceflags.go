@@ -33,7 +33,7 @@ func addTraceFlags(cmd *cobra.Command) *trace.Options {
 		options.Ops = []string{read, write}
 		return nil
 	})
-	flags.Func("time-unit", "`unit` of a table's times: s, ms, us, 100ns or ns", parseInto(&options.TimeUnit, trace.ParseTimeUnit))
+	flags.Func("time-unit", "`unit` of a table's times: days, h, min, s, ms, us, 100ns or ns", parseInto(&options.TimeUnit, trace.ParseTimeUnit))
 	flags.Func("service-unit", "`unit` of a table's service times", parseInto(&options.ServiceUnit, trace.ParseTimeUnit))
 	flags.Func("offset-unit", "`unit` of a table's offsets: bytes, sectors, or a size such as 4KiB", parseInto(&options.OffsetUnit, trace.ParseSizeUnit))
 	flags.Func("size-unit", "`unit` of a table's sizes", parseInto(&options.SizeUnit, trace.ParseSizeUnit))

@@ -42,7 +42,7 @@ func newWakesCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "wakes [VOLUME...]",
 		Short: "List what woke the disks, and what to change",
-		Long:  "List each spin-up with its time, reason, place and length, and sum up what to change. It touches no disk.",
+		Long:  "List each spin-up with its time, its reason, the request that caused it and how long the disk stayed up,\nand sum up what to change. It touches no disk.",
 	}
 	addConfigFlag(cmd)
 	cmd.Flags().Var(&since, "since", "how far back to look; 0 for the whole log")

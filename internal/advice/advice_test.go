@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/ssdcached/ssdcached/internal/diskmodel"
+	"github.com/ssdcached/ssdcached/internal/racetest"
 	"github.com/ssdcached/ssdcached/internal/trace"
 	"github.com/ssdcached/ssdcached/internal/trace/tracetest"
 	"github.com/ssdcached/ssdcached/internal/units"
@@ -81,7 +82,7 @@ func (l lru) use(set int64, admit bool) (hit bool) {
 }
 
 func TestCurveMatchesTheSetMapOnRealTraces(t *testing.T) {
-	tracetest.SkipUnderRace(t)
+	racetest.Skip(t)
 	options := usualOptions()
 	// 100 and 999 fall inside a bucket or on its edge, so both cases are met.
 	for _, sets := range []int64{2, 8, 32, 100, 256, 999, 4096, 16384} {

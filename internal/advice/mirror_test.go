@@ -6,6 +6,7 @@ import (
 	"testing"
 
 	"github.com/ssdcached/ssdcached/internal/diskmodel"
+	"github.com/ssdcached/ssdcached/internal/racetest"
 	"github.com/ssdcached/ssdcached/internal/trace"
 	"github.com/ssdcached/ssdcached/internal/trace/tracetest"
 )
@@ -60,7 +61,7 @@ func measureMigrations(skew float64, blocks, mirrored int) float64 {
 }
 
 func TestPredictedMigrationsMatchASmallerMirror(t *testing.T) {
-	tracetest.SkipUnderRace(t)
+	racetest.Skip(t)
 	for skew, present := range map[float64]float64{0.9: 0.3, 0.8: 0.5} {
 		mirror := paperMirror(t, skew, present)
 		for _, p := range mirror.Curve {
@@ -78,7 +79,7 @@ func TestPredictedMigrationsMatchASmallerMirror(t *testing.T) {
 }
 
 func TestPapersMeasuredLoadsLieBetweenPlainAndCorrected(t *testing.T) {
-	tracetest.SkipUnderRace(t)
+	racetest.Skip(t)
 	measured := map[float64]float64{0.1: 600, 0.2: 850, 0.3: 850}
 	for _, p := range paperMirror(t, 0.9, 0.3).Curve {
 		if want, ok := measured[p.Share]; ok {

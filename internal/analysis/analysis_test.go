@@ -5,6 +5,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/ssdcached/ssdcached/internal/racetest"
 	"github.com/ssdcached/ssdcached/internal/trace"
 	"github.com/ssdcached/ssdcached/internal/trace/tracetest"
 	"github.com/ssdcached/ssdcached/internal/units"
@@ -66,7 +67,7 @@ func checkSectorBySector(t *testing.T, reader *trace.Reader) {
 }
 
 func TestRealTracesMatchANaiveCount(t *testing.T) {
-	tracetest.SkipUnderRace(t)
+	racetest.Skip(t)
 	for _, name := range tracetest.Real {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()

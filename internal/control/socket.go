@@ -9,7 +9,6 @@
 package control
 
 import (
-	"context"
 	"crypto/sha256"
 	"errors"
 	"fmt"
@@ -90,11 +89,5 @@ func listen(stateDir string) (net.Listener, error) {
 	}
 	path := filepath.Join(dir, socketName(stateDir))
 	_ = os.Remove(path)
-	// Linux gives the file the mode that the socket has when it is bound, so it is never open to others.
-	config := net.ListenConfig{Control: func(_, _ string, raw syscall.RawConn) error {
-		var chmod error
-		err := raw.Control(func(fd uintptr) { chmod = syscall.Fchmod(int(fd), 0o600) })
-		return errors.Join(err, chmod)
-	}}
-	return config.Listen(context.Background(), "unix", path)
+	return rundir.ListenPrivate(path)
 }

@@ -45,7 +45,7 @@ func (d *Daemon) attach(ctx context.Context, request AttachRequest) (Attached, e
 		return Attached{}, errStopping
 	}
 	for _, v := range d.list() {
-		if v.isAt(request.Path) && !sameStorage(request.Path, v.servedAt()) {
+		if v.isAt(request.Path) && !device.SameStorage(request.Path, v.servedAt()) {
 			return Attached{}, fmt.Errorf("%s is already attached, as volume %s. Nothing was changed", request.Path, v.name)
 		}
 	}
@@ -114,7 +114,7 @@ func (d *Daemon) addVolume(file *device.File, request AttachRequest) (*volume, A
 // chooseName prefers the name that the configuration gives the disk.
 func chooseName(c *config.Config, path string, taken []string) string {
 	for _, listed := range c.Volumes {
-		if sameStorage(listed.Backing, path) {
+		if device.SameStorage(listed.Backing, path) {
 			return listed.Name
 		}
 		taken = append(taken, listed.Name)
@@ -154,7 +154,7 @@ func (d *Daemon) checkApart(path string, self *volume) error {
 }
 
 func checkOverlap(disk, ssd string) error {
-	if sameStorage(disk, ssd) {
+	if device.SameStorage(disk, ssd) {
 		return fmt.Errorf("the disk %s and the cache %s are the same device: name two different ones", disk, ssd)
 	}
 	if overlap, _ := device.Overlap(disk, ssd); overlap { // what cannot be looked at cannot be opened either

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/ssdcached/ssdcached/internal/control"
+	"github.com/ssdcached/ssdcached/internal/device"
 	"github.com/ssdcached/ssdcached/pkg/cache"
 )
 
@@ -95,7 +96,7 @@ func servesAnother(ctx context.Context, options Options) bool {
 		return false
 	}
 	status, err := statusMethod.Call(ctx, options.Config.StateDir, control.None{}, nil)
-	return err == nil && absolute(given) != status.Cache.Path && !sameStorage(given, status.Cache.Path)
+	return err == nil && absolute(given) != status.Cache.Path && !device.SameStorage(given, status.Cache.Path)
 }
 
 // throttle passes on at most ten events a second.

@@ -27,7 +27,7 @@ type DiskChoice struct {
 // connect gives the volume its disk, unless it has it. The caller holds admin.
 func (v *volume) connect(ctx context.Context, choice DiskChoice) error {
 	if l := v.link.Load(); l != nil {
-		if choice.Path != "" && !sameStorage(choice.Path, l.file.Path()) {
+		if choice.Path != "" && !device.SameStorage(choice.Path, l.file.Path()) {
 			return fmt.Errorf("volume %s has its disk, %s, so it cannot take %s. Nothing was changed", v.name, l.file.Path(), choice.Path)
 		}
 		return nil
@@ -102,7 +102,7 @@ func (v *volume) accepts(path, identity string) bool {
 	if !isFile(path) || !wasFile {
 		return identity == label.Identity
 	}
-	if identity == label.Identity && (identity != "" || sameStorage(path, label.Path)) {
+	if identity == label.Identity && (identity != "" || device.SameStorage(path, label.Path)) {
 		return true
 	}
 	// A file's identity is its inode, which a copy or a restore changes.
@@ -141,7 +141,7 @@ func (v *volume) connectAt(ctx context.Context, path string, choice DiskChoice) 
 		return fmt.Errorf("%s: %w", path, err)
 	}
 	d.warnIf(v.relabel(func(label *cache.Label) {
-		if !sameStorage(label.Path, path) {
+		if !device.SameStorage(label.Path, path) {
 			label.Path = path
 		}
 		label.Identity, label.Notes[noteCachePath], label.Notes[noteCacheKey] = file.Identity(), d.site.path, d.site.key
@@ -213,7 +213,7 @@ func (d *Daemon) assign(path string, volumes []*volume) (*volume, error) {
 		}
 	}
 	for _, v := range volumes {
-		if found, err := v.findDisk(DiskChoice{}); err == nil && sameStorage(found, path) {
+		if found, err := v.findDisk(DiskChoice{}); err == nil && device.SameStorage(found, path) {
 			return v, nil
 		}
 	}

@@ -19,6 +19,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 
 	"github.com/ssdcached/ssdcached/internal/advice"
+	"github.com/ssdcached/ssdcached/internal/await"
 	"github.com/ssdcached/ssdcached/internal/config"
 	"github.com/ssdcached/ssdcached/internal/control"
 	"github.com/ssdcached/ssdcached/internal/metrics"
@@ -89,7 +90,7 @@ func open(s *site, options Options) (*Daemon, error) {
 	d := &Daemon{log: options.Log, site: s, cache: engine, udev: udev.New(s.stateDir), fatal: make(chan error, 1)}
 	d.config.Store(options.Config)
 	d.life, d.endLife = context.WithCancel(context.Background())
-	d.dirtied = newSignal()
+	d.dirtied = await.NewSignal()
 	engine.SetFillBudget(options.Config.FillBudget)
 	d.ledger = d.loadLedger(s.header.ID)
 	for _, v := range engine.Volumes() {
@@ -200,30 +201,6 @@ func together(volumes []*volume, job func(*volume) error) error {
 func (d *Daemon) warnIf(err error, what string) {
 	if err != nil {
 		d.log.Warn(what, "error", err)
-	}
-}
-
-// signal wakes one waiter, and never blocks the sender.
-type signal chan struct{}
-
-func newSignal() signal { return make(signal, 1) }
-
-func (s signal) raise() {
-	select {
-	case s <- struct{}{}:
-	default:
-	}
-}
-
-// pause reports whether the time passed before ctx ended.
-func pause(ctx context.Context, length time.Duration) bool {
-	timer := time.NewTimer(length)
-	defer timer.Stop()
-	select {
-	case <-timer.C:
-		return true
-	case <-ctx.Done():
-		return false
 	}
 }
 

@@ -180,7 +180,7 @@ var Detach = command("detach", func(d *Daemon, ctx context.Context, request Deta
 	}
 	err = v.remove(ctx, request.Abandon)
 	if result.Pending = errors.Is(err, ublk.ErrInUse); result.Pending {
-		v.look.raise()
+		v.look.Raise()
 		return result, nil
 	}
 	result.Device = ""
@@ -199,7 +199,7 @@ func (v *volume) prepareDetach(ctx context.Context, request DetachRequest, progr
 		if err := v.withdraw(ctx); err != nil {
 			return fmt.Errorf("volume %s: %w. Nothing was changed. Unmount it, or end its clients, first", v.name, err)
 		}
-		v.look.raise() // to serve it again, should the rest fail
+		v.look.Raise() // to serve it again, should the rest fail
 	}
 	if stats := v.Stats(); stats.DirtyBytes > 0 || stats.Unflushed || request.Disk.Path != "" || v.servedAt() != "" {
 		if err := v.connect(ctx, request.Disk); err != nil && (!request.Abandon || request.Disk.Path != "" || errors.Is(err, device.ErrBusy)) {
@@ -210,7 +210,7 @@ func (v *volume) prepareDetach(ctx context.Context, request DetachRequest, progr
 	if v.servedAt() != "" {
 		v.d.warnIf(v.relabel(func(label *cache.Label) { label.Notes[noteDetaching] = "yes" }), "the detach could not be noted")
 		v.configure()
-		v.look.raise()
+		v.look.Raise()
 	}
 	if err := v.drain(ctx, progress); err != nil && (!request.Abandon || ctx.Err() != nil) {
 		return err
@@ -239,7 +239,7 @@ func (v *volume) remove(ctx context.Context, abandon bool) error {
 		return v.halfRemoved
 	}
 	v.removed = true
-	v.look.raise()
+	v.look.Raise()
 	d.listMu.Lock()
 	d.volumes = slices.DeleteFunc(d.volumes, func(other *volume) bool { return other == v })
 	d.listMu.Unlock()

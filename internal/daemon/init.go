@@ -132,7 +132,7 @@ func (f *formatter) checkOldCache(ctx context.Context) error {
 		return refuseIfNeeded(ctx, old)
 	case f.Force || !record.mayBeDirty():
 		return nil
-	case s.ssd != nil && sameStorage(s.path, record.Path):
+	case s.ssd != nil && device.SameStorage(s.path, record.Path):
 		err = record.gone(s.path + " no longer holds it")
 	}
 	return fmt.Errorf("the state directory %s names a cache that may hold data which its disks lack. Nothing was changed: %w", s.stateDir, err)

@@ -8,6 +8,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/ssdcached/ssdcached/internal/await"
 	"github.com/ssdcached/ssdcached/internal/metrics"
 	"github.com/ssdcached/ssdcached/internal/state"
 )
@@ -19,7 +20,7 @@ const (
 
 // keeper writes to the state directory, beside the I/O path and only when something has changed.
 type keeper struct {
-	dirtied     signal // a clean volume has taken a write
+	dirtied     await.Signal // a clean volume has taken a write
 	stateErrors atomic.Int64
 	failing     atomic.Bool
 
@@ -42,7 +43,7 @@ func (d *Daemon) keepState() {
 		} else {
 			_ = d.saveRecord(false) // logged
 		}
-		pause(d.life, time.Second)
+		_ = await.Pause(d.life, time.Second)
 	}
 }
 

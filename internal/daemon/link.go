@@ -100,7 +100,7 @@ func (w watchedDisk) do(kind diskmodel.Kind, offset, length int64, send func() e
 	ticket := w.v.watcher.Start(time.Now(), kind, offset, length)
 	err := send()
 	if err != nil && !errors.Is(err, errors.ErrUnsupported) {
-		w.v.look.raise()
+		w.v.look.Raise()
 		// A second flush can succeed although the first lost data.
 		if w.drives.Revive() && kind != diskmodel.Flush {
 			w.v.watcher.End(time.Now(), ticket, nil)

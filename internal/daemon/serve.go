@@ -188,7 +188,7 @@ func (d *Daemon) start(ctx context.Context, choice DiskChoice, isService bool) e
 			v.admin.Unlock()
 			outcomes <- err
 			if v.detaching() {
-				v.look.raise()
+				v.look.Raise()
 			}
 			v.supervise()
 		})
@@ -293,7 +293,7 @@ func (d *Daemon) reload(read func() (*config.Config, error)) {
 		v.mu.Unlock()
 		v.configure()
 		d.workers.Go(func() { d.warnIf(v.configureDrives(), "the drives keep their power method") })
-		v.look.raise()
+		v.look.Raise()
 	}
 	d.workers.Go(d.attachListed)
 	d.log.Info("the configuration was reloaded")

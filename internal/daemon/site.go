@@ -12,6 +12,7 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/ssdcached/ssdcached/internal/await"
 	"github.com/ssdcached/ssdcached/internal/config"
 	"github.com/ssdcached/ssdcached/internal/control"
 	"github.com/ssdcached/ssdcached/internal/device"
@@ -205,7 +206,7 @@ func claim(ctx context.Context, path string, options device.Options, patience ti
 	options.Exclusive = true
 	for deadline := time.Now().Add(patience); ; {
 		file, err := device.Open(path, options)
-		if !errors.Is(err, device.ErrBusy) || time.Now().After(deadline) || !pause(ctx, 50*time.Millisecond) {
+		if !errors.Is(err, device.ErrBusy) || time.Now().After(deadline) || await.Pause(ctx, 50*time.Millisecond) != nil {
 			return file, err
 		}
 	}
@@ -273,17 +274,4 @@ func absolute(path string) string {
 func isFile(path string) bool {
 	info, err := os.Stat(path)
 	return err == nil && info.Mode().IsRegular()
-}
-
-// sameStorage reports whether two paths lead to one file or device.
-func sameStorage(a, b string) bool {
-	first, errA := os.Stat(a)
-	second, errB := os.Stat(b)
-	if errA != nil || errB != nil {
-		return false
-	}
-	if first.Mode()&second.Mode()&fs.ModeDevice != 0 {
-		return first.Sys().(*syscall.Stat_t).Rdev == second.Sys().(*syscall.Stat_t).Rdev
-	}
-	return os.SameFile(first, second)
 }

@@ -7,6 +7,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/ssdcached/ssdcached/internal/await"
 	"github.com/ssdcached/ssdcached/internal/device"
 	"github.com/ssdcached/ssdcached/internal/uevent"
 	"github.com/ssdcached/ssdcached/pkg/ublk"
@@ -68,7 +69,7 @@ func (v *volume) supervise() {
 		case <-v.look:
 		case <-retry:
 		}
-		if !v.tend(ctx) || !pause(ctx, 100*time.Millisecond) {
+		if !v.tend(ctx) || await.Pause(ctx, 100*time.Millisecond) != nil {
 			return
 		}
 	}
@@ -120,7 +121,7 @@ func (d *Daemon) followUevents(listener *uevent.Listener) {
 		}
 		if !strings.HasPrefix(event.Name, "ublk") {
 			for _, v := range d.list() {
-				v.look.raise()
+				v.look.Raise()
 			}
 		}
 	}

@@ -8,6 +8,8 @@ import (
 	"time"
 
 	systemd "github.com/coreos/go-systemd/v22/daemon"
+
+	"github.com/ssdcached/ssdcached/internal/await"
 )
 
 const (
@@ -32,13 +34,13 @@ func startNotifier() *notifier {
 	}
 	if limit, err := systemd.SdWatchdogEnabled(false); err == nil && limit > 0 {
 		go func() {
-			for notify(systemd.SdNotifyWatchdog); pause(ctx, limit/3); {
+			for notify(systemd.SdNotifyWatchdog); await.Pause(ctx, limit/3) == nil; {
 				notify(systemd.SdNotifyWatchdog)
 			}
 		}()
 	}
 	go func() {
-		for said := ""; pause(ctx, notifyInterval); {
+		for said := ""; await.Pause(ctx, notifyInterval) == nil; {
 			if !n.steady.Load() {
 				extendTimeout()
 			}

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/ssdcached/ssdcached/internal/advice"
+	"github.com/ssdcached/ssdcached/internal/await"
 	"github.com/ssdcached/ssdcached/internal/control"
 	"github.com/ssdcached/ssdcached/internal/trace"
 )
@@ -34,7 +35,7 @@ type tap struct {
 	head      atomic.Uint64
 	rung      atomic.Bool // the consumer knows of new entries, so that only the first of a batch rings
 	recording atomic.Bool
-	doorbell  signal
+	doorbell  await.Signal
 	entries   [tapSize]tapEntry
 
 	mu        sync.Mutex // the consumer's
@@ -66,7 +67,7 @@ func (t *tap) add(offset, length int64, write, meta bool, took time.Duration) {
 	}
 	entry.number.Store(number)
 	if !t.rung.Load() && t.rung.CompareAndSwap(false, true) {
-		t.doorbell.raise()
+		t.doorbell.Raise()
 	}
 }
 
@@ -108,11 +109,11 @@ func (v *volume) keepTap(ctx context.Context) {
 			return
 		case <-v.tap.doorbell:
 		}
+		delay := tapDelay
 		if v.tap.recording.Load() {
-			pause(ctx, recordingTapDelay)
-		} else {
-			pause(ctx, tapDelay)
+			delay = recordingTapDelay
 		}
+		_ = await.Pause(ctx, delay)
 		v.emptyTap()
 	}
 }
@@ -132,7 +133,7 @@ func (v *volume) emptyTap() {
 		batch.Lost += lost
 	}
 	if wrote && !v.recordedDirty.Load() {
-		v.d.dirtied.raise()
+		v.d.dirtied.Raise()
 	}
 }
 
@@ -170,7 +171,7 @@ var Trace = live("trace", func(d *Daemon, ctx context.Context, ref string, send 
 	defer t.listen(batch, false)
 	send(Batch{})
 	for more := true; more; {
-		more = pause(ctx, 50*time.Millisecond)
+		more = await.Pause(ctx, 50*time.Millisecond) == nil
 		v.emptyTap()
 		t.mu.Lock()
 		ready := *batch
@@ -195,8 +196,10 @@ func (t *tap) listen(batch *Batch, on bool) {
 	t.recording.Store(len(t.listeners) > 0)
 }
 
-// Profile gives what `advise` needs of the requests since the daemon started.
-var Profile = live("advise", func(d *Daemon, _ context.Context, _ control.None, _ func(control.None)) (advice.Profile, error) {
+// ProfileCall gives what `advise` needs of the requests since the daemon started.
+const ProfileCall control.Method[control.None, control.None, advice.Profile] = "advise"
+
+var _ = live(string(ProfileCall), func(d *Daemon, _ context.Context, _ control.None, _ func(control.None)) (advice.Profile, error) {
 	for _, v := range d.list() {
 		v.emptyTap()
 	}

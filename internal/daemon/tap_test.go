@@ -5,12 +5,13 @@ import (
 	"sync/atomic"
 	"testing"
 
+	"github.com/ssdcached/ssdcached/internal/await"
 	"github.com/ssdcached/ssdcached/internal/trace"
 )
 
 func TestTapAccountsForEveryRequestOnce(t *testing.T) {
 	const writers, each = 4, tapSize / 4
-	ring := &tap{doorbell: newSignal()}
+	ring := &tap{doorbell: await.NewSignal()}
 	var adding sync.WaitGroup
 	var done atomic.Bool
 	for w := range int64(writers) {

@@ -9,6 +9,7 @@ import (
 	"sync"
 	"sync/atomic"
 
+	"github.com/ssdcached/ssdcached/internal/await"
 	"github.com/ssdcached/ssdcached/internal/config"
 	"github.com/ssdcached/ssdcached/internal/control"
 	"github.com/ssdcached/ssdcached/internal/device"
@@ -45,7 +46,7 @@ type volume struct {
 	number      int          // the N of /dev/ublkbN that it asks for
 	ublk        *ublk.Device // while it is served by ublk
 	link        atomic.Pointer[link]
-	look        signal // its disk may have come or gone
+	look        await.Signal // its disk may have come or gone
 
 	// mu guards what follows, and is never held across disk I/O.
 	mu        sync.Mutex
@@ -73,9 +74,9 @@ func (d *Daemon) adopt(engine *cache.Volume) *volume {
 	info := engine.Info()
 	v := &volume{
 		Volume: engine, d: d, name: info.Name, key: volumeKey(d.site.header.ID, info.ID), number: ublk.AnyNumber,
-		look: newSignal(), live: config.Overrides{}, watcher: diskmodel.NewWatcher(info.Size),
+		look: await.NewSignal(), live: config.Overrides{}, watcher: diskmodel.NewWatcher(info.Size),
 	}
-	v.tap.doorbell = newSignal()
+	v.tap.doorbell = await.NewSignal()
 	v.ledger = d.loadLedger(v.key)
 	if d.site.state != nil {
 		v.learned, _ = d.site.state.Get("policy/" + v.key) // it can be learned again
@@ -176,10 +177,10 @@ func (v *volume) isAt(path string) bool {
 		return false
 	}
 	label := v.Info().Label
-	if identity, err := device.IdentityOf(path); err == nil && !sameStorage(path, v.servedAt()) && label.Identity != "" {
+	if identity, err := device.IdentityOf(path); err == nil && !device.SameStorage(path, v.servedAt()) && label.Identity != "" {
 		return identity == label.Identity
 	}
-	return path == label.Path || sameStorage(path, label.Path) || sameStorage(path, v.servedAt())
+	return path == label.Path || device.SameStorage(path, label.Path) || device.SameStorage(path, v.servedAt())
 }
 
 func (v *volume) totals() metrics.Totals {

@@ -8,6 +8,7 @@ import (
 	"path/filepath"
 	"strconv"
 	"strings"
+	"syscall"
 	"unicode"
 
 	"golang.org/x/sys/unix"
@@ -178,4 +179,17 @@ func nodeStamp(root sysfs.Root, node sysfs.Node) (scope, value string) {
 	// them new directories.
 	return fmt.Sprintf("%s/%s/%d", boot, node.Whole().Attr("diskseq"), dir.Ino),
 		fmt.Sprintf("%d/%d", counters.SectorsWritten, counters.SectorsDiscarded)
+}
+
+// SameStorage reports whether two paths lead to one file, or to nodes of one block device.
+func SameStorage(a, b string) bool {
+	first, errA := os.Stat(a)
+	second, errB := os.Stat(b)
+	if errA != nil || errB != nil {
+		return false
+	}
+	if first.Mode().Type() == os.ModeDevice && second.Mode().Type() == os.ModeDevice {
+		return first.Sys().(*syscall.Stat_t).Rdev == second.Sys().(*syscall.Stat_t).Rdev
+	}
+	return os.SameFile(first, second)
 }

@@ -476,12 +476,3 @@ func TestResumeFromSuspendCountsAsAWakeAndTheDriveIsStoppedAgain(t *testing.T) {
 		}
 	})
 }
-
-func TestMethodNames(t *testing.T) {
-	if method, err := ParseMethod(" SCSI_Stop"); method != SCSIStop || err != nil {
-		t.Errorf("%v, %v", method, err)
-	}
-	if _, err := ParseMethod("sleep"); err == nil {
-		t.Error("an unknown method passed")
-	}
-}

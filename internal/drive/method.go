@@ -9,7 +9,7 @@ import (
 	"github.com/ssdcached/ssdcached/pkg/hdparm"
 )
 
-// Method is how a drive is stopped. It serves as a flag and as a configuration value. The zero value means Auto.
+// Method is how a drive is stopped. The zero value means Auto.
 type Method string
 
 // The methods. docs/drives.md says which suits what.
@@ -25,23 +25,8 @@ const (
 // Methods lists every Method.
 func Methods() []Method { return []Method{Auto, ATA16, ATA12, SCSIStandby, SCSIStop, None} }
 
-// ParseMethod reads a method's name, in any letter case.
-func ParseMethod(text string) (Method, error) {
-	method := Method(strings.ReplaceAll(strings.ToLower(strings.TrimSpace(text)), "_", "-"))
-	if !slices.Contains(Methods(), method) {
-		return "", unknownMethod(text)
-	}
-	return method, nil
-}
-
 func unknownMethod(text string) error {
 	return fmt.Errorf("%q is not a way to stop a drive; choose auto, ata16, ata12, scsi-standby, scsi-stop or none", text)
-}
-
-// Set implements pflag.Value.
-func (m *Method) Set(text string) (err error) {
-	*m, err = ParseMethod(text)
-	return err
 }
 
 func (m Method) String() string {
@@ -50,9 +35,6 @@ func (m Method) String() string {
 	}
 	return string(m)
 }
-
-// Type implements pflag.Value.
-func (*Method) Type() string { return "method" }
 
 func (m Method) protocol() hdparm.Protocol {
 	switch m {

@@ -2,8 +2,6 @@ package health
 
 import (
 	"context"
-	"os"
-	"syscall"
 	"time"
 
 	"github.com/ssdcached/ssdcached/internal/control"
@@ -84,24 +82,11 @@ func (s Served) scan(ctx context.Context, request scan.Request, send func(Progre
 // answersTo goes by identity where there is one, as a disk's path can pass to another disk.
 func (s Served) answersTo(target string) bool {
 	info := s.volume.Info()
-	if target == info.Name || sameStorage(target, s.Device) {
+	if target == info.Name || device.SameStorage(target, s.Device) {
 		return true
 	}
 	if identity, _ := device.IdentityOf(target); identity != "" && identity == info.Identity {
 		return true
 	}
-	return info.Identity == "" && sameStorage(target, info.Path)
-}
-
-// sameStorage also holds for two nodes of one block device.
-func sameStorage(a, b string) bool {
-	first, errA := os.Stat(a)
-	second, errB := os.Stat(b)
-	if errA != nil || errB != nil {
-		return false
-	}
-	if first.Mode().Type() == os.ModeDevice && second.Mode().Type() == os.ModeDevice {
-		return first.Sys().(*syscall.Stat_t).Rdev == second.Sys().(*syscall.Stat_t).Rdev
-	}
-	return os.SameFile(first, second)
+	return info.Identity == "" && device.SameStorage(target, info.Path)
 }

@@ -11,6 +11,7 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/ssdcached/ssdcached/internal/await"
 	"github.com/ssdcached/ssdcached/internal/control"
 	"github.com/ssdcached/ssdcached/internal/diskmodel"
 	"github.com/ssdcached/ssdcached/internal/fakedev"
@@ -155,9 +156,9 @@ func TestYieldsToDemand(t *testing.T) {
 		go func() {
 			for ctx.Err() == nil {
 				ticket := r.watcher.Start(time.Now(), diskmodel.Read, 0, block)
-				_ = pause(ctx, 10*time.Millisecond)
+				_ = await.Pause(ctx, 10*time.Millisecond)
 				r.watcher.End(time.Now(), ticket, nil)
-				_ = pause(ctx, 20*time.Millisecond)
+				_ = await.Pause(ctx, 20*time.Millisecond)
 			}
 		}()
 		go func() {

@@ -6,6 +6,7 @@ import (
 	"math/rand/v2"
 	"time"
 
+	"github.com/ssdcached/ssdcached/internal/await"
 	"github.com/ssdcached/ssdcached/internal/device"
 	"github.com/ssdcached/ssdcached/internal/diskmodel"
 	"github.com/ssdcached/ssdcached/internal/scan"
@@ -62,7 +63,7 @@ func (m *Monitor) turn(ctx context.Context, power cache.Power, whileAwake bool, 
 		if wait <= 0 {
 			break
 		}
-		if err := pause(ctx, wait); err != nil {
+		if err := await.Pause(ctx, wait); err != nil {
 			return nil, err
 		}
 	}
@@ -70,7 +71,7 @@ func (m *Monitor) turn(ctx context.Context, power cache.Power, whileAwake bool, 
 		power.Need("scan", offset, length)
 	}
 	for whileAwake && !power.Borrow() {
-		if err := pause(ctx, awakePoll); err != nil {
+		if err := await.Pause(ctx, awakePoll); err != nil {
 			return nil, err
 		}
 	}
@@ -79,15 +80,6 @@ func (m *Monitor) turn(ctx context.Context, power cache.Power, whileAwake bool, 
 		m.watcher.End(time.Now(), ticket, nil)
 		power.Release(!whileAwake)
 	}, nil
-}
-
-func pause(ctx context.Context, length time.Duration) error {
-	select {
-	case <-ctx.Done():
-		return ctx.Err()
-	case <-time.After(length):
-		return nil
-	}
 }
 
 // found keeps the cache's copy of a bad place at once. Of a slow one it makes a copy, while it still can.

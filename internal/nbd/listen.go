@@ -1,7 +1,6 @@
 package nbd
 
 import (
-	"context"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -9,6 +8,8 @@ import (
 	"os"
 	"strings"
 	"syscall"
+
+	"github.com/ssdcached/ssdcached/internal/rundir"
 )
 
 const maxSocketPath = len(syscall.RawSockaddrUnix{}.Path) - 1
@@ -25,13 +26,7 @@ func Listen(path string) (net.Listener, error) {
 	if err := removeStale(path); err != nil {
 		return nil, err
 	}
-	// Linux gives the file the mode that the socket has when it is bound, so it is never open to others.
-	config := net.ListenConfig{Control: func(_, _ string, raw syscall.RawConn) error {
-		var chmod error
-		err := raw.Control(func(fd uintptr) { chmod = syscall.Fchmod(int(fd), 0o600) })
-		return errors.Join(err, chmod)
-	}}
-	listener, err := config.Listen(context.Background(), "unix", path)
+	listener, err := rundir.ListenPrivate(path)
 	if err != nil {
 		return nil, fmt.Errorf("create the NBD socket: %w", err)
 	}

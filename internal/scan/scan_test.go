@@ -18,6 +18,7 @@ import (
 	"github.com/ssdcached/ssdcached/internal/diskmodel"
 	"github.com/ssdcached/ssdcached/internal/diskmodel/calibrate"
 	"github.com/ssdcached/ssdcached/internal/diskmodel/simdrive"
+	"github.com/ssdcached/ssdcached/internal/racetest"
 	"github.com/ssdcached/ssdcached/internal/units"
 )
 
@@ -103,7 +104,7 @@ func disturb(drive *simdrive.Drive, seed uint64, pause time.Duration) (stop func
 }
 
 func TestFindsPlantedSectorsAndNoOthers(t *testing.T) {
-	simdrive.SkipUnderRace(t)
+	racetest.Skip(t)
 	cases := []struct {
 		name       string
 		leastTurns int
@@ -141,7 +142,7 @@ func TestFindsPlantedSectorsAndNoOthers(t *testing.T) {
 }
 
 func TestSaturatedHealthyDiskGetsNoReport(t *testing.T) {
-	simdrive.SkipUnderRace(t)
+	racetest.Skip(t)
 	for seed := range *seeds {
 		synctest.Test(t, func(t *testing.T) {
 			drive, model := newDrive(t, simdrive.PaperDrives()[1], seed, 4)
@@ -160,7 +161,7 @@ func TestSaturatedHealthyDiskGetsNoReport(t *testing.T) {
 }
 
 func TestResumesFromWhatWasSaved(t *testing.T) {
-	simdrive.SkipUnderRace(t)
+	racetest.Skip(t)
 	synctest.Test(t, func(t *testing.T) {
 		drive, model := newDrive(t, simdrive.PaperDrives()[0], 1, *gibibytes)
 		want, store := plant(drive, 1, 2), memory{}
@@ -266,7 +267,7 @@ func TestVanishedDiskIsNoBadSector(t *testing.T) {
 }
 
 func TestGivesUpOnAFailingDisk(t *testing.T) {
-	simdrive.SkipUnderRace(t)
+	racetest.Skip(t)
 	state, err := scanAll(t, faulty(func(read Extent) error {
 		if read.Offset < 64*units.MiB && (read.Offset%(16*blockSize) == 0) {
 			return syscall.EIO

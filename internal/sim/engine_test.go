@@ -11,6 +11,7 @@ import (
 
 	"github.com/ssdcached/ssdcached/internal/fakedev"
 	"github.com/ssdcached/ssdcached/internal/placement"
+	"github.com/ssdcached/ssdcached/internal/racetest"
 	"github.com/ssdcached/ssdcached/internal/trace"
 	"github.com/ssdcached/ssdcached/pkg/cache"
 	"github.com/ssdcached/ssdcached/pkg/spindown"
@@ -224,7 +225,7 @@ func compareWithEngine(t *testing.T, w *workload, config Config, hitTolerance in
 
 func TestTheSimulatorIsTheDaemon(t *testing.T) {
 	t.Run("evicting", func(t *testing.T) { compareWithEngine(t, household(2), defaults(256*mib), 0) })
-	if underRaceDetector {
+	if racetest.Enabled() {
 		return
 	}
 	t.Run("defaults", func(t *testing.T) { compareWithEngine(t, household(1), defaults(gib), 0) })

@@ -2,29 +2,19 @@ package sim
 
 import (
 	"math"
-	"os"
-	"path/filepath"
 	"testing"
 	"time"
 
 	"github.com/ssdcached/ssdcached/internal/placement"
 	"github.com/ssdcached/ssdcached/internal/trace"
+	"github.com/ssdcached/ssdcached/internal/trace/tracetest"
 	"github.com/ssdcached/ssdcached/pkg/spindown"
 )
 
 func openRealTrace(t *testing.T, name string) *trace.Reader {
 	t.Helper()
 	long(t)
-	path := filepath.Join("../../../shared/traces", name)
-	if _, err := os.Stat(path); err != nil {
-		t.Skip("no real traces beside the checkout")
-	}
-	requests, err := trace.Open(path, trace.Options{})
-	if err != nil {
-		t.Fatal(err)
-	}
-	t.Cleanup(func() { requests.Close() })
-	return requests
+	return tracetest.Open(t, name)
 }
 
 func TestRealTraces(t *testing.T) {

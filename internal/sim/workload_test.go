@@ -6,6 +6,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/ssdcached/ssdcached/internal/racetest"
 	"github.com/ssdcached/ssdcached/internal/trace"
 	"github.com/ssdcached/ssdcached/internal/units"
 )
@@ -15,11 +16,9 @@ const (
 	day           = 24 * time.Hour
 )
 
-var underRaceDetector bool
-
 // long marks a test that moves too much for the race detector, which slows it tenfold.
 func long(t *testing.T) {
-	if underRaceDetector || testing.Short() {
+	if racetest.Enabled() || testing.Short() {
 		t.Skip("a long test")
 	}
 }

@@ -58,7 +58,7 @@ func ParseTimeUnit(name string) (time.Duration, error) {
 	if unit, ok := timeUnitNames[squeeze(name)]; ok {
 		return unit, nil
 	}
-	return 0, fmt.Errorf("%q is no unit of time: use s, ms, us, 100ns or ns", name)
+	return 0, fmt.Errorf("%q is no unit of time: use days, h, min, s, ms, us, 100ns or ns", name)
 }
 
 // ParseSizeUnit reads bytes, sectors, KiB, or the size of a block such as 4KiB.

@@ -9,6 +9,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/ssdcached/ssdcached/internal/await"
 	"github.com/ssdcached/ssdcached/internal/journal"
 	"github.com/ssdcached/ssdcached/internal/units"
 	"github.com/ssdcached/ssdcached/pkg/setmap"
@@ -176,7 +177,7 @@ func (v *Volume) Connect(disk Disk) error {
 	}
 	v.stuck.Store(false)
 	v.connection.Store(conn)
-	v.work.raise()
+	v.work.Raise()
 	return nil
 }
 
@@ -281,7 +282,7 @@ func (v *Volume) empty(ctx context.Context) error {
 		if v.c.journalFailed() { // so no slot will come free
 			return errJournal
 		}
-		if err := pause(ctx, 10*time.Millisecond); err != nil {
+		if err := await.Pause(ctx, 10*time.Millisecond); err != nil {
 			return err
 		}
 	}

@@ -21,7 +21,7 @@ const (
 // callAttention makes sure that housekeeping runs soon. While requests flow it is one atomic load.
 func (c *Cache) callAttention() {
 	if !c.attentive.Load() && !c.attentive.Swap(true) {
-		c.attention.raise()
+		c.attention.Raise()
 	}
 }
 
@@ -43,7 +43,7 @@ func (c *Cache) keepHouse() {
 		}
 		for _, v := range c.Volumes() {
 			if v.hasWork() {
-				v.work.raise()
+				v.work.Raise()
 			}
 		}
 		c.sets.Settle()
@@ -76,7 +76,7 @@ func (c *Cache) anyUnobserved() bool {
 }
 
 // Nudge tells the volume that its disk has come up, so that work which waits for that starts at once.
-func (v *Volume) Nudge() { v.work.raise() }
+func (v *Volume) Nudge() { v.work.Raise() }
 
 func (v *Volume) hasWork() bool {
 	v.c.planMu.Lock()
@@ -196,7 +196,7 @@ func (v *Volume) writeBackNext(ctx context.Context, disk *diskUse, hurry bool) (
 	}
 	// Without progress, as when every dirty block is being rewritten, the next tick is soon enough.
 	if more || v.usage().DirtyBlocks < before || v.waitingToFit.Load() > 0 {
-		v.work.raise()
+		v.work.Raise()
 	}
 	return nil
 }
@@ -221,7 +221,7 @@ func (v *Volume) fetchWhileUp(ctx context.Context) {
 	defer disk.release()
 	goOn := func() bool {
 		if v.waitingToFit.Load() > 0 || v.c.degraded.Load() {
-			v.work.raise()
+			v.work.Raise()
 			return false
 		}
 		return true

@@ -9,6 +9,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/ssdcached/ssdcached/internal/await"
 	"github.com/ssdcached/ssdcached/internal/handover"
 	"github.com/ssdcached/ssdcached/internal/hugepage"
 	"github.com/ssdcached/ssdcached/internal/journal"
@@ -64,7 +65,7 @@ type Cache struct {
 	ssdBytes  traffic
 
 	attentive atomic.Bool // housekeeping runs often, so a request need not call for it
-	attention signal
+	attention await.Signal
 	life      context.Context
 	stop      context.CancelFunc
 	workers   sync.WaitGroup
@@ -103,7 +104,7 @@ func newCache(ssd Device, super *journal.Superblock, options Options) *Cache {
 		slots:     hugepage.Make[slotControl](super.Geometry.Slots),
 		handover:  handover.New(options.Handover),
 		adminMu:   newTurn(),
-		attention: newSignal(),
+		attention: await.NewSignal(),
 	}
 	c.ssd = counted(ssd, &c.ssdBytes)
 	c.partials.limit = super.Geometry.PartialLimit

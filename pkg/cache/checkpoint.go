@@ -9,6 +9,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/ssdcached/ssdcached/internal/await"
 	"github.com/ssdcached/ssdcached/internal/journal"
 	"github.com/ssdcached/ssdcached/pkg/setmap"
 )
@@ -54,7 +55,7 @@ type checkpointer struct {
 
 func (c *Cache) keepCheckpoint() {
 	orderSaved := time.Now()
-	for pause(c.life, checkpointInterval) == nil {
+	for await.Pause(c.life, checkpointInterval) == nil {
 		withOrder := time.Since(orderSaved) >= orderInterval && c.orderMoved.Swap(false)
 		if withOrder {
 			orderSaved = time.Now()

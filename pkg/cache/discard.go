@@ -34,7 +34,7 @@ func (v *Volume) WriteZeroes(offset, length int64, flags Flags) error {
 }
 
 // Discard takes the hint that a range is unused, and never wakes the disk for it. Cached sets keep
-// their bytes and become the first to be evicted. The other whole sets are discarded on a disk that
+// their bytes and become cold. The other whole sets are discarded on a disk that
 // is up and supports it.
 func (v *Volume) Discard(offset, length int64) error {
 	if !v.inRange(offset, length) {

@@ -6,6 +6,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/ssdcached/ssdcached/internal/await"
 	"github.com/ssdcached/ssdcached/internal/handover"
 )
 
@@ -96,7 +97,7 @@ func (d *diskUse) request(pauses []time.Duration, send func() error) error {
 			return err
 		}
 		v.counters.diskErrors.Add(1)
-		if len(pauses) == 0 || v.connection.Load() != d.connection || pause(v.c.life, pauses[0]) != nil {
+		if len(pauses) == 0 || v.connection.Load() != d.connection || await.Pause(v.c.life, pauses[0]) != nil {
 			return err
 		}
 		pauses = pauses[1:]

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"time"
 
+	"github.com/ssdcached/ssdcached/internal/await"
 	"github.com/ssdcached/ssdcached/internal/handover"
 )
 
@@ -111,7 +112,7 @@ func (v *Volume) yieldToBursts(ctx context.Context) func() {
 		until := time.Now().Add(longest)
 		for outpaced := written > 0 && dirty() > wasDirty; outpaced && time.Now().Before(until); {
 			wasDirty = dirty()
-			outpaced = pause(ctx, interval) == nil && float64(dirty()-wasDirty) > diskTakes
+			outpaced = await.Pause(ctx, interval) == nil && float64(dirty()-wasDirty) > diskTakes
 		}
 		began, wasDirty, wasWritten = time.Now(), dirty(), v.counters.writtenBackBytes.Load()
 	}

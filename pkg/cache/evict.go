@@ -17,7 +17,7 @@ func (v *Volume) claim(key setmap.Key, class setmap.Class) (setmap.Slot, bool) {
 		c.markChanged(slot)
 	}
 	if c.sets.Free() == c.sets.Reserve()/2 {
-		c.attention.raise()
+		c.attention.Raise()
 	}
 	return slot, ok
 }
@@ -69,7 +69,7 @@ func (v *Volume) awaitRoom() bool {
 	v.counters.stalls.Add(1)
 	v.waitingToFit.Add(1)
 	defer v.waitingToFit.Add(-1)
-	v.work.raise()
+	v.work.Raise()
 	select {
 	case <-progress:
 	case <-time.After(time.Second): // slots also come free when their readers finish

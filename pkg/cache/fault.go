@@ -72,7 +72,7 @@ func (c *Cache) degrade() {
 		c.log.Error("the cache device is failing: dirty data is being written back, and requests now go straight to the disks. Replace it")
 	}
 	for _, v := range c.Volumes() {
-		v.work.raise()
+		v.work.Raise()
 	}
 	c.room.fire()
 }

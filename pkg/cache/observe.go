@@ -43,7 +43,7 @@ func (v *Volume) served(a policy.Access, spared bool) {
 	index := v.accesses.head.Add(1) - 1
 	v.accesses.entries[index%accessLogSize].Store(entry)
 	if index%(accessLogSize/2) == 0 || !spared && !a.Write {
-		v.c.attention.raise()
+		v.c.attention.Raise()
 	} else {
 		v.c.callAttention()
 	}

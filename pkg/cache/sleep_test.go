@@ -340,7 +340,7 @@ func TestStandbyWaitsOutABurstOfWrites(t *testing.T) {
 func TestASteadyWriterDoesNotKeepTheDiskUp(t *testing.T) {
 	inBubble(t, shape{slots: 4000, setSize: 64 * KiB, diskSize: 256 * MiB, ssdSector: sector}, func(t *testing.T, r *rig) {
 		r.sleep(t)
-		r.disk.SetHook(func(fakedev.Request) error { time.Sleep(10 * time.Millisecond); return nil })
+		r.disk.SetHook(func(fakedev.Request) error { time.Sleep(30 * time.Millisecond); return nil })
 		for n := range int64(600) { // scattered, so that the disk takes them more slowly than the writer writes
 			must(t, r.write(n*3*block, block, 0))
 		}

@@ -4,7 +4,6 @@ import (
 	"context"
 	"sync"
 	"sync/atomic"
-	"time"
 )
 
 // turn is a lock that is held across I/O. Unlike a mutex it is fair, can be given up on, and lets a
@@ -33,18 +32,6 @@ func (t turn) takeUnless(ctx context.Context) error {
 		return nil
 	case <-ctx.Done():
 		return ctx.Err()
-	}
-}
-
-// signal wakes one worker. Raising it never blocks.
-type signal chan struct{}
-
-func newSignal() signal { return make(signal, 1) }
-
-func (s signal) raise() {
-	select {
-	case s <- struct{}{}:
-	default:
 	}
 }
 
@@ -80,14 +67,5 @@ func (b *backlog) behind() bool { return b.flushed.Load() < b.written.Load() }
 func (b *backlog) catchUp(to uint64) {
 	for old := b.flushed.Load(); old < to && !b.flushed.CompareAndSwap(old, to); {
 		old = b.flushed.Load()
-	}
-}
-
-func pause(ctx context.Context, length time.Duration) error {
-	select {
-	case <-time.After(length):
-		return nil
-	case <-ctx.Done():
-		return ctx.Err()
 	}
 }

@@ -8,6 +8,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/ssdcached/ssdcached/internal/await"
 	"github.com/ssdcached/ssdcached/internal/handover"
 	"github.com/ssdcached/ssdcached/internal/journal"
 	"github.com/ssdcached/ssdcached/internal/policy"
@@ -60,7 +61,7 @@ type Volume struct {
 	accesses accessLog
 	counters counters
 
-	work   signal
+	work   await.Signal
 	stop   context.CancelFunc
 	worker sync.WaitGroup
 }
@@ -75,7 +76,7 @@ func (c *Cache) newVolume(entry journal.Volume) *Volume {
 		setShift:      bits.TrailingZeros64(uint64(c.geometry.SetSize)),
 		retireLock:    newTurn(),
 		writeBackLock: newTurn(),
-		work:          newSignal(),
+		work:          await.NewSignal(),
 	}
 	v.entry.Store(&entry)
 	v.link.init()
@@ -114,7 +115,7 @@ func (v *Volume) Configure(s Settings) {
 	v.c.planMu.Lock()
 	v.plan.Configure(policy.VolumeSettings{MaxDirtyAge: s.MaxDirtyAge, Placement: s.Placement})
 	v.c.planMu.Unlock()
-	v.work.raise()
+	v.work.Raise()
 }
 
 // modeNow is the mode that a request is served in.

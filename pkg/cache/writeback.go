@@ -9,6 +9,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/ssdcached/ssdcached/internal/await"
 	"github.com/ssdcached/ssdcached/internal/journal"
 	"github.com/ssdcached/ssdcached/pkg/setmap"
 )
@@ -239,7 +240,7 @@ func (b *batch) copyRun(disk *diskUse, r *run) error {
 func (v *Volume) yieldToDemand(ctx context.Context) {
 	const step = 20 * time.Millisecond
 	for waited := time.Duration(0); waited < yieldFor && v.demands.Load() > 0 && v.waitingToFit.Load() == 0; waited += step {
-		if pause(ctx, step) != nil {
+		if await.Pause(ctx, step) != nil {
 			return
 		}
 	}

@@ -14,6 +14,7 @@ import (
 
 	"github.com/ssdcached/ssdcached/internal/diskmodel"
 	"github.com/ssdcached/ssdcached/internal/diskmodel/simdrive"
+	"github.com/ssdcached/ssdcached/internal/racetest"
 	"github.com/ssdcached/ssdcached/internal/units"
 )
 
@@ -36,7 +37,7 @@ func largestGap(a, b diskmodel.Curve) (gap float64) {
 }
 
 func TestRecoversThePapersDrives(t *testing.T) {
-	simdrive.SkipUnderRace(t)
+	racetest.Skip(t)
 	for name, plan := range map[string]Plan{"full": Full, "quick": Quick} {
 		for i, spec := range simdrive.PaperDrives() {
 			for seed := range *seeds {
@@ -79,7 +80,7 @@ func (d timed) ReadAt(p []byte, offset int64) (int, error) {
 }
 
 func TestSaysWhenADeviceDoesNotSpin(t *testing.T) {
-	simdrive.SkipUnderRace(t)
+	racetest.Skip(t)
 	random := rand.New(rand.NewPCG(1, 1))
 	for name, c := range map[string]struct {
 		size     int64
@@ -103,7 +104,7 @@ func TestSaysWhenADeviceDoesNotSpin(t *testing.T) {
 }
 
 func TestNoticesTheDrivesCache(t *testing.T) {
-	simdrive.SkipUnderRace(t)
+	racetest.Skip(t)
 	synctest.Test(t, func(t *testing.T) {
 		spec, random := simdrive.PaperDrives()[0], rand.New(rand.NewPCG(1, 1))
 		drive := simdrive.New(spec, 1)
@@ -128,7 +129,7 @@ func TestNoticesTheDrivesCache(t *testing.T) {
 }
 
 func TestSurvivesABadSectorAndStopsWhenAsked(t *testing.T) {
-	simdrive.SkipUnderRace(t)
+	racetest.Skip(t)
 	synctest.Test(t, func(t *testing.T) {
 		spec := simdrive.PaperDrives()[0]
 		drive := simdrive.New(spec, 1)

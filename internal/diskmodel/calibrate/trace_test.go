@@ -1,9 +1,7 @@
 package calibrate
 
 import (
-	"errors"
 	"fmt"
-	"io/fs"
 	"math"
 	"math/rand/v2"
 	"slices"
@@ -12,20 +10,15 @@ import (
 	"time"
 
 	"github.com/ssdcached/ssdcached/internal/diskmodel"
-	"github.com/ssdcached/ssdcached/internal/diskmodel/simdrive"
+	"github.com/ssdcached/ssdcached/internal/racetest"
 	"github.com/ssdcached/ssdcached/internal/trace"
+	"github.com/ssdcached/ssdcached/internal/trace/tracetest"
 	"github.com/ssdcached/ssdcached/internal/units"
 )
 
 func TestFitsARealDrive(t *testing.T) {
-	simdrive.SkipUnderRace(t)
-	reader, err := trace.Open("../../../../shared/traces/atlas10k.trace", trace.Options{})
-	if errors.Is(err, fs.ErrNotExist) {
-		t.Skip("the traces are not here")
-	} else if err != nil {
-		t.Fatal(err)
-	}
-	defer reader.Close()
+	racetest.Skip(t)
+	reader := tracetest.Open(t, "atlas10k.trace")
 	const turn = 60_000.0 / 10025
 	for _, given := range []float64{turn, 0} {
 		result, err := Trace(reader, given)
@@ -96,7 +89,7 @@ func (w workload) generate(t *testing.T, seed uint64) *trace.Reader {
 }
 
 func TestFitsOtherKindsOfTrace(t *testing.T) {
-	simdrive.SkipUnderRace(t)
+	racetest.Skip(t)
 	for _, w := range []workload{
 		{"3,600 rpm, slow bus", 3600, diskmodel.Curve{C0: 14, C1: 24, DTh: 0.2}, 2.5, 0.2, 0.02, 0, 0.5, 10_000, 0.4, 1},
 		{"15,000 rpm", 15000, diskmodel.Curve{C0: 2.7, C1: 6, DTh: 0.4}, 0.2, 0.1, 0.02, 0, 0.1, 10_000, 0.1, 0.3},

@@ -16,6 +16,7 @@ import (
 
 	"github.com/ssdcached/ssdcached/internal/diskmodel/calibrate"
 	"github.com/ssdcached/ssdcached/internal/diskmodel/simdrive"
+	"github.com/ssdcached/ssdcached/internal/racetest"
 	"github.com/ssdcached/ssdcached/internal/scan"
 	"github.com/ssdcached/ssdcached/internal/units"
 )
@@ -38,7 +39,7 @@ func svgText(t *testing.T, path string) string {
 }
 
 func TestPlots(t *testing.T) {
-	simdrive.SkipUnderRace(t)
+	racetest.Skip(t)
 	dir := *keep
 	if dir == "" {
 		dir = t.TempDir()

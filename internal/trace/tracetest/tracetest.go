@@ -2,14 +2,13 @@
 package tracetest
 
 import (
+	"cmp"
 	"errors"
 	"iter"
 	"math/rand/v2"
 	"os"
 	"path/filepath"
 	"runtime"
-	"runtime/debug"
-	"slices"
 	"testing"
 	"time"
 
@@ -23,24 +22,16 @@ var Real = []string{
 	"financial-mini.spc", "blkparse-sample.txt", "sample.blktrace.0", "fio-v3-randomwrite.iolog", "atlas10k.trace",
 }
 
-// Open opens one of Real. It skips the test if they are not beside the checkout.
+// Open opens one of Real. It skips the test if they are neither beside the checkout nor in $SSDCACHED_TRACES.
 func Open(t testing.TB, name string) *trace.Reader {
 	t.Helper()
 	_, source, _, _ := runtime.Caller(0)
-	folder := filepath.Join(filepath.Dir(source), "../../../../shared/traces")
+	folder := cmp.Or(os.Getenv("SSDCACHED_TRACES"), filepath.Join(filepath.Dir(source), "../../../../shared/traces"))
 	if _, err := os.Stat(folder); err != nil {
-		t.Skip("the real traces are not beside the checkout")
+		t.Skip("no real traces: set SSDCACHED_TRACES to their folder")
 	}
 	reader, err := trace.Open(filepath.Join(folder, name), trace.Options{})
 	return closeLater(t, reader, err)
-}
-
-// SkipUnderRace skips a long computation on one goroutine, which the race detector can only slow down.
-func SkipUnderRace(t testing.TB) {
-	t.Helper()
-	if build, ok := debug.ReadBuildInfo(); ok && slices.Contains(build.Settings, debug.BuildSetting{Key: "-race", Value: "true"}) {
-		t.Skip("nothing here is concurrent")
-	}
 }
 
 // Generate makes a trace of count requests.
