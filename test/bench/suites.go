@@ -35,6 +35,7 @@ var (
 		{"block", []string{"ssd", "ssdcached", "bcache", "bcache-tuned", "dm-cache", "dm-writecache"}, runBlock},
 		{"files", []string{"hdd", "ssdcached", "ssdcached-ro", "bcache", "bcache-tuned", "dm-cache", "dm-writecache"}, runFiles},
 		{"pressure", []string{"hdd", "ssdcached"}, runPressure},
+		{"scale", []string{"ssdcached"}, runScale},
 	}
 )
 
@@ -100,11 +101,15 @@ func makeDisk(stack, bin, dir string) error {
 		offset = 8192 // its header
 	}
 	image := filepath.Join(dir, "hdd.img")
-	if err := errors.Join(os.MkdirAll(dir, 0o755), os.WriteFile(image, nil, 0o644), os.Truncate(image, 4<<30)); err != nil {
+	if err := sparseFile(image, 4<<30); err != nil {
 		return err
 	}
 	options := fmt.Sprintf("offset=%d,lazy_itable_init=0,lazy_journal_init=0", offset)
 	return command(nil, "mkfs.ext4", "-q", "-b", "4096", "-N", "16384", "-E", options, "-d", tree, image, "4000M").Run()
+}
+
+func sparseFile(path string, size int64) error {
+	return errors.Join(os.MkdirAll(filepath.Dir(path), 0o755), os.WriteFile(path, nil, 0o644), os.Truncate(path, size))
 }
 
 var reportField = regexp.MustCompile(`(\w+)=(\d+)`)
