@@ -63,7 +63,11 @@ func TestATACommandsReachTheDrive(t *testing.T) {
 	if err := d.Standby(hdparm.SCSI); !errors.Is(err, errors.ErrUnsupported) {
 		t.Errorf("a SCSI power condition through libata: %v", err)
 	}
-	with(t, "smartctl -s off /dev/sda", "smartctl -s on /dev/sda")
+	smart := func(feature string) string {
+		return "sg_raw /dev/sda 85 06 00 00 " + feature + " 00 00 00 00 00 4f 00 c2 00 b0 00"
+	}
+	const disable, enable = "d9", "d8"
+	with(t, smart(disable), smart(enable))
 	if _, err := d.SelfTesting(hdparm.ATA16); !errors.Is(err, errors.ErrUnsupported) {
 		t.Errorf("with SMART off: %v", err)
 	}
