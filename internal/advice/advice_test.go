@@ -49,7 +49,7 @@ func TestStackAgreesWithAPlainList(t *testing.T) {
 				t.Fatalf("limit and seed %d, step %d: got position %d, want %d", limit, step, got, want)
 			}
 		}
-		if len(s.entries) > limit || len(s.owners) > 2*limit+1024 {
+		if len(s.entries) > max(16, 4*limit) || len(s.owners) > 2*limit+1024 {
 			t.Errorf("limit %d: %d entries and %d stamps", limit, len(s.entries), len(s.owners))
 		}
 	}

@@ -18,7 +18,7 @@ const (
 	// breakEven is the reference drive's. A timeout of that length never costs more than twice the best one.
 	breakEven = 47600 * time.Millisecond
 
-	// MaxTraceSets is how many sets the list for a trace may hold, at about 60 bytes each.
+	// MaxTraceSets is how many sets the list for a trace may hold, at about 40 bytes each.
 	MaxTraceSets  = 1 << 24
 	maxDaemonSets = 1 << 21
 )
@@ -71,11 +71,12 @@ type Access struct {
 }
 
 // NewCollector returns a collector for a running cache. It judges sizes up to four times the cache's,
-// as far as 120 MiB of memory allow, and claims that memory only as sets are used.
+// as far as 56 MiB of memory allow, and claims that memory only as sets are used.
 func NewCollector(setSize, cacheSize int64, now time.Time) *Collector {
 	slots := max(cacheSize/setSize, 1)
 	c := newCollector(setSize, min(4*slots, maxDaemonSets), []int64{slots, 2 * slots, 4 * slots}, now)
 	c.profile.CacheSize = slots * setSize
+	c.list.reserve()
 	return c
 }
 

@@ -14,7 +14,7 @@ const absent = math.MaxInt64
 // A Fenwick tree counts them by the word. When stamps run out, the live ones are renumbered.
 type stack struct {
 	limit   int
-	entries map[uint64]uint32
+	entries index
 	keys    []uint64 // by entry
 	stamps  []uint32 // by entry
 	owners  []uint32 // the entry of each stamp given out
@@ -25,8 +25,15 @@ type stack struct {
 
 // newStack returns a stack that forgets its oldest key when it would hold more than limit.
 func newStack(limit int) *stack {
-	return &stack{limit: max(limit, 1), entries: map[uint64]uint32{}}
+	return &stack{limit: max(limit, 1), entries: make(index, 16)}
 }
+
+// reserve spares the garbage of growing. Memory is resident only once it is used.
+func (s *stack) reserve() {
+	s.keys, s.stamps, s.owners = make([]uint64, 0, s.limit), make([]uint32, 0, s.limit), make([]uint32, 0, 64*stampWords(s.limit))
+}
+
+func stampWords(keys int) int { return keys/32 + 16 }
 
 // use returns key's position and makes it the newest. An absent key joins only if admit is set.
 func (s *stack) use(key uint64, admit bool) int64 {
@@ -34,7 +41,7 @@ func (s *stack) use(key uint64, admit bool) int64 {
 		return 1
 	}
 	position := int64(absent)
-	entry, known := s.entries[key]
+	entry, known := s.entries.find(key, s.keys)
 	switch {
 	case known:
 		position = int64(len(s.keys) - s.liveBelow(s.stamps[entry]))
@@ -44,10 +51,11 @@ func (s *stack) use(key uint64, admit bool) int64 {
 	case len(s.keys) < s.limit:
 		entry = uint32(len(s.keys))
 		s.keys, s.stamps = append(s.keys, key), append(s.stamps, 0)
-		s.entries[key] = entry
+		s.entries.add(entry, s.keys)
 	default:
 		entry = s.dropOldest()
-		s.keys[entry], s.entries[key] = key, entry
+		s.keys[entry] = key
+		s.entries.add(entry, s.keys)
 	}
 	if len(s.owners) == 64*len(s.live) {
 		s.renumber()
@@ -66,7 +74,7 @@ func (s *stack) dropOldest() (entry uint32) {
 	}
 	entry = s.owners[s.oldest]
 	s.flip(uint32(s.oldest), -1)
-	delete(s.entries, s.keys[entry])
+	s.entries.remove(s.keys[entry], s.keys)
 	return entry
 }
 
@@ -94,7 +102,7 @@ func (s *stack) renumber() {
 			kept = append(kept, entry)
 		}
 	}
-	words := len(kept)/32 + 16
+	words := stampWords(len(kept))
 	s.owners, s.oldest = kept, 0
 	s.live, s.tree = make([]uint64, words), make([]int32, words+1)
 	for word := range words {
