@@ -15,6 +15,7 @@ import (
 
 const (
 	recordInterval  = 5 * time.Second
+	cleanInterval   = time.Minute
 	counterInterval = 10 * time.Minute
 )
 
@@ -30,12 +31,19 @@ type keeper struct {
 }
 
 func (d *Daemon) keepState() {
-	for countersSaved := time.Now(); ; {
+	for countersSaved, wasClean := time.Now(), false; ; {
+		// A write that raced the look which found all clean raises no signal, so one more look follows soon.
+		clean, wait := !slices.ContainsFunc(d.list(), func(v *volume) bool { return v.recordedDirty.Load() }), recordInterval
+		if clean && wasClean {
+			wait = cleanInterval
+		}
+		wasClean = clean
 		select {
 		case <-d.life.Done():
 			return
 		case <-d.dirtied:
-		case <-time.After(recordInterval):
+			wasClean = false
+		case <-time.After(wait):
 		}
 		if time.Since(countersSaved) >= counterInterval {
 			countersSaved = time.Now()

@@ -4,11 +4,8 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"math"
 	"net"
 	"os"
-	"runtime"
-	"runtime/debug"
 	"slices"
 	"strings"
 	"syscall"
@@ -80,7 +77,7 @@ func Serve(ctx context.Context, options ServeOptions) error {
 	if c.NBD != "" {
 		d.nbd, d.nbdSocket = nbd.NewServer(d.log), absolute(c.NBD)
 	}
-	settleMemory()
+	d.settleMemory()
 	if err := reclaim.Guard(); err != nil && d.nbd == nil {
 		d.log.Warn("a volume that is mounted on this machine may hang when memory runs out", "error", err)
 	}
@@ -131,18 +128,6 @@ func checkPlace(s *site, options Options) (net.Listener, error) {
 func liesOn(path, blockDevice string) bool {
 	stack, _ := device.Beneath(path)
 	return slices.Contains(stack, blockDevice)
-}
-
-// settleMemory gives back what recovery used, and keeps the heap near its live size. Hits allocate
-// nothing, so collections stay rare even with little headroom.
-func settleMemory() {
-	debug.FreeOSMemory()
-	if os.Getenv("GOGC") == "" {
-		const headroom = 16 * units.MiB
-		var stats runtime.MemStats
-		runtime.ReadMemStats(&stats)
-		debug.SetGCPercent(int(max(5, min(100, math.Round(100*headroom/float64(stats.HeapAlloc))))))
-	}
 }
 
 // start serves the volumes whose disks are present. If none can be served and only the user can mend that, it fails,

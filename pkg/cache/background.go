@@ -12,6 +12,7 @@ import (
 const (
 	busyTick       = 100 * time.Millisecond
 	idleTick       = 5 * time.Second
+	cleanTick      = time.Minute // with nothing to write anywhere
 	commitInterval = 5 * time.Second
 
 	firstBackOff = time.Second
@@ -56,10 +57,13 @@ func (c *Cache) keepHouse() {
 			_ = c.commit() // a failure degrades the cache, and is logged there
 			committed = time.Now()
 		}
-		if c.attentive.Load() {
+		switch {
+		case c.attentive.Load():
 			timer.Reset(busyTick)
-		} else {
+		case c.sets.DirtySets() > 0 || c.hasUncommitted():
 			timer.Reset(idleTick)
+		default:
+			timer.Reset(cleanTick)
 		}
 	}
 }

@@ -45,7 +45,7 @@ func runScale(_, bin, dir string) (figures, error) {
 		return nil, fmt.Errorf("init: %s", said)
 	}
 	found["init-ms"] = float64(time.Since(began).Milliseconds())
-	sets, err := mapEverySlot(dir)
+	cached, err := mapEverySlot(dir)
 	if err != nil {
 		return nil, err
 	}
@@ -60,11 +60,11 @@ func runScale(_, bin, dir string) (figures, error) {
 
 	// What the daemon keeps for `advise` grows with the sets that are used.
 	reader := command(nil, "fio", "--name=every-set", "--ioengine=nbd", "--uri=nbd+unix:///?socket=nbd", "--bs=4k", "--iodepth=32",
-		fmt.Sprint("--rw=read:", stride-4096), fmt.Sprint("--number_ios=", sets), "--norandommap")
+		fmt.Sprint("--rw=read:", stride-4096), fmt.Sprint("--offset=", cached.Offset), fmt.Sprint("--number_ios=", cached.Length/stride), "--norandommap")
 	if reader.Dir = dir; reader.Run() != nil {
 		return nil, errors.New("fio could not read the volume")
 	}
-	time.Sleep(30 * time.Second)
+	time.Sleep(70 * time.Second) // it counts as idle after a minute
 	before := cpuTime(process)
 	time.Sleep(idleSpan)
 	found["idle-cpu"], found["used-MiB"] = 1e6*float64(cpuTime(process)-before)/float64(idleSpan), residentMiB(process)
@@ -92,25 +92,28 @@ func (h *hollow) WriteAt(p []byte, offset int64) (int, error) {
 }
 
 // mapEverySlot fills the cache, but for its reserve, without copying: both files read as zeros anyway.
-func mapEverySlot(dir string) (sets int64, err error) {
+// It returns the range in which each stride starts with a cached set.
+func mapEverySlot(dir string) (cached cache.Range, err error) {
 	geometry, err := journal.Plan(largeCache, units.MiB)
 	ssd, ssdErr := device.Open(filepath.Join(dir, "ssd"), device.Options{})
 	disk, diskErr := device.Open(filepath.Join(dir, "disk"), device.Options{})
 	if err := errors.Join(err, ssdErr, diskErr); err != nil {
-		return 0, err
+		return cached, err
 	}
 	defer ssd.Close()
 	defer disk.Close()
 	c, err := cache.Open(&hollow{ssd, geometry.DataStart}, cache.Options{Store: state.Open(filepath.Join(dir, "state")).Checkpoint()})
 	if err != nil {
-		return 0, err
+		return cached, err
 	}
 	v, source := c.Volumes()[0], &hollow{disk, largeDisk}
 	err = v.Connect(cache.Disk{Device: source, Identity: v.Info().Identity})
-	for source.from = 0; err == nil && c.Stats().Evictions == 0; sets++ {
-		err = v.Warm(context.Background(), []cache.Range{{Offset: sets * stride, Length: units.MiB}}, 0, nil)
+	var end int64
+	for source.from = 0; err == nil && c.Stats().Evictions == 0; end += stride {
+		err = v.Warm(context.Background(), []cache.Range{{Offset: end, Length: units.MiB}}, 0, nil)
 	}
-	return sets, errors.Join(err, c.Close())
+	length := int64(v.Usage().Sets-2048) * stride // less those that may yet go to the reserve
+	return cache.Range{Offset: end - length, Length: length}, errors.Join(err, c.Close())
 }
 
 func startUntilReady(daemon *exec.Cmd) error {
