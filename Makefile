@@ -3,12 +3,9 @@ export CGO_ENABLED = 0
 VERSION ?=
 LINT = github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
 SWEEP = -run 'TestPowerCutAtEveryWriteAndFlush|TestEveryFlushIsNeeded' ./pkg/cache
-
-# The guest scenarios of `make test`: the main job, sleep, kills and power cuts.
-CORE = TestPowerCuts|TestServing/ext4|TestSleeping/small_server|TestSafety/kills
 GUEST = go test -count=1 -tags guest -timeout 60m
 
-.PHONY: build demo test test-all test-host test-guest tools lint soak fuzz bench bench-engine package docs
+.PHONY: build demo test test-host test-guest tools lint soak fuzz bench bench-engine package docs
 
 build:
 	go build -trimpath -ldflags '-X main.version=$(VERSION)' -o ssdcached ./cmd/ssdcached
@@ -19,11 +16,7 @@ demo:
 test: tools
 	$(MAKE) -j2 --output-sync=line --no-print-directory test-host test-guest
 
-# The other guest scenarios take half an hour more under emulation.
 test-all: test
-	$(GUEST) -skip '$(CORE)' ./test/guest
-	$(GUEST) -run UnderSystemd ./test/service
-	test/drives/run
 
 # The Debian packages that the tests need. The scripts say what they install.
 tools:
@@ -38,7 +31,9 @@ test-host:
 	$(GUEST) -skip UnderSystemd ./test/service
 
 test-guest:
-	$(GUEST) -run '$(CORE)' ./test/guest
+	$(GUEST) ./test/guest
+	$(GUEST) -run UnderSystemd ./test/service
+	test/drives/run
 
 lint:
 	go run $(LINT) run --build-tags guest ./...

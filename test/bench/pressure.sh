@@ -16,10 +16,10 @@ if [ "$1" = hdd ]; then
 else
 	dd if="$DEV" of=/dev/null bs=4k count=1024 iflag=direct status=none
 	until grep -q 'cmd 0xe0' ata.log; do sleep 1; done # the disk's standby
-	sleep 2
+	sleep 10
 	cpu=$(cpu_ns) written=$(device_writes)
-	sleep 20
-	echo "idle-cpu $((($(cpu_ns) - cpu) / 20000))" >>results
+	sleep 60 # the longest timer
+	echo "idle-cpu $((($(cpu_ns) - cpu) / 60000))" >>results
 	echo "idle-writes $(($(device_writes) - written))" >>results
 	fio "${common[@]}" "${hits[@]}" --ramp_time=2 --runtime=15 >idle.json
 	fio "${common[@]}" "${writes[@]}" "${hits[@]}" --ramp_time=8 --runtime=25 >busy.json

@@ -176,12 +176,14 @@ raid() {
 }
 
 little_memory() {
+	local size
+	size=$(sized 512 1024)
 	make_ext4 /dev/sda 2G
-	new_cache /dev/sda /dev/vda --cache-size 256MiB
+	new_cache /dev/sda /dev/vda --cache-size $((size / 4))MiB
 	serve
 	mount_fs $VOLUME
-	noise 1 1024 >$FS/file
-	same "$(cksum <$FS/file)" "$(noise 1 1024 | cksum)"
+	noise 1 "$size" >$FS/file
+	same "$(cksum <$FS/file)" "$(noise 1 "$size" | cksum)"
 	grep -E 'VmHWM|VmLck' /proc/$DAEMON/status
 	umount $FS
 	stop
