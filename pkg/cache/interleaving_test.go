@@ -145,6 +145,8 @@ func TestARetiredJournalStaysVoidWithoutTheStateDirectory(t *testing.T) {
 
 func TestADeadSSDIsNotRereadBlockByBlock(t *testing.T) {
 	inBubble(t, roomy, func(t *testing.T, r *rig) {
+		// A disk that takes no time could have it all before the SSD dies.
+		r.disk.SetHook(func(fakedev.Request) error { time.Sleep(time.Millisecond); return nil })
 		must(t, r.write(2*MiB, 3*MiB, cache.FUA))
 		var reads atomic.Int64
 		r.ssd.SetHook(func(q fakedev.Request) error {
