@@ -5,7 +5,7 @@ LINT = github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
 SWEEP = -run 'TestPowerCutAtEveryWriteAndFlush|TestEveryFlushIsNeeded' ./pkg/cache
 GUEST = go test -count=1 -tags guest -timeout 60m
 
-.PHONY: build demo test test-host test-guest tools lint soak fuzz bench bench-engine package docs
+.PHONY: build demo test test-host test-guest test-volumes guest-tools tools lint soak fuzz bench bench-engine package docs
 
 build:
 	go build -trimpath -ldflags '-X main.version=$(VERSION)' -o ssdcached ./cmd/ssdcached
@@ -13,27 +13,32 @@ build:
 demo:
 	test/demo
 
-test: tools
+test:
 	$(MAKE) -j2 --output-sync=line --no-print-directory test-host test-guest
 
 test-all: test
 
 # The Debian packages that the tests need. The scripts say what they install.
-tools:
+# The guest's tests take longest, so they start as soon as they have theirs.
+guest-tools:
 	test/rig/install
+
+tools: guest-tools
 	test/rig/install chromium
 	test/service/install
 
-test-host:
+test-host: tools
 	go test ./...
 	CGO_ENABLED=1 go test -race ./pkg/... ./internal/nbd ./internal/daemon
 	SSDCACHED_CUTS=10000 go test -count=1 -v $(SWEEP)
 	$(GUEST) -skip UnderSystemd ./test/service
 
-test-guest:
-	$(GUEST) ./test/guest
+test-guest: test-volumes tools
 	$(GUEST) -run UnderSystemd ./test/service
 	test/drives/run
+
+test-volumes: guest-tools
+	$(GUEST) ./test/guest
 
 lint:
 	go run $(LINT) run --build-tags guest ./...
