@@ -99,22 +99,23 @@ func (v *Volume) PrepareStandby(ctx context.Context) error {
 	return nil
 }
 
-// yieldToBursts returns what to call between the batches of a pass. It waits while the dirty data grows
-// faster than the disk took the last batch: the disk can't stop yet, and the writers need the SSD.
+// yieldToBursts returns what to call between the batches of a pass. It waits while writes arrive faster
+// than the disk took the last batch: the disk can't stop yet, and the writers need the SSD. Rewrites
+// count, as a filesystem that reuses its blocks undoes a pass without adding to the dirty data.
 // The wait is bounded, as a scattered batch says little about the next.
 func (v *Volume) yieldToBursts(ctx context.Context) func() {
 	const interval, longest = 500 * time.Millisecond, 5 * time.Second
-	dirty := func() int64 { return v.usage().DirtyBlocks * blockSize }
-	began, wasDirty, wasWritten := time.Now(), dirty(), v.counters.writtenBackBytes.Load()
+	arrived, taken := &v.counters.writtenBytes, &v.counters.writtenBackBytes
+	began, hadArrived, hadTaken := time.Now(), arrived.Load(), taken.Load()
 	return func() {
-		written := v.counters.writtenBackBytes.Load() - wasWritten
-		diskTakes := float64(written) * interval.Seconds() / time.Since(began).Seconds()
-		until := time.Now().Add(longest)
-		for outpaced := written > 0 && dirty() > wasDirty; outpaced && time.Now().Before(until); {
-			wasDirty = dirty()
-			outpaced = await.Pause(ctx, interval) == nil && float64(dirty()-wasDirty) > diskTakes
+		diskRate := float64(taken.Load()-hadTaken) / time.Since(began).Seconds()
+		outpaced := func() bool { return float64(arrived.Load()-hadArrived) > diskRate*time.Since(began).Seconds() }
+		for waited := time.Duration(0); waited < longest && diskRate > 0 && outpaced(); waited += interval {
+			if await.Pause(ctx, interval) != nil {
+				break
+			}
 		}
-		began, wasDirty, wasWritten = time.Now(), dirty(), v.counters.writtenBackBytes.Load()
+		began, hadArrived, hadTaken = time.Now(), arrived.Load(), taken.Load()
 	}
 }
 

@@ -356,3 +356,31 @@ func TestASteadyWriterDoesNotKeepTheDiskUp(t *testing.T) {
 		must(t, <-prepared)
 	})
 }
+
+func TestStandbyYieldsToARewriterAndStillComes(t *testing.T) {
+	inBubble(t, shape{slots: 2000, setSize: 64 * KiB, diskSize: 64 * MiB, ssdSector: sector}, func(t *testing.T, r *rig) {
+		r.sleep(t)
+		r.disk.SetHook(func(fakedev.Request) error { time.Sleep(20 * time.Millisecond); return nil })
+		for n := range int64(1000) {
+			must(t, r.write(n*3*block, block, 0))
+		}
+		prepared := make(chan error, 1)
+		go func() { prepared <- r.v.PrepareStandby(context.Background()) }()
+		rewrite := func(lasting time.Duration) {
+			const every = 10 * time.Millisecond
+			for range lasting / every {
+				must(t, r.write(32*MiB, 16*KiB, 0))
+				time.Sleep(every)
+			}
+		}
+		rewrite(2 * time.Second) // outlasts one batch
+		r.disk.Requests()
+		rewrite(3 * time.Second)
+		expectNoRequests(t, "disk", r.disk)
+		rewrite(20 * time.Second)
+		if len(prepared) == 0 {
+			t.Error("the rewriter held up the standby for longer than the pauses between its batches")
+		}
+		must(t, <-prepared)
+	})
+}
