@@ -72,7 +72,7 @@ func (d *Daemon) attach(ctx context.Context, request AttachRequest) (Attached, e
 
 // openNewDisk claims a disk that is about to become a volume.
 func openNewDisk(ctx context.Context, path string) (*device.File, error) {
-	file, err := claim(ctx, path, device.Options{Slow: true}, claimPatience/10)
+	file, err := claim(ctx, path, device.Options{}, claimPatience/10)
 	if err != nil {
 		return nil, fmt.Errorf("the disk cannot be used: %w. Nothing was changed", err)
 	}

@@ -115,7 +115,7 @@ func (v *volume) connectAt(ctx context.Context, path string, choice DiskChoice) 
 	if err := d.checkApart(path, v); err != nil {
 		return err
 	}
-	file, err := claim(ctx, path, device.Options{Slow: true}, claimPatience)
+	file, err := claim(ctx, path, device.Options{}, claimPatience)
 	if err != nil {
 		return err
 	}

@@ -15,6 +15,7 @@ import (
 	"github.com/ssdcached/ssdcached/internal/config"
 	"github.com/ssdcached/ssdcached/internal/control"
 	"github.com/ssdcached/ssdcached/internal/device"
+	"github.com/ssdcached/ssdcached/internal/gosched"
 	"github.com/ssdcached/ssdcached/internal/health"
 	"github.com/ssdcached/ssdcached/internal/metrics"
 	"github.com/ssdcached/ssdcached/internal/nbd"
@@ -80,6 +81,9 @@ func Serve(ctx context.Context, options ServeOptions) error {
 	d.settleMemory()
 	if err := reclaim.Guard(); err != nil && d.nbd == nil {
 		d.log.Warn("a volume that is mounted on this machine may hang when memory runs out", "error", err)
+	}
+	if d.nbd == nil {
+		_ = gosched.RelaxMonitor() // it is only for speed
 	}
 	if err := d.start(ctx, options.Disk, systemd.present); err != nil {
 		return errors.Join(err, d.stop(context.Background(), keepDirty, systemd))

@@ -24,8 +24,6 @@ type Options struct {
 	// Exclusive keeps out mounts, md, dm and other exclusive openers until Close. For a file it is an advisory
 	// lock. Open then fails with ErrBusy if the device is in use.
 	Exclusive bool
-	// Slow says that requests take milliseconds, so that other goroutines should not wait for their processor.
-	Slow bool
 }
 
 // File is an open block device or regular file. It is safe for concurrent use.
@@ -35,7 +33,6 @@ type File struct {
 	readOnly bool
 	direct   bool
 	regular  bool
-	slow     bool
 	node     sysfs.Node
 	hasNode  bool
 	identity string
@@ -56,7 +53,7 @@ func Open(path string, options Options) (*File, error) {
 	if err != nil {
 		return nil, err
 	}
-	f := &File{path: path, readOnly: options.ReadOnly, direct: true, slow: options.Slow, regular: isRegular(stat)}
+	f := &File{path: path, readOnly: options.ReadOnly, direct: true, regular: isRegular(stat)}
 	flags := unix.O_RDWR | unix.O_CLOEXEC
 	if options.ReadOnly {
 		flags = unix.O_RDONLY | unix.O_CLOEXEC

@@ -78,7 +78,6 @@ func behavesLikeAnArray(t *testing.T, f *File, steps int) {
 
 func TestFileBehavesLikeAnArray(t *testing.T) {
 	behavesLikeAnArray(t, newFile(t, Options{}), 50)
-	behavesLikeAnArray(t, newFile(t, Options{Slow: true}), 50)
 }
 
 func TestAlignedIOAllocatesNothing(t *testing.T) {

@@ -59,7 +59,7 @@ func (f *File) ReadAt(p []byte, offset int64) (int, error) {
 func (f *File) read(p []byte, offset int64) (done int, _ error) {
 	f.bytesRead.Add(int64(len(p)))
 	for done < len(p) {
-		n, err := f.pread(p[done:], offset+int64(done))
+		n, err := f.transfer(unix.SYS_PREADV2, p[done:], offset+int64(done), 0)
 		switch {
 		case errors.Is(err, unix.EINTR):
 			continue
@@ -89,20 +89,23 @@ func (f *File) readBounced(p []byte, offset int64) (done int, _ error) {
 
 // WriteAt implements io.WriterAt for whole sectors within the device. It never grows a file.
 func (f *File) WriteAt(p []byte, offset int64) (int, error) {
-	return f.writeAt(p, offset, false)
+	return f.writeAt(p, offset, 0)
 }
 
 // WriteDurableAt is a write that survives a power cut once it returns. It says nothing of earlier writes.
 func (f *File) WriteDurableAt(p []byte, offset int64) error {
-	_, err := f.writeAt(p, offset, f.regular)
-	if err == nil && !f.regular {
-		// On a block device the kernel follows a synchronous RWF_DSYNC write with a flush all the same.
-		return f.Flush()
+	if f.regular {
+		_, err := f.writeAt(p, offset, unix.RWF_DSYNC)
+		return err
 	}
-	return err
+	// On a block device the kernel follows a synchronous RWF_DSYNC write with a flush all the same.
+	if _, err := f.WriteAt(p, offset); err != nil {
+		return err
+	}
+	return f.Flush()
 }
 
-func (f *File) writeAt(p []byte, offset int64, durable bool) (done int, err error) {
+func (f *File) writeAt(p []byte, offset int64, flags uintptr) (done int, _ error) {
 	if err := f.beginChange("write", offset, int64(len(p))); err != nil {
 		return 0, err
 	}
@@ -116,12 +119,7 @@ func (f *File) writeAt(p []byte, offset int64, durable bool) (done int, err erro
 		if bounce != nil {
 			chunk = bounce[:copy(bounce, chunk)]
 		}
-		var n int
-		if durable {
-			n, err = unix.Pwritev2(f.fd, [][]byte{chunk}, offset+int64(done), unix.RWF_DSYNC)
-		} else {
-			n, err = f.pwrite(chunk, offset+int64(done))
-		}
+		n, err := f.transfer(unix.SYS_PWRITEV2, chunk, offset+int64(done), flags)
 		if errors.Is(err, unix.EINTR) {
 			continue
 		}
@@ -156,7 +154,7 @@ func (f *File) Flush() error {
 		return f.pathError("flush", fs.ErrClosed)
 	}
 	defer f.leave()
-	return f.pathError("flush", uninterrupted(func() error { return unix.Fdatasync(f.fd) }))
+	return f.pathError("flush", uninterrupted(f.fdatasync))
 }
 
 // Discard tells the device that a range is unused. What it then reads as is up to the device.
@@ -203,22 +201,6 @@ func (f *File) punchHole(offset, length int64) error {
 	return unix.Fallocate(f.fd, unix.FALLOC_FL_PUNCH_HOLE|unix.FALLOC_FL_KEEP_SIZE, offset, length)
 }
 
-func (f *File) rangeIoctl(request uintptr, offset, length int64) error {
-	span := [2]int64{offset, length}
-	if _, _, errno := unix.Syscall(unix.SYS_IOCTL, uintptr(f.fd), request, uintptr(unsafe.Pointer(&span))); errno != 0 {
-		return errno
-	}
-	return nil
-}
-
 func (f *File) rangeError(op string, offset, length int64, err error) error {
 	return fmt.Errorf("%s %d bytes at %d of %s: %w", op, length, offset, f.path, err)
-}
-
-func uninterrupted(call func() error) error {
-	for {
-		if err := call(); !errors.Is(err, unix.EINTR) {
-			return err
-		}
-	}
 }

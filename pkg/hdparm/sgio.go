@@ -8,6 +8,8 @@ import (
 	"unsafe"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/ssdcached/ssdcached/internal/gosched"
 )
 
 const (
@@ -83,7 +85,7 @@ func sendSGIO(file *os.File, c command) (reply, error) {
 	var errno unix.Errno
 	if err := conn.Control(func(fd uintptr) {
 		for errno = unix.EINTR; errno == unix.EINTR; {
-			_, _, errno = unix.Syscall(unix.SYS_IOCTL, fd, sgIO, uintptr(unsafe.Pointer(header)))
+			errno = gosched.Ioctl(int(fd), sgIO, unsafe.Pointer(header))
 		}
 	}); err != nil {
 		return reply{}, err
