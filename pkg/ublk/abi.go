@@ -124,10 +124,12 @@ const (
 
 	setupSubmitAll    = 0x80
 	setupCoopTaskrun  = 0x100
+	setupTaskrunFlag  = 0x200
 	setupSQE128       = 0x400
 	setupSingleIssuer = 0x1000
 	setupDeferTaskrun = 0x2000
 
+	sqTaskrun       = 4
 	enterGetEvents  = 1
 	registerBuffers = 0
 	pollMultishot   = 1
@@ -144,7 +146,9 @@ type ringParams struct {
 
 	sqHead  uint32
 	sqTail  uint32
-	_       [4]uint32
+	_       [2]uint32
+	sqFlags uint32
+	_       uint32
 	sqArray uint32
 	_       [3]uint32
 

@@ -42,8 +42,8 @@ func TestLayoutsMatchTheKernel(t *testing.T) {
 			list{16, 2, 4, 8}},
 		"io_uring_params": {
 			list{unsafe.Sizeof(r), unsafe.Offsetof(r.cqEntries), unsafe.Offsetof(r.flags), unsafe.Offsetof(r.sqHead), unsafe.Offsetof(r.sqTail),
-				unsafe.Offsetof(r.sqArray), unsafe.Offsetof(r.cqHead), unsafe.Offsetof(r.cqTail), unsafe.Offsetof(r.cqes)},
-			list{120, 4, 8, 40, 44, 64, 80, 84, 100}},
+				unsafe.Offsetof(r.sqFlags), unsafe.Offsetof(r.sqArray), unsafe.Offsetof(r.cqHead), unsafe.Offsetof(r.cqTail), unsafe.Offsetof(r.cqes)},
+			list{120, 4, 8, 40, 44, 56, 64, 80, 84, 100}},
 		"io_uring_sqe": {
 			list{unsafe.Sizeof(s), unsafe.Offsetof(s.fd), unsafe.Offsetof(s.offset), unsafe.Offsetof(s.addr), unsafe.Offsetof(s.length),
 				unsafe.Offsetof(s.opFlags), unsafe.Offsetof(s.userData), unsafe.Offsetof(s.payload)},

@@ -1,17 +1,7 @@
 package ublk
 
-import (
-	"runtime"
-	"time"
-)
-
-const (
-	// habit is how many requests in a row make a pattern.
-	habit = 8
-	// yieldEvery keeps a queue that makes ordinary system calls just inside the 10 ms after which the
-	// runtime would take its processor. See briefWait.
-	yieldEvery = 8 * time.Millisecond
-)
+// habit is how many requests in a row make a pattern.
+const habit = 8
 
 // flusher lets a queue's thread do the flushes of a lone writer, such as a database's log. Such a
 // writer waits for every step, and nobody else is there to be held up.
@@ -22,7 +12,6 @@ type flusher struct {
 	lone        int // writes and flushes in a row that had the queue to themselves, up to habit
 	alternating int // those of them that took turns
 	prepared    bool
-	yielded     time.Time
 }
 
 // see notes a request as it arrives.
@@ -42,10 +31,6 @@ func (f *flusher) expectsFlush() bool {
 }
 
 func (f *flusher) prepare() {
-	if time.Since(f.yielded) > yieldEvery {
-		runtime.Gosched()
-		f.yielded = time.Now()
-	}
 	f.handler.PrepareFlush()
 	f.prepared = true
 }

@@ -31,6 +31,7 @@ type queue struct {
 	dialect dialect
 	handler Handler
 	flusher flusher
+	poller  poller
 
 	ring        *ring
 	char        int32 // /dev/ublkcN
@@ -86,7 +87,7 @@ func newQueue(id uint16, info deviceInfo, d dialect, handler Handler) (*queue, e
 
 // prepare makes the calling thread the queue's own.
 func (q *queue) prepare() (err error) {
-	q.ring, err = newRing(len(q.slots)+1, setupSubmitAll|setupCoopTaskrun|setupSingleIssuer|setupDeferTaskrun)
+	q.ring, err = newRing(len(q.slots)+1, setupSubmitAll|setupCoopTaskrun|setupTaskrunFlag|setupSingleIssuer|setupDeferTaskrun)
 	if err != nil {
 		return err
 	}
@@ -118,6 +119,13 @@ func (q *queue) run() error {
 	for q.live > 0 {
 		if q.leaving = q.leave.Load(); q.leaving && q.busy == 0 {
 			return q.handBack()
+		}
+		if q.busy == 0 && q.wait == briefWait && q.poller.due() {
+			found, err := q.ring.poll()
+			if err != nil {
+				return err
+			}
+			q.poller.polled(found)
 		}
 		if err := q.ring.enter(q.wait); err != nil {
 			return err
@@ -194,6 +202,7 @@ func (q *queue) begin(tag uint16) {
 	r.Op, r.FUA, r.Meta = Op(d.opFlags), d.opFlags&flagFUA != 0, d.opFlags&flagMeta != 0
 	r.Offset, r.Length, r.Data = int64(d.start)<<sectorShift, int64(d.sectors)<<sectorShift, nil
 	q.flusher.see(r.Op, q.busy == 1)
+	q.poller.see(q.busy == 1)
 	switch r.Op {
 	case OpRead, OpWrite:
 		r.Data = s.buffer[:r.Length]

@@ -16,6 +16,7 @@ type ring struct {
 	entrySize       uint32
 
 	sqHead, sqTail *uint32
+	sqFlags        *uint32
 	sqMask, queued uint32 // queued is the tail that the kernel will see next
 
 	cqHead, cqTail *uint32
@@ -46,6 +47,7 @@ func newRing(size int, flags uint32) (*ring, error) {
 		return nil, fmt.Errorf("map an io_uring: %w", err)
 	}
 	r.sqHead, r.sqTail = at[uint32](r.shared, params.sqHead), at[uint32](r.shared, params.sqTail)
+	r.sqFlags = at[uint32](r.shared, params.sqFlags)
 	r.cqHead, r.cqTail = at[uint32](r.shared, params.cqHead), at[uint32](r.shared, params.cqTail)
 	r.completions = unsafe.Slice(at[completion](r.shared, params.cqes), params.cqEntries)
 	for i := range params.sqEntries {
@@ -102,6 +104,11 @@ func (r *ring) submit() error {
 }
 
 func (r *ring) unsubmitted() uint32 { return r.queued - atomic.LoadUint32(r.sqHead) }
+
+// hasWork reports whether there is a completion, or the kernel holds one back until the next wait.
+func (r *ring) hasWork() bool {
+	return atomic.LoadUint32(r.sqFlags)&sqTaskrun != 0 || *r.cqHead != atomic.LoadUint32(r.cqTail)
+}
 
 func (r *ring) pop() (c completion, ok bool) {
 	head := *r.cqHead
