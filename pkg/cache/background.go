@@ -189,8 +189,9 @@ func (v *Volume) writeBackNext(ctx context.Context, disk *diskUse, hurry bool) (
 		v.sweepBegan = time.Now()
 	}
 	var more bool
-	before := v.usage().DirtyBlocks
-	v.cursor, more, err = v.writeBackBatch(ctx, disk, v.cursor, hurry)
+	before := v.usage()
+	// A batch leaves most of the backlog, so that the disk has work while writers fill what it has freed.
+	v.cursor, more, err = v.writeBackBatch(ctx, disk, v.cursor, max(before.DirtySets/4, writeBackDepth), hurry)
 	if err != nil {
 		v.sweepBegan = time.Time{}
 		return err
@@ -199,7 +200,7 @@ func (v *Volume) writeBackNext(ctx context.Context, disk *diskUse, hurry bool) (
 		v.advanceDirtyAge(v.sweepBegan)
 	}
 	// Without progress, as when every dirty block is being rewritten, the next tick is soon enough.
-	if more || v.usage().DirtyBlocks < before || v.waitingToFit.Load() > 0 {
+	if more || v.usage().DirtyBlocks < before.DirtyBlocks || v.waitingToFit.Load() > 0 {
 		v.work.Raise()
 	}
 	return nil

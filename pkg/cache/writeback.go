@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"math"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -267,13 +268,15 @@ func (b *batch) finish(durable bool) {
 	c.callAttention()
 }
 
-// writeBackBatch writes back the next batch from a set on, and returns where to go on.
-func (v *Volume) writeBackBatch(ctx context.Context, disk *diskUse, from setmap.Set, hurry bool) (next setmap.Set, more bool, err error) {
+// writeBackBatch writes back the next batch, of at most mostSets from a set on, and returns where to go on.
+func (v *Volume) writeBackBatch(ctx context.Context, disk *diskUse, from setmap.Set, mostSets int, hurry bool) (next setmap.Set, more bool, err error) {
 	if err := v.writeBackLock.takeUnless(ctx); err != nil {
 		return from, true, err
 	}
 	defer v.writeBackLock.give()
-	b, next, more := v.collect(from, func(b *batch) bool { return b.bytes >= batchBytes || len(b.runs) >= batchRuns })
+	b, next, more := v.collect(from, func(b *batch) bool {
+		return b.bytes >= batchBytes || len(b.runs) >= batchRuns || len(b.sets) >= mostSets
+	})
 	return next, more, b.copy(ctx, disk, hurry)
 }
 
@@ -285,7 +288,7 @@ func (v *Volume) writeBackPass(ctx context.Context, disk *diskUse, betweenBatche
 	for from, more := setmap.Set(0), true; more && fruitless < hopeless && ctx.Err() == nil; {
 		var err error
 		before := v.counters.writtenBackBytes.Load()
-		from, more, err = v.writeBackBatch(ctx, disk, from, true)
+		from, more, err = v.writeBackBatch(ctx, disk, from, math.MaxInt, true)
 		if failure == nil {
 			failure = err
 		}
