@@ -22,6 +22,7 @@ import (
 	"github.com/ssdcached/ssdcached/internal/await"
 	"github.com/ssdcached/ssdcached/internal/config"
 	"github.com/ssdcached/ssdcached/internal/control"
+	"github.com/ssdcached/ssdcached/internal/gosched"
 	"github.com/ssdcached/ssdcached/internal/metrics"
 	"github.com/ssdcached/ssdcached/internal/nbd"
 	"github.com/ssdcached/ssdcached/internal/udev"
@@ -67,6 +68,7 @@ type Daemon struct {
 	control        *control.Server
 	registry       *prometheus.Registry
 	profile        *advice.Collector
+	monitor        *gosched.RelaxedMonitor // or nil
 	fatal          chan error
 }
 

@@ -83,7 +83,7 @@ func Serve(ctx context.Context, options ServeOptions) error {
 		d.log.Warn("a volume that is mounted on this machine may hang when memory runs out", "error", err)
 	}
 	if d.nbd == nil {
-		_ = gosched.RelaxMonitor() // it is only for speed
+		d.monitor, _ = gosched.RelaxMonitor() // it is only for speed
 	}
 	if err := d.start(ctx, options.Disk, systemd.present); err != nil {
 		return errors.Join(err, d.stop(context.Background(), keepDirty, systemd))

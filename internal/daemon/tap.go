@@ -115,6 +115,7 @@ func (v *volume) keepTap(ctx context.Context) {
 		}
 		_ = await.Pause(ctx, delay)
 		v.emptyTap()
+		v.d.monitor.Tend()
 	}
 }
 

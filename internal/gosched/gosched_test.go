@@ -5,6 +5,7 @@ import (
 	"io/fs"
 	"os"
 	"runtime"
+	"slices"
 	"strconv"
 	"strings"
 	"testing"
@@ -14,13 +15,14 @@ import (
 
 // While a goroutine is busy, the monitor sleeps in nanosleep. The runtime's other threads use futex or epoll.
 func TestTheSecondThreadIsTheMonitor(t *testing.T) {
-	thread, err := monitorThread()
+	threads, err := threadsByAge()
 	if err != nil {
 		t.Fatal(err)
 	}
+	thread := threads[monitorRank]
 	const wanted = 20 // sightings in a row
 	for looks, streak := 0, 0; streak < wanted; looks++ {
-		call, err := os.ReadFile("/proc/self/task/" + thread + "/syscall")
+		call, err := os.ReadFile(threadDir + "/" + thread + "/syscall")
 		if err != nil {
 			t.Skip(err)
 		}
@@ -35,19 +37,47 @@ func TestTheSecondThreadIsTheMonitor(t *testing.T) {
 	}
 }
 
-func TestOnlyTheMonitorIsRelaxed(t *testing.T) {
-	if err := RelaxMonitor(); errors.Is(err, fs.ErrPermission) || errors.Is(err, fs.ErrNotExist) {
+func relaxedThreads() []string {
+	threads, _ := threadsByAge()
+	return slices.DeleteFunc(threads, func(thread string) bool {
+		slack, _ := os.ReadFile(slackFile(thread))
+		return strings.TrimSpace(string(slack)) != strconv.FormatInt(monitorSlack.Nanoseconds(), 10)
+	})
+}
+
+// startHeir adds a thread with the monitor's slack, as the monitor would.
+func startHeir(t *testing.T) {
+	before, _ := threadsByAge()
+	for {
+		occupied := make(chan string)
+		go func() {
+			runtime.LockOSThread()
+			defer runtime.UnlockOSThread()
+			occupied <- strconv.Itoa(unix.Gettid())
+			<-t.Context().Done()
+		}()
+		if thread := <-occupied; !slices.Contains(before, thread) {
+			if err := setSlack(thread, monitorSlack); err != nil {
+				t.Fatal(err)
+			}
+			return
+		}
+	}
+}
+
+func TestOnlyTheMonitorStaysRelaxed(t *testing.T) {
+	monitor, err := RelaxMonitor()
+	if errors.Is(err, fs.ErrPermission) || errors.Is(err, fs.ErrNotExist) {
 		t.Skip(err)
 	} else if err != nil {
 		t.Fatal(err)
 	}
-	monitor, _ := monitorThread()
-	threads, _ := os.ReadDir("/proc/self/task")
-	for _, thread := range threads {
-		slack, _ := os.ReadFile("/proc/" + thread.Name() + "/timerslack_ns")
-		relaxed := strings.TrimSpace(string(slack)) == strconv.FormatInt(monitorSlack.Nanoseconds(), 10)
-		if relaxed != (thread.Name() == monitor) {
-			t.Errorf("thread %s has a slack of %s, and the monitor is %s", thread.Name(), slack, monitor)
+	threads, _ := threadsByAge()
+	for range 3 {
+		startHeir(t)
+		monitor.Tend()
+		if relaxed := relaxedThreads(); !slices.Equal(relaxed, []string{threads[monitorRank]}) {
+			t.Errorf("threads %v are relaxed, and the monitor is %s", relaxed, threads[monitorRank])
 		}
 	}
 }
