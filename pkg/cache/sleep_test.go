@@ -268,7 +268,8 @@ func TestTheSleepingDiskHoldsOneInstant(t *testing.T) {
 }
 
 func TestWriteBackGoesInDiskOrderInMergedRuns(t *testing.T) {
-	inBubble(t, roomy, func(t *testing.T, r *rig) {
+	// The cache is large enough that no background sweep starts, whose batches would mix with the drain's.
+	inBubble(t, shape{slots: 400, setSize: 64 * KiB, diskSize: 64 * MiB, ssdSector: sector}, func(t *testing.T, r *rig) {
 		for _, offset := range []int64{5 * MiB, 3*MiB + 64*KiB, 3 * MiB, 3*MiB + 128*KiB, 4 * MiB} {
 			must(t, r.write(offset, 64*KiB, 0))
 		}
