@@ -40,6 +40,7 @@ type cleaningSet struct {
 type segment struct {
 	set *cleaningSet
 	extent
+	stretch *stretch // or nil, if it lies apart
 }
 
 // run is segments that lie together on the disk, and go there in one request.
@@ -85,8 +86,9 @@ func (v *Volume) collect(from setmap.Set, full func(*batch) bool) (b *batch, nex
 			c.slots[slot].users++
 			b.sets = append(b.sets, set)
 			for _, chunk := range v.pieces(v.setOffset(from), v.onDisk(from).length()) {
-				for _, e := range gather(chunk.extent, func(block int) sectorMask { return c.dirtySectors(s, slot, block) }) {
-					b.add(segment{set, e})
+				dirty := gather(chunk.extent, func(block int) sectorMask { return c.dirtySectors(s, slot, block) })
+				for _, seg := range segmentsOf(set, dirty) {
+					b.add(seg)
 				}
 			}
 		}
@@ -123,7 +125,7 @@ func (b *batch) load(r *run, buf []byte) (parts []extent) {
 	for _, seg := range r.segments {
 		origin := seg.start - at
 		at += seg.length()
-		if err := v.readTrusted(seg.set.key, seg.set.slot, seg.of(buf, origin), seg.start); err == nil {
+		if err := v.readSegment(seg, seg.of(buf, origin)); err == nil {
 			keep(extent{seg.start - origin, at})
 			b.streak.Store(0)
 			continue
@@ -142,6 +144,13 @@ func (b *batch) load(r *run, buf []byte) (parts []extent) {
 		}
 	}
 	return parts
+}
+
+func (v *Volume) readSegment(seg segment, p []byte) error {
+	if seg.stretch.take(v.c, seg.extent, p) {
+		return nil
+	}
+	return v.readTrusted(seg.set.key, seg.set.slot, p, seg.start)
 }
 
 // skip leaves dirty what cannot be read.

@@ -1,0 +1,72 @@
+package cache_test
+
+import (
+	"slices"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/ssdcached/ssdcached/internal/fakedev"
+	"github.com/ssdcached/ssdcached/pkg/cache"
+)
+
+func lengthsOf(op fakedev.Op, requests []fakedev.Request) (lengths []int64) {
+	for _, request := range requests {
+		if request.Op == op {
+			lengths = append(lengths, request.Length)
+		}
+	}
+	slices.Sort(lengths)
+	return lengths
+}
+
+func TestWriteBackReadsNearBlocksTogetherAndWritesNoGap(t *testing.T) {
+	inBubble(t, roomy, func(t *testing.T, r *rig) {
+		for _, dirty := range []int64{0, 2, 5, 15} {
+			must(t, r.write(dirty*block, block, 0))
+		}
+		synctest.Wait()
+		r.ssd.Requests()
+		r.disk.Requests()
+		must(t, r.drain())
+		if got, want := lengthsOf(fakedev.Read, r.ssd.Requests()), []int64{block, 6 * block}; !slices.Equal(got, want) {
+			t.Errorf("the SSD got reads of %v bytes; want %v", got, want)
+		}
+		if got, want := lengthsOf(fakedev.Write, r.disk.Requests()), slices.Repeat([]int64{block}, 4); !slices.Equal(got, want) {
+			t.Errorf("the disk got writes of %v bytes; want %v", got, want)
+		}
+		must(t, r.checkBareDisk(since(r.history.tick())))
+	})
+}
+
+func TestABadBlockBetweenDirtyOnesCostsNothing(t *testing.T) {
+	inBubble(t, roomy, func(t *testing.T, r *rig) {
+		must(t, r.read(0, 64*KiB))
+		must(t, r.write(0, block, 0))
+		must(t, r.write(2*block, block, 0))
+		synctest.Wait()
+		r.spoil(t, block)
+		must(t, r.drain())
+		must(t, r.checkBareDisk(since(r.history.tick())))
+		if count := r.c.Stats().Errors; count != 0 {
+			t.Errorf("%d errors are counted for a block that nobody needed", count)
+		}
+	})
+}
+
+func TestABlockLostInAFailedFlushIsNotWrittenBackWithItsNeighbour(t *testing.T) {
+	inBubble(t, roomy, func(t *testing.T, r *rig) {
+		must(t, r.write(0, block, cache.FUA))
+		durable := r.history.sinceFlush()
+		must(t, r.write(2*block, block, 0))
+		r.ssd.SetHook(failing(func(request fakedev.Request) bool {
+			if request.Op == fakedev.Flush {
+				r.ssd.DropUnflushed()
+			}
+			return request.Op == fakedev.Flush
+		}))
+		expect(t, r.flush(), cache.ErrFlushFailed)
+		time.Sleep(time.Minute)
+		must(t, r.checkBareDisk(durable))
+	})
+}
