@@ -42,7 +42,8 @@ func (d nullDevice) WriteAt(p []byte, offset int64) (int, error) {
 	return d.Device.WriteAt(p, offset)
 }
 
-// fullCache has every slot but the reserve mapped and valid, with its sets spread evenly over the disk.
+// fullCache has every slot but the reserve mapped, with its sets spread evenly over the disk. Of each
+// set, the first filled bytes are valid.
 type fullCache struct {
 	ssd, disk    cache.Device
 	c            *cache.Cache
@@ -50,7 +51,7 @@ type fullCache struct {
 	sets, stride int64
 }
 
-func newFullCache(b *testing.B, size, diskSize int64, options cache.Options) *fullCache {
+func newFullCache(b *testing.B, size, diskSize, filled int64, options cache.Options) *fullCache {
 	g, err := journal.Plan(size, MiB)
 	must(b, err)
 	f := &fullCache{ssd: nullDevice{fakedev.New(size, sector), g.DataStart}, disk: nullDevice{fakedev.New(diskSize, sector), 0}}
@@ -63,7 +64,7 @@ func newFullCache(b *testing.B, size, diskSize int64, options cache.Options) *fu
 	f.sets = int64(g.Slots - min(g.Slots/32, 1024))
 	f.stride = diskSize / MiB / f.sets * MiB
 	for set := range f.sets {
-		must(b, f.v.Warm(context.Background(), []cache.Range{{Offset: set * f.stride, Length: MiB}}, 0, nil))
+		must(b, f.v.Warm(context.Background(), []cache.Range{{Offset: set * f.stride, Length: filled}}, 0, nil))
 	}
 	return f
 }
@@ -71,15 +72,18 @@ func newFullCache(b *testing.B, size, diskSize int64, options cache.Options) *fu
 // BenchmarkHit times Begin and Finish at random places. The policy learns of each hit on another
 // goroutine, as in the daemon.
 func BenchmarkHit(b *testing.B) {
-	for name, size := range map[string]int64{"1GiB": GiB, "2TiB": 2 * TiB} {
-		b.Run(name, func(b *testing.B) {
-			f := newFullCache(b, size, 16e12, cache.Options{})
+	for _, each := range []struct {
+		name         string
+		size, filled int64
+	}{{"1GiB", GiB, MiB}, {"2TiB", 2 * TiB, MiB}, {"2TiB-of-half-sets", 2 * TiB, MiB / 2}} {
+		b.Run(each.name, func(b *testing.B) {
+			f := newFullCache(b, each.size, 16e12, each.filled, cache.Options{})
 			defer f.c.Halt()
 			run := func(b *testing.B, begin func(*cache.Hit, int64, int64, cache.Flags) (int64, bool), slow func([]byte, int64, cache.Flags) error) {
 				b.ReportAllocs()
 				rng, hit, p, declined := rand.New(rand.NewPCG(1, 2)), new(cache.Hit), make([]byte, block), 0
 				for b.Loop() {
-					offset := rng.Int64N(f.sets)*f.stride + rng.Int64N(MiB/block)*block
+					offset := rng.Int64N(f.sets)*f.stride + rng.Int64N(each.filled/block)*block
 					if _, ok := begin(hit, offset, block, 0); ok {
 						hit.Finish(true)
 					} else {
@@ -90,7 +94,7 @@ func BenchmarkHit(b *testing.B) {
 				b.ReportMetric(100*float64(declined)/float64(b.N), "%slow-path")
 			}
 			b.Run("read", func(b *testing.B) { run(b, f.v.BeginRead, f.v.Read) })
-			if f.sets /= 4; size == GiB { // a quarter of the cache may stay dirty
+			if f.sets /= 4; each.size == GiB { // a quarter of the cache may stay dirty
 				b.Run("write", func(b *testing.B) { run(b, f.v.BeginWrite, f.v.Write) })
 			}
 		})
@@ -109,7 +113,7 @@ func residentMiB(b *testing.B) float64 {
 // BenchmarkWarmStart opens a full 2 TiB cache of a 16 TB disk, with its checkpoint in bbolt.
 func BenchmarkWarmStart(b *testing.B) {
 	options := cache.Options{Store: state.Open(filepath.Join(b.TempDir(), "state")).Checkpoint()}
-	f := newFullCache(b, 2*TiB, 16e12, options)
+	f := newFullCache(b, 2*TiB, 16e12, MiB, options)
 	began := time.Now()
 	must(b, f.c.Close())
 	closing := time.Since(began)

@@ -104,7 +104,7 @@ func (c *Cache) condemn(slot setmap.Slot, evenIfDirty bool) bool {
 	}
 	defer s.mu.Unlock()
 	control := &c.slots[slot]
-	if control.users > 0 || control.has(leaving) || !evenIfDirty && c.sets.HasDirty(slot) {
+	if c.inUse(s, slot) || control.has(leaving) || !evenIfDirty && c.sets.HasDirty(slot) {
 		return false
 	}
 	c.markClean(s, slot, c.wholeSet())

@@ -29,9 +29,9 @@ func (v *Volume) BeginRead(h *Hit, offset, length int64, flags Flags) (ssdOffset
 		return 0, false
 	}
 	s := c.lock(p.key)
-	slot, ok := c.sets.Lookup(p.key)
-	if ok = ok && c.sets.Valid(slot).All(p.blocks()); ok {
-		c.slots[slot].users++
+	slot, ok := c.sets.Holds(p.key, p.blocks())
+	if ok {
+		c.hold(s, slot)
 	}
 	s.mu.Unlock()
 	h.v, h.piece, h.slot = v, p, slot
@@ -76,12 +76,6 @@ func (h *Hit) Finish(moved bool) {
 
 // Timed reports when a finished hit began, for placement by predicted benefit. A sample of the hits will do.
 func (h *Hit) Timed(start time.Time) { h.v.timed(h.access, start) }
-
-func (c *Cache) letGo(key setmap.Key, slot setmap.Slot) {
-	s := c.lock(key)
-	c.slots[slot].users--
-	s.mu.Unlock()
-}
 
 // hindrance is why a write cannot go to the SSD yet.
 type hindrance uint8

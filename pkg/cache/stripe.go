@@ -14,7 +14,39 @@ type stripe struct {
 	mu         sync.Mutex
 	activities *activity
 	partials   map[setmap.Slot]map[int]sectorMask
-	_          [40]byte // one cache line each
+
+	// One slot's readers are counted here, as in a large cache its slotControl is a wait for memory.
+	readSlot setmap.Slot
+	readers  int32
+
+	_ [32]byte // one cache line each
+}
+
+// hold keeps a slot mapped until letGo. The caller has locked the stripe of its set.
+func (c *Cache) hold(s *stripe, slot setmap.Slot) {
+	if s.readers == 0 || s.readSlot == slot {
+		s.readSlot = slot
+		s.readers++
+	} else {
+		c.slots[slot].users++
+	}
+}
+
+// letGo undoes hold, or an increment of users. Only the sum of the two counts matters.
+func (c *Cache) letGo(key setmap.Key, slot setmap.Slot) {
+	s := c.lock(key)
+	if s.countsReadersOf(slot) {
+		s.readers--
+	} else {
+		c.slots[slot].users--
+	}
+	s.mu.Unlock()
+}
+
+func (s *stripe) countsReadersOf(slot setmap.Slot) bool { return s.readers > 0 && s.readSlot == slot }
+
+func (c *Cache) inUse(s *stripe, slot setmap.Slot) bool {
+	return c.slots[slot].users > 0 || s.countsReadersOf(slot)
 }
 
 func (c *Cache) lock(key setmap.Key) *stripe {
@@ -41,7 +73,7 @@ func (c *Cache) lockOwner(slot setmap.Slot) (*stripe, setmap.Key) {
 // slotControl is the engine's own state for a slot.
 type slotControl struct {
 	flags       atomic.Uint32
-	users       int32  // requests that rely on the mapping; guarded by the stripe
+	users       int32  // requests that rely on the mapping, less those that the stripe counts; guarded by it
 	nextPending uint32 // plus one; owned by whoever set pending
 }
 

@@ -2,8 +2,8 @@
 // dirty bitmaps, the eviction order and the pool of free slots. It does no I/O and knows no time.
 //
 // The caller serialises the calls that concern one set and read or change its bitmaps or its
-// mapping: Claim, Restore, Release, Valid, Dirty and the Mark methods. Everything else may be called
-// from any goroutine. Only Victim, Order and Settle take a lock that is ever held for long.
+// mapping: Claim, Restore, Release, Holds, Valid, Dirty and the Mark methods. Everything else may be
+// called from any goroutine. Only Victim, Order and Settle take a lock that is ever held for long.
 package setmap
 
 import (
@@ -60,7 +60,7 @@ type Map struct {
 	order order
 }
 
-// New returns a map whose slots are all free.
+// New returns a map whose slots are all free. There must be fewer than 1<<31 of them.
 func New(slots, blocksPerSet int) *Map {
 	m := &Map{
 		blocksPerSet: blocksPerSet,
@@ -130,16 +130,20 @@ func (m *Map) Usage(id VolumeID) Usage {
 
 // Lookup returns the slot that holds a set.
 func (m *Map) Lookup(key Key) (Slot, bool) {
-	pages := m.table(key.Volume).pages
-	if int(key.Set/setsPerPage) >= len(pages) {
+	e := m.table(key.Volume).load(key.Set)
+	if e == 0 {
 		return 0, false
 	}
-	p := pages[key.Set/setsPerPage].Load()
-	if p == nil {
+	return e.slot(), true
+}
+
+// Holds returns the slot that holds a set, and whether all of the blocks are valid there.
+func (m *Map) Holds(key Key, blocks Span) (Slot, bool) {
+	e := m.table(key.Volume).load(key.Set)
+	if e == 0 {
 		return 0, false
 	}
-	entry := p[key.Set%setsPerPage].Load()
-	return Slot(entry - 1), entry != 0
+	return e.slot(), e&allValid != 0 || m.Valid(e.slot()).All(blocks)
 }
 
 // Owner returns the set that a slot holds, or false if it is free.
@@ -183,7 +187,7 @@ func (m *Map) bind(slot Slot, key Key, class Class) {
 	m.update(slot, func(old slotState) slotState { return old&queued | newState(key, class) })
 	m.order.counts[class].Add(1)
 	t.sets.Add(1)
-	t.pageOf(key.Set)[key.Set%setsPerPage].Store(uint32(slot) + 1)
+	t.store(key.Set, entry(slot+1))
 }
 
 // Release ends a slot's mapping and returns it to the pool, dirty or not.
@@ -194,8 +198,8 @@ func (m *Map) Release(slot Slot) {
 	m.lockPool()
 	defer m.poolMu.Unlock()
 	old := m.update(slot, func(old slotState) slotState { return old & queued })
-	t, set := m.table(old.key().Volume), old.key().Set
-	t.pages[set/setsPerPage].Load()[set%setsPerPage].Store(0)
+	t := m.table(old.key().Volume)
+	t.store(old.key().Set, 0)
 	t.sets.Add(-1)
 	m.pool = append(m.pool, slot)
 	m.order.counts[old.class()].Add(-1)
@@ -215,22 +219,30 @@ func (m *Map) bitmap(index int) Bitmap {
 	return m.bitmaps[index*m.words : (index+1)*m.words : (index+1)*m.words]
 }
 
-func (m *Map) ownerTable(slot Slot) *table { return m.table(m.slots[slot].load().key().Volume) }
+// noteValid keeps the owner's table in step with a valid bitmap, and reports whether that had changed.
+func (m *Map) noteValid(slot Slot, gained int) bool {
+	if gained == 0 {
+		return false
+	}
+	key, _ := m.Owner(slot)
+	t := m.table(key.Volume)
+	t.validBlocks.Add(int64(gained))
+	if gained < 0 {
+		t.store(key.Set, entry(slot+1))
+	} else if m.Valid(slot).All(Span{0, m.blocksPerSet}) {
+		t.store(key.Set, entry(slot+1)|allValid)
+	}
+	return true
+}
 
 // MarkValid adds blocks to the valid bitmap, and reports whether it changed.
 func (m *Map) MarkValid(slot Slot, blocks Span) bool {
-	changed := m.Valid(slot).Add(blocks)
-	if changed != 0 {
-		m.ownerTable(slot).validBlocks.Add(int64(changed))
-	}
-	return changed != 0
+	return m.noteValid(slot, m.Valid(slot).Add(blocks))
 }
 
 // MarkInvalid takes blocks from the valid bitmap, and reports whether it changed.
 func (m *Map) MarkInvalid(slot Slot, blocks Span) bool {
-	changed := m.Valid(slot).Remove(blocks)
-	m.ownerTable(slot).validBlocks.Add(-int64(changed))
-	return changed != 0
+	return m.noteValid(slot, -m.Valid(slot).Remove(blocks))
 }
 
 // MarkDirty adds blocks to the dirty bitmap, and reports whether it changed.

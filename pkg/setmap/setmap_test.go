@@ -51,6 +51,37 @@ func TestBitmapAgreesWithBooleans(t *testing.T) {
 	})
 }
 
+func TestHoldsAgreesWithTheValidBitmap(t *testing.T) {
+	rapid.Check(t, func(t *rapid.T) {
+		blocks := rapid.SampledFrom([]int{2, 64, 130}).Draw(t, "blocks")
+		m := New(2, blocks)
+		m.AddVolume(1, 3000)
+		for range 60 {
+			key, span := Key{1, Set(rapid.IntRange(0, 1).Draw(t, "set") * 2999)}, Span{0, blocks}
+			if rapid.Bool().Draw(t, "part") {
+				span = drawSpan(t, blocks)
+			}
+			slot, mapped := m.Lookup(key)
+			switch step := rapid.IntRange(0, 4).Draw(t, "step"); {
+			case !mapped:
+				slot, _ = m.Claim(key, Normal)
+			case step == 0:
+				m.Release(slot)
+			case step == 1:
+				m.MarkInvalid(slot, span)
+			default:
+				m.MarkValid(slot, span)
+			}
+			_, mapped = m.Owner(slot)
+			for _, asked := range []Span{{0, blocks}, drawSpan(t, blocks)} {
+				if got, held := m.Holds(key, asked); held != (mapped && m.Valid(slot).All(asked)) || held && got != slot {
+					t.Fatalf("Holds(%v) = %d, %v, with %x in slot %d", asked, got, held, m.Valid(slot), slot)
+				}
+			}
+		}
+	})
+}
+
 func TestVictimIsTheOldestCleanSet(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		const slots = 8
