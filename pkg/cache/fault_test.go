@@ -30,6 +30,16 @@ func expect(t *testing.T, err, want error) {
 	}
 }
 
+// failSSDFlushes makes each flush of the SSD fail, and lose what it should have saved.
+func (r *rig) failSSDFlushes() {
+	r.ssd.SetHook(failing(func(request fakedev.Request) bool {
+		if request.Op == fakedev.Flush {
+			r.ssd.DropUnflushed()
+		}
+		return request.Op == fakedev.Flush
+	}))
+}
+
 // spoil makes the SSD fail to read a cached block until it is written again.
 func (r *rig) spoil(t *testing.T, offset int64) {
 	t.Helper()
@@ -131,12 +141,7 @@ func TestAFailedFlushOfTheSSDIsNeverReportedAsDone(t *testing.T) {
 		must(t, r.write(0, block, cache.FUA))
 		durable := r.history.sinceFlush()
 		must(t, r.write(4*MiB, block, 0))
-		r.ssd.SetHook(failing(func(request fakedev.Request) bool {
-			if request.Op == fakedev.Flush {
-				r.ssd.DropUnflushed()
-			}
-			return request.Op == fakedev.Flush
-		}))
+		r.failSSDFlushes()
 		expect(t, r.flush(), cache.ErrFlushFailed)
 		r.ssd.SetHook(nil)
 		time.Sleep(time.Minute)

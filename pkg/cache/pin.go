@@ -103,8 +103,8 @@ func (v *Volume) Rescue(r Range) bool {
 	c := v.c
 	for _, p := range v.pieces(r.Offset, r.Length) {
 		s := c.lock(p.key)
-		slot, held := c.sets.Lookup(p.key)
-		if held = held && c.sets.Valid(slot).All(p.blocks()); held && c.sets.Count(setmap.Pinned) < len(c.slots)*3/4 {
+		slot, held := c.sets.Holds(p.key, p.blocks())
+		if held && c.sets.Count(setmap.Pinned) < len(c.slots)*3/4 {
 			c.sets.SetClass(slot, setmap.Pinned)
 			c.markChanged(slot)
 		}

@@ -59,12 +59,7 @@ func TestABlockLostInAFailedFlushIsNotWrittenBackWithItsNeighbour(t *testing.T) 
 		must(t, r.write(0, block, cache.FUA))
 		durable := r.history.sinceFlush()
 		must(t, r.write(2*block, block, 0))
-		r.ssd.SetHook(failing(func(request fakedev.Request) bool {
-			if request.Op == fakedev.Flush {
-				r.ssd.DropUnflushed()
-			}
-			return request.Op == fakedev.Flush
-		}))
+		r.failSSDFlushes()
 		expect(t, r.flush(), cache.ErrFlushFailed)
 		time.Sleep(time.Minute)
 		must(t, r.checkBareDisk(durable))
