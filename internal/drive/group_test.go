@@ -456,6 +456,22 @@ func TestOnlyOtherUsersIOIsForeign(t *testing.T) {
 	})
 }
 
+func TestAnotherReaderOfAWholeDriveIsForeign(t *testing.T) {
+	onRig(t, func(t *testing.T, r *rig) {
+		r.open("sda", Options{})
+		before := r.Activity()
+		r.bytesRead += 4096
+		r.SetCounters("sda", sysfs.Counters{SectorsRead: 8})
+		if after := r.Activity(); after.Foreign != before.Foreign {
+			t.Errorf("our read: %+v, then %+v", before, after)
+		}
+		r.SetCounters("sda", sysfs.Counters{SectorsRead: 16})
+		if after := r.Activity(); after.Foreign == before.Foreign {
+			t.Errorf("their read: %+v, then %+v", before, after)
+		}
+	})
+}
+
 func TestResumeFromSuspendCountsAsAWakeAndTheDriveIsStoppedAgain(t *testing.T) {
 	onRig(t, func(t *testing.T, r *rig) {
 		d := r.open("usb", Options{})

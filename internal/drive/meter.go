@@ -74,6 +74,7 @@ func (m *meter) read() spindown.Activity {
 		m.resumes++ // the kernel spins drives up as it resumes
 	}
 	var all uint64
+	disk, watched := m.stack[0], false
 	for _, drive := range m.members {
 		if drive.solidState {
 			continue
@@ -81,13 +82,21 @@ func (m *meter) read() spindown.Activity {
 		if counters, ok := drive.node.Counters(); ok { // a drive that vanished did not wake
 			m.perDrive[drive] = counters.Sectors() + counters.Flushes + m.resumes
 			m.watchOtherPartitions(drive, counters)
+			if drive.node == disk {
+				m.watchOtherReaders(counters)
+				watched = true
+			}
 		}
 		all += m.perDrive[drive]
 	}
 	if all != m.activity.All {
 		m.activity.All, m.changed = all, time.Now()
 	}
-	m.watchOtherReaders()
+	if !watched {
+		if counters, ok := disk.Counters(); ok {
+			m.watchOtherReaders(counters)
+		}
+	}
 	m.watchOtherHolders()
 	return m.activity
 }
@@ -125,12 +134,8 @@ func (m *meter) watchOtherPartitions(drive *member, total sysfs.Counters) {
 }
 
 // watchOtherReaders looks at the disk itself: our claim on it does not keep readers out.
-func (m *meter) watchOtherReaders() {
+func (m *meter) watchOtherReaders(counters sysfs.Counters) {
 	disk := m.stack[0]
-	counters, ok := disk.Counters()
-	if !ok {
-		return
-	}
 	others := int64(counters.SectorsRead) - m.bytesRead()/sysfs.SectorSize
 	if drive := m.members[0]; drive.node == disk {
 		others -= drive.sectorsTouched()

@@ -187,7 +187,7 @@ func (c Counters) Sectors() uint64 { return c.SectorsRead + c.SectorsWritten + c
 
 // Counters reads the device's statistics. It reports false if the device is gone.
 func (n Node) Counters() (Counters, bool) {
-	fields := strings.Fields(n.Attr("stat"))
+	fields := strings.Fields(n.statistics())
 	field := func(number int) uint64 { // numbered as in the kernel's Documentation/block/stat.rst
 		if number > len(fields) {
 			return 0
@@ -196,6 +196,22 @@ func (n Node) Counters() (Counters, bool) {
 		return value
 	}
 	return Counters{field(3), field(7), field(14), field(16)}, len(fields) > 0
+}
+
+// statistics is most of an idle daemon's work, so it goes without package os, which would hand the
+// file to the runtime's poller and take it back. The kernel gives the whole line in one read.
+func (n Node) statistics() string {
+	fd, err := unix.Open(filepath.Join(n.dir, "stat"), unix.O_RDONLY|unix.O_CLOEXEC, 0)
+	if err != nil {
+		return ""
+	}
+	defer unix.Close(fd)
+	var line [512]byte // 17 numbers of up to 20 digits
+	length, err := unix.Read(fd, line[:])
+	if err != nil {
+		return ""
+	}
+	return string(line[:length])
 }
 
 func readText(path string) string {
