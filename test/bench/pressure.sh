@@ -17,9 +17,12 @@ else
 	dd if="$DEV" of=/dev/null bs=4k count=1024 iflag=direct status=none
 	until grep -q 'cmd 0xe0' ata.log; do sleep 1; done # the disk's standby
 	sleep 10
-	cpu=$(cpu_ns) written=$(device_writes)
-	sleep 60 # the longest timer
-	echo "idle-cpu $((($(cpu_ns) - cpu) / 60000))" >>results
+	written=$(device_writes)
+	for job in idle-cpu-first idle-cpu-second; do
+		cpu=$(cpu_ns)
+		sleep 60 # the longest timer
+		echo "$job $((($(cpu_ns) - cpu) / 60000))" >>results
+	done
 	echo "idle-writes $(($(device_writes) - written))" >>results
 	fio "${common[@]}" "${hits[@]}" --ramp_time=2 --runtime=15 >idle.json
 	fio "${common[@]}" "${writes[@]}" "${hits[@]}" --ramp_time=8 --runtime=25 >busy.json

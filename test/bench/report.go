@@ -68,7 +68,7 @@ func printTables(out io.Writer, results []result) {
 	table("Operations a second:", suites[1], fileJobs, "")
 	table("Operations a joule of the disk, modelled:", suites[1], fileJobs, "/J")
 	table("Writes a second into a full cache, and the 99th percentile of hits in µs:", suites[2], []string{"full-write", "hit-p99-idle", "hit-p99-busy"}, "")
-	table("Idle, in millionths of an emulated core and in writes and flushes:", suites[2], []string{"idle-cpu", "idle-writes"}, "")
+	table("Two idle minutes, in millionths of an emulated core and in writes and flushes:", suites[2], []string{"idle-cpu-first", "idle-cpu-second", "idle-writes"}, "")
 	table("A full 2 TiB cache of a 16 TB disk; idle-cpu is in millionths of a core:", suites[3], []string{"init-ms", "start-ms", "start-MiB", "used-MiB", "idle-cpu"}, "")
 }
 
