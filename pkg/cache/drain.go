@@ -5,7 +5,6 @@ import (
 	"errors"
 	"time"
 
-	"github.com/ssdcached/ssdcached/internal/await"
 	"github.com/ssdcached/ssdcached/internal/handover"
 )
 
@@ -72,10 +71,11 @@ func (v *Volume) PrepareStandby(ctx context.Context) error {
 	}
 	disk := &diskUse{v, conn}
 	v.fetchAhead(ctx, disk, func() bool { return true })
-	err := errOutpaced
+	err, yield := errOutpaced, v.newYielder()
 	for pass := 0; pass < mostPasses && errors.Is(err, errOutpaced); pass++ {
 		if err = v.writeBackInstant(ctx, disk, min(int64(leastAtOnce)<<pass, mostAtOnce)); errors.Is(err, errOutpaced) {
-			if failure := v.writeBackPass(ctx, disk, v.yieldToBursts(ctx)); failure != nil {
+			yield.beforePass(ctx)
+			if failure := v.writeBackPass(ctx, disk, func() { yield.betweenBatches(ctx) }); failure != nil {
 				return failure
 			}
 		}
@@ -97,26 +97,6 @@ func (v *Volume) PrepareStandby(ctx context.Context) error {
 	}
 	v.lastAnswer.Store(0)
 	return nil
-}
-
-// yieldToBursts returns what to call between the batches of a pass. It waits while writes arrive faster
-// than the disk took the last batch: the disk can't stop yet, and the writers need the SSD. Rewrites
-// count, as a filesystem that reuses its blocks undoes a pass without adding to the dirty data.
-// The wait is bounded, as a scattered batch says little about the next.
-func (v *Volume) yieldToBursts(ctx context.Context) func() {
-	const interval, longest = 500 * time.Millisecond, 5 * time.Second
-	arrived, taken := &v.counters.writtenBytes, &v.counters.writtenBackBytes
-	began, hadArrived, hadTaken := time.Now(), arrived.Load(), taken.Load()
-	return func() {
-		diskRate := float64(taken.Load()-hadTaken) / time.Since(began).Seconds()
-		outpaced := func() bool { return float64(arrived.Load()-hadArrived) > diskRate*time.Since(began).Seconds() }
-		for waited := time.Duration(0); waited < longest && diskRate > 0 && outpaced(); waited += interval {
-			if await.Pause(ctx, interval) != nil {
-				break
-			}
-		}
-		began, hadArrived, hadTaken = time.Now(), arrived.Load(), taken.Load()
-	}
 }
 
 func (v *Volume) writeBackInstant(ctx context.Context, disk *diskUse, limit int64) error {

@@ -238,6 +238,11 @@ func (c *Cache) forgetClean(slot setmap.Slot, blocks setmap.Span) {
 	}
 }
 
+// touchesDirty reports whether a dirty block is among some blocks of a slot, or next to them.
+func (c *Cache) touchesDirty(slot setmap.Slot, blocks setmap.Span) bool {
+	return c.sets.Dirty(slot).Any(setmap.Span{First: max(blocks.First-1, 0), End: min(blocks.End+1, c.wholeSet().End)})
+}
+
 func (c *Cache) anyClean(slot setmap.Slot, blocks setmap.Span) bool {
 	valid, dirty := c.sets.Valid(slot), c.sets.Dirty(slot)
 	if !valid.Any(blocks) || dirty.All(blocks) {

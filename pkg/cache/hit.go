@@ -150,6 +150,9 @@ func (v *Volume) endAbsorb(h *Hit, written bool) {
 	c, p, control := v.c, h.piece, &v.c.slots[h.slot]
 	s := c.lock(p.key)
 	if written {
+		if !c.touchesDirty(h.slot, h.write.span) {
+			v.counters.newRuns.Add(1)
+		}
 		e := c.markWritten(s, h.slot, v.padded(p))
 		write := handover.Write{Slot: h.slot, Volume: v.id, Set: p.key.Set, Start: uint32(e.start), End: uint32(e.end)}
 		c.handover.Add(write)

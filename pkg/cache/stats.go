@@ -13,6 +13,8 @@ type counters struct {
 	flushes, discards, stalls, failedRequests atomic.Int64
 	filledBytes, writtenBackBytes             atomic.Int64
 	diskErrors, writeBackErrors, unreadable   atomic.Int64
+
+	newRuns atomic.Int64 // writes that touched no dirty data, and so will cost the disk a seek each
 }
 
 func (n *counters) count(a policy.Access, spared bool) {
