@@ -13,6 +13,10 @@ import (
 // are written now and then; a longer one leaves more to fetch again after a crash.
 const closeInterval = 15 * time.Second
 
+// streamSets is how many sets one commit opens for a writer who seems to be moving through the disk.
+// It would otherwise wait for two flushes of the SSD at each set.
+const streamSets = 16
+
 // openSets lists a volume's open sets.
 //
 // Overwriting a clean block, on either device, makes the two differ before any record says so. After
@@ -38,14 +42,31 @@ func (v *Volume) markOpen(set setmap.Set, slot setmap.Slot) {
 
 // openSet puts a set on record as open, or sees its eviction through. Callers look again afterwards.
 func (v *Volume) openSet(key setmap.Key) error {
-	c := v.c
+	sets := 1
+	if key.Set > 0 && v.isOpen(key.Set-1) {
+		sets = streamSets
+	}
+	for set := key.Set; sets > 0 && v.setOffset(set) < v.size; set, sets = set+1, sets-1 {
+		v.beginOpening(set)
+	}
+	return v.c.commit()
+}
+
+func (v *Volume) beginOpening(set setmap.Set) {
+	c, key := v.c, setmap.Key{Volume: v.id, Set: set}
 	s := c.lock(key)
+	defer s.mu.Unlock()
 	if slot, mapped := c.sets.Lookup(key); mapped && !c.slots[slot].has(leaving|openOnRecord) {
-		v.markOpen(key.Set, slot)
+		v.markOpen(set, slot)
 		c.markChanged(slot)
 	}
-	s.mu.Unlock()
-	return c.commit()
+}
+
+func (v *Volume) isOpen(set setmap.Set) bool {
+	v.openMu.Lock()
+	defer v.openMu.Unlock()
+	_, open := v.opened[set]
+	return open
 }
 
 func (v *Volume) hasOpenSets() bool {
