@@ -24,7 +24,7 @@ func TestStandbyWaitsOutABurstOfWrites(t *testing.T) {
 		burst(1000)
 		prepared := make(chan error, 1)
 		go func() { prepared <- r.v.PrepareStandby(context.Background()) }()
-		burst(1000) // outlasts one batch
+		burst(1000)
 		r.disk.Requests()
 		burst(2000)
 		expectNoRequests(t, "disk", r.disk)
