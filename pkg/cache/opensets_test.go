@@ -3,6 +3,7 @@ package cache_test
 import (
 	"testing"
 	"testing/synctest"
+	"time"
 )
 
 func TestAStreamOverCleanDataSharesItsCommits(t *testing.T) {
@@ -20,4 +21,28 @@ func TestAStreamOverCleanDataSharesItsCommits(t *testing.T) {
 		}
 		must(t, r.readAll())
 	})
+}
+
+func TestAPowerCutAmidAStreamLeavesNoNewBytesMarkedClean(t *testing.T) {
+	const start, setSize, sets = 2 * MiB, 64 * KiB, 24
+	rng := random(firstSeed(t))
+	for written := int64(1); written <= sets; written++ {
+		inBubble(t, shape{slots: 200, setSize: setSize, diskSize: 8 * MiB, ssdSector: sector}, func(t *testing.T, r *rig) {
+			r.warm(t, start, sets*setSize)
+			time.Sleep(2 * time.Minute) // the clean sets go on record
+			for set := range written {
+				must(t, r.write(start+set*setSize, setSize, 0))
+			}
+			synctest.Wait() // or a checkpoint could fall between the copies of the devices
+			r.crash(r.afterPowerCut(rng))
+			must(t, r.start())
+			synctest.Wait()
+			cached, err := r.fetch(start, sets*setSize)
+			must(t, err)
+			must(t, r.drain())
+			if err := same(cached, r.disk.Peek(start, sets*setSize), "a drain"); err != nil {
+				t.Errorf("after %d sets: %v", written, err)
+			}
+		})
+	}
 }
