@@ -50,6 +50,7 @@ func TestACrashWithLittleDirtyWritesBackLittle(t *testing.T) {
 		const cached, dirty = 800, 8 // blocks
 		r.warm(t, 2*MiB, cached*block)
 		time.Sleep(2 * time.Minute)
+		synctest.Wait() // a checkpoint is due at this very instant, and the cut copies the devices one by one
 		for _, i := range rng.Perm(cached)[:dirty] {
 			must(t, r.write(2*MiB+int64(i)*block, block, 0))
 		}
