@@ -73,7 +73,7 @@ func (h *ublkHandler) Redirected(r *ublk.Request, ok bool) {
 		t.hit.Timed(t.start)
 	}
 	t.count++
-	h.v.tap.add(r.Offset, r.Length, write, r.Meta, took)
+	h.v.passOn(r.Offset, r.Length, write, r.Meta, took)
 }
 
 func (h *ublkHandler) PrepareFlush() {

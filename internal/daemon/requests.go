@@ -35,7 +35,15 @@ func (v *volume) flush() error {
 func (v *volume) answered(op metrics.Op, start time.Time, offset int64, length int, flags cache.Flags) {
 	took := time.Since(start)
 	v.latencies.Observe(op, took, 1)
-	v.tap.add(offset, int64(length), op == metrics.Write, flags&cache.Meta != 0, took)
+	v.passOn(offset, int64(length), op == metrics.Write, flags&cache.Meta != 0, took)
+}
+
+// passOn tells the background workers of a finished request. It neither blocks nor allocates.
+func (v *volume) passOn(offset, length int64, write, meta bool, took time.Duration) {
+	v.tap.add(offset, length, write, meta, took)
+	if write && !v.recordedDirty.Load() {
+		v.d.dirtied.Raise()
+	}
 }
 
 // nbdBackend serves a volume over NBD.

@@ -14,9 +14,9 @@ import (
 
 const (
 	tapSize = 1 << 14
-	// The ring is emptied this long after a request, sooner while someone records.
-	tapDelay          = 50 * time.Millisecond
-	recordingTapDelay = 5 * time.Millisecond
+	// The ring is emptied this long after a request, or when it has taken another tapBatch.
+	tapDelay = time.Second
+	tapBatch = tapSize / 4
 	// listenerBacklog bounds the requests that wait for a slow `record`.
 	listenerBacklog = 1 << 18
 
@@ -36,6 +36,7 @@ type tap struct {
 	rung      atomic.Bool // the consumer knows of new entries, so that only the first of a batch rings
 	recording atomic.Bool
 	doorbell  await.Signal
+	filling   await.Signal
 	entries   [tapSize]tapEntry
 
 	mu        sync.Mutex // the consumer's
@@ -69,6 +70,24 @@ func (t *tap) add(offset, length int64, write, meta bool, took time.Duration) {
 	if !t.rung.Load() && t.rung.CompareAndSwap(false, true) {
 		t.doorbell.Raise()
 	}
+	if number%tapBatch == 0 {
+		t.filling.Raise()
+	}
+}
+
+// awaitBatch returns when the ring is due to be emptied, or false once ctx has ended.
+func (t *tap) awaitBatch(ctx context.Context) bool {
+	select {
+	case <-t.doorbell:
+	case <-ctx.Done():
+		return false
+	}
+	select {
+	case <-time.After(tapDelay):
+	case <-t.filling:
+	case <-ctx.Done():
+	}
+	return true
 }
 
 // take visits the entries that are complete, and returns how many were lost. The caller holds mu.
@@ -103,28 +122,17 @@ func (t *tap) take(visit func(trace.Request)) (lost int64) {
 }
 
 func (v *volume) keepTap(ctx context.Context) {
-	for {
-		select {
-		case <-ctx.Done():
-			return
-		case <-v.tap.doorbell:
-		}
-		delay := tapDelay
-		if v.tap.recording.Load() {
-			delay = recordingTapDelay
-		}
-		_ = await.Pause(ctx, delay)
+	for v.tap.awaitBatch(ctx) {
 		v.emptyTap()
 		v.d.monitor.Tend()
 	}
 }
 
 func (v *volume) emptyTap() {
-	t, info, now, wrote := &v.tap, v.Info(), time.Now(), false
+	t, info, now := &v.tap, v.Info(), time.Now()
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	lost := t.take(func(r trace.Request) {
-		wrote = wrote || r.Op == trace.Write
 		v.d.profile.Observe(now, advice.Access{Volume: uint16(info.ID), VolumeSize: info.Size, Offset: r.Offset, Length: r.Length, Write: r.Op == trace.Write})
 		for batch := range t.listeners {
 			batch.add(r)
@@ -132,9 +140,6 @@ func (v *volume) emptyTap() {
 	})
 	for batch := range t.listeners {
 		batch.Lost += lost
-	}
-	if wrote && !v.recordedDirty.Load() {
-		v.d.dirtied.Raise()
 	}
 }
 

@@ -1,17 +1,60 @@
 package daemon
 
 import (
+	"context"
 	"sync"
 	"sync/atomic"
 	"testing"
+	"testing/synctest"
+	"time"
 
 	"github.com/ssdcached/ssdcached/internal/await"
 	"github.com/ssdcached/ssdcached/internal/trace"
 )
 
+func newTap() *tap { return &tap{doorbell: await.NewSignal(), filling: await.NewSignal()} }
+
+func TestTapIsEmptiedSeldomButBeforeItOverruns(t *testing.T) {
+	const seconds = 4
+	for _, load := range []struct{ perTick, mostBatches int }{{1, seconds + 1}, {tapSize / 8, seconds*100/2 + 1}} {
+		synctest.Test(t, func(t *testing.T) {
+			ctx, cancel := context.WithCancel(t.Context())
+			ring, batches, seen := newTap(), 0, 0
+			var emptying sync.WaitGroup
+			emptying.Go(func() {
+				for ; ring.awaitBatch(ctx); batches++ {
+					ring.take(func(trace.Request) { seen++ })
+				}
+			})
+			for range seconds * 100 {
+				for range load.perTick {
+					ring.add(0, 512, false, false, 0)
+				}
+				time.Sleep(10 * time.Millisecond)
+			}
+			time.Sleep(2 * tapDelay)
+			cancel()
+			emptying.Wait()
+			if sent := seconds * 100 * load.perTick; seen != sent || batches > load.mostBatches {
+				t.Errorf("%d of %d requests came, in %d batches; want all, in at most %d", seen, sent, batches, load.mostBatches)
+			}
+		})
+	}
+}
+
+func TestOnlyAWriteToAVolumeOnRecordAsCleanCallsForANewRecord(t *testing.T) {
+	for _, request := range []struct{ write, recordedDirty, calls bool }{{true, false, true}, {false, false, false}, {true, true, false}} {
+		v := &volume{d: &Daemon{keeper: keeper{dirtied: await.NewSignal()}}}
+		v.recordedDirty.Store(request.recordedDirty)
+		if v.passOn(0, 512, request.write, false, 0); (len(v.d.dirtied) == 1) != request.calls {
+			t.Errorf("%+v: got the opposite", request)
+		}
+	}
+}
+
 func TestTapAccountsForEveryRequestOnce(t *testing.T) {
 	const writers, each = 4, tapSize / 4
-	ring := &tap{doorbell: await.NewSignal()}
+	ring := newTap()
 	var adding sync.WaitGroup
 	var done atomic.Bool
 	for w := range int64(writers) {

@@ -76,7 +76,7 @@ func (d *Daemon) adopt(engine *cache.Volume) *volume {
 		Volume: engine, d: d, name: info.Name, key: volumeKey(d.site.header.ID, info.ID), number: ublk.AnyNumber,
 		look: await.NewSignal(), live: config.Overrides{}, watcher: diskmodel.NewWatcher(info.Size),
 	}
-	v.tap.doorbell = await.NewSignal()
+	v.tap.doorbell, v.tap.filling = await.NewSignal(), await.NewSignal()
 	v.ledger = d.loadLedger(v.key)
 	if d.site.state != nil {
 		v.learned, _ = d.site.state.Get("policy/" + v.key) // it can be learned again
