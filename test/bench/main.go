@@ -24,7 +24,7 @@ type result struct {
 func main() {
 	log.SetFlags(0)
 	rounds := flag.Int("rounds", 3, "how often to run each stack")
-	suiteNames := flag.String("suites", "block,files,pressure,scale", "which suites to run")
+	suiteNames := flag.String("suites", "block,files,pressure,scale,turns", "which suites to run")
 	stackNames := flag.String("stacks", "", "which stacks to run (default all)")
 	saved := flag.String("results", "", "a `file` of earlier results to add to")
 	chart := flag.String("chart", "dist/speed.svg", "where to draw the block jobs")

@@ -12,7 +12,8 @@ import (
 )
 
 const (
-	diskIOPS = 150
+	diskIOPS  = 150
+	diskBytes = 4 << 30
 
 	// The reference drive of docs/simulate.md.
 	idleWatts, busyWatts = 5.0, 8.0
@@ -36,6 +37,7 @@ var (
 		{"files", []string{"hdd", "ssdcached", "ssdcached-ro", "bcache", "bcache-tuned", "dm-cache", "dm-writecache"}, runFiles},
 		{"pressure", []string{"hdd", "ssdcached"}, runPressure},
 		{"scale", []string{"ssdcached"}, runScale},
+		{"turns", []string{"ssdcached"}, runTurns},
 	}
 )
 
@@ -73,7 +75,11 @@ func runPressure(stack, bin, dir string) (figures, error) {
 }
 
 func runFiles(stack, bin, dir string) (figures, error) {
-	if err := makeDisk(stack, bin, dir); err != nil {
+	var offset int64
+	if strings.HasPrefix(stack, "bcache") {
+		offset = 8192 // its header
+	}
+	if err := makeDisk(bin, dir, diskBytes, offset); err != nil {
 		return nil, err
 	}
 	found, err := inGuest("test/bench/files.sh", stack, bin, dir, "SSD_SIZE=3G") // 1/32 of the paper's 100 GB
@@ -87,9 +93,16 @@ func runFiles(stack, bin, dir string) (figures, error) {
 	return found, err
 }
 
-// makeDisk gives every stack the same files, on the disk and not yet in its cache.
-func makeDisk(stack, bin, dir string) error {
-	tree, offset := filepath.Join(bin, "tree"), 0
+func runTurns(stack, bin, dir string) (figures, error) {
+	if err := makeDisk(bin, dir, 2*diskBytes, 0, diskBytes); err != nil {
+		return nil, err
+	}
+	return inGuest("test/bench/turns.sh", stack, bin, dir, "SSD_SIZE=6G")
+}
+
+// makeDisk puts a filesystem at each offset. All have the same files, on the disk and not yet in a cache.
+func makeDisk(bin, dir string, size int64, offsets ...int64) error {
+	tree := filepath.Join(bin, "tree")
 	if _, err := os.Stat(tree); err != nil {
 		for _, job := range fileJobs {
 			if err := command(nil, filepath.Join(bin, "workload"), "populate", job, tree).Run(); err != nil {
@@ -97,15 +110,15 @@ func makeDisk(stack, bin, dir string) error {
 			}
 		}
 	}
-	if strings.HasPrefix(stack, "bcache") {
-		offset = 8192 // its header
-	}
 	image := filepath.Join(dir, "hdd.img")
-	if err := sparseFile(image, 4<<30); err != nil {
-		return err
+	err := sparseFile(image, size)
+	for _, offset := range offsets {
+		if err == nil {
+			options := fmt.Sprintf("offset=%d,lazy_itable_init=0,lazy_journal_init=0", offset)
+			err = command(nil, "mkfs.ext4", "-q", "-F", "-b", "4096", "-N", "16384", "-E", options, "-d", tree, image, "4000M").Run()
+		}
 	}
-	options := fmt.Sprintf("offset=%d,lazy_itable_init=0,lazy_journal_init=0", offset)
-	return command(nil, "mkfs.ext4", "-q", "-b", "4096", "-N", "16384", "-E", options, "-d", tree, image, "4000M").Run()
+	return err
 }
 
 func sparseFile(path string, size int64) error {
