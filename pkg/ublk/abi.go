@@ -129,11 +129,14 @@ const (
 	setupSingleIssuer = 0x1000
 	setupDeferTaskrun = 0x2000
 
-	sqTaskrun       = 4
-	enterGetEvents  = 1
-	registerBuffers = 0
-	pollMultishot   = 1
-	completionMore  = 2
+	sqTaskrun      = 4
+	enterGetEvents = 1
+	pollMultishot  = 1
+	completionMore = 2
+
+	registerBuffers   = 0
+	registerEventfd   = 4
+	unregisterEventfd = 5
 
 	offsetEntries = 0x10000000
 )

@@ -127,6 +127,9 @@ func (q *queue) run() error {
 			}
 			q.poller.polled(found)
 		}
+		if q.busy == 0 && q.wait == longWait {
+			q.ring.doze()
+		}
 		if err := q.ring.enter(q.wait); err != nil {
 			return err
 		}

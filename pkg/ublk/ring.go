@@ -67,6 +67,8 @@ type waiting uint8
 
 const (
 	noWait waiting = iota
+	// collectOnly takes the completions that the kernel holds back, and waits for none.
+	collectOnly
 	longWait
 	// briefWait hides from the runtime, which would otherwise take the processor of a busy queue every
 	// 10 ms and then poll for more to take. The runtime's signal to preempt ends the wait.
@@ -79,7 +81,10 @@ func (r *ring) enter(wait waiting) error {
 	atomic.StoreUint32(r.sqTail, r.queued)
 	var atLeast, flags uintptr
 	if wait != noWait {
-		atLeast, flags = 1, enterGetEvents
+		flags = enterGetEvents
+	}
+	if wait >= longWait {
+		atLeast = 1
 	}
 	call := unix.Syscall6
 	if wait == briefWait {
@@ -124,7 +129,11 @@ func (r *ring) pop() (c completion, ok bool) {
 func (r *ring) registerBuffer(memory []byte) bool {
 	vector := unix.Iovec{Base: &memory[0]}
 	vector.SetLen(len(memory))
-	_, _, errno := unix.Syscall6(unix.SYS_IO_URING_REGISTER, uintptr(r.fd), registerBuffers, uintptr(unsafe.Pointer(&vector)), 1, 0, 0)
+	return r.register(registerBuffers, unsafe.Pointer(&vector), 1)
+}
+
+func (r *ring) register(what uintptr, argument unsafe.Pointer, count uintptr) bool {
+	_, _, errno := unix.Syscall6(unix.SYS_IO_URING_REGISTER, uintptr(r.fd), what, uintptr(argument), count, 0, 0)
 	return errno == 0
 }
 

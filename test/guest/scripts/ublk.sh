@@ -42,6 +42,19 @@ requests() {
 	await test ! -e /dev/ublkc0
 }
 
+nothing_waits_for_io() { grep -qx 'procs_blocked 0' /proc/stat; }
+
+idling() {
+	start_loop
+	for cpu in 0 1 0 1; do
+		await nothing_waits_for_io
+		timeout 20 taskset -c $cpu dd if=$VOLUME of=/dev/null bs=4k count=32 iflag=direct status=none
+	done
+	await nothing_waits_for_io
+	stop
+	await test ! -e /dev/ublkc0
+}
+
 takeovers() {
 	start_loop
 	for task in /proc/$DAEMON/task/*; do
