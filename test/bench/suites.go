@@ -12,8 +12,8 @@ import (
 )
 
 const (
-	diskIOPS  = 150
-	diskBytes = 4 << 30
+	diskIOPS = 150
+	filesSSD = "SSD_SIZE=3G" // 1/32 of the paper's 100 GB
 
 	// The reference drive of docs/simulate.md.
 	idleWatts, busyWatts = 5.0, 8.0
@@ -62,8 +62,10 @@ func runBlock(stack, bin, _ string) (figures, error) {
 	return parse(command([]string{"SSDCACHED=" + filepath.Join(bin, "ssdcached")}, "test/rig/speed", stack).Output())
 }
 
-func inGuest(script, stack, bin, dir string, settings ...string) (figures, error) {
-	guest := command(append(settings, fmt.Sprint("HDD_IOPS=", diskIOPS), "CPU=max", "TIMEOUT=900"), "test/rig/guest", dir, script, stack, bin)
+// inGuest runs a script, which is the first word of call.
+func inGuest(dir string, settings []string, call ...string) (figures, error) {
+	settings = append(settings, fmt.Sprint("HDD_IOPS=", diskIOPS), "CPU=max", "TIMEOUT=900")
+	guest := command(settings, "test/rig/guest", append([]string{dir}, call...)...)
 	if guest.Stdout = os.Stderr; guest.Run() != nil {
 		return nil, errors.New("the guest's script failed")
 	}
@@ -71,18 +73,15 @@ func inGuest(script, stack, bin, dir string, settings ...string) (figures, error
 }
 
 func runPressure(stack, bin, dir string) (figures, error) {
-	return inGuest("test/bench/pressure.sh", stack, bin, dir, "SSD_SIZE=64M")
+	return inGuest(dir, []string{"SSD_SIZE=64M"}, "test/bench/pressure.sh", stack, bin)
 }
 
 func runFiles(stack, bin, dir string) (figures, error) {
-	var offset int64
-	if strings.HasPrefix(stack, "bcache") {
-		offset = 8192 // its header
-	}
-	if err := makeDisk(bin, dir, diskBytes, offset); err != nil {
+	if err := makeDisk(stack, bin, dir); err != nil {
 		return nil, err
 	}
-	found, err := inGuest("test/bench/files.sh", stack, bin, dir, "SSD_SIZE=3G") // 1/32 of the paper's 100 GB
+	// Those that leave least to write back come first.
+	found, err := inGuest(dir, []string{filesSSD}, "test/bench/files.sh", stack, bin, "8s 12s", "oltp", "varmail", "webserver", "fileserver")
 	for _, job := range fileJobs {
 		if err == nil {
 			var watts float64
@@ -93,16 +92,9 @@ func runFiles(stack, bin, dir string) (figures, error) {
 	return found, err
 }
 
-func runTurns(stack, bin, dir string) (figures, error) {
-	if err := makeDisk(bin, dir, 2*diskBytes, 0, diskBytes); err != nil {
-		return nil, err
-	}
-	return inGuest("test/bench/turns.sh", stack, bin, dir, "SSD_SIZE=6G")
-}
-
-// makeDisk puts a filesystem at each offset. All have the same files, on the disk and not yet in a cache.
-func makeDisk(bin, dir string, size int64, offsets ...int64) error {
-	tree := filepath.Join(bin, "tree")
+// makeDisk gives every stack the same files, on the disk and not yet in its cache.
+func makeDisk(stack, bin, dir string) error {
+	tree, offset := filepath.Join(bin, "tree"), 0
 	if _, err := os.Stat(tree); err != nil {
 		for _, job := range fileJobs {
 			if err := command(nil, filepath.Join(bin, "workload"), "populate", job, tree).Run(); err != nil {
@@ -110,15 +102,15 @@ func makeDisk(bin, dir string, size int64, offsets ...int64) error {
 			}
 		}
 	}
-	image := filepath.Join(dir, "hdd.img")
-	err := sparseFile(image, size)
-	for _, offset := range offsets {
-		if err == nil {
-			options := fmt.Sprintf("offset=%d,lazy_itable_init=0,lazy_journal_init=0", offset)
-			err = command(nil, "mkfs.ext4", "-q", "-F", "-b", "4096", "-N", "16384", "-E", options, "-d", tree, image, "4000M").Run()
-		}
+	if strings.HasPrefix(stack, "bcache") {
+		offset = 8192 // its header
 	}
-	return err
+	image := filepath.Join(dir, "hdd.img")
+	if err := sparseFile(image, 4<<30); err != nil {
+		return err
+	}
+	options := fmt.Sprintf("offset=%d,lazy_itable_init=0,lazy_journal_init=0", offset)
+	return command(nil, "mkfs.ext4", "-q", "-b", "4096", "-N", "16384", "-E", options, "-d", tree, image, "4000M").Run()
 }
 
 func sparseFile(path string, size int64) error {

@@ -2,14 +2,14 @@
 // paper on a directory, with 1/32 of their data and the same mixes, file sizes and threads.
 //
 //	workload populate NAME DIR
-//	workload run NAME DIR WARM-UP DURATION
+//	workload run NAME DIR WARM-UP DURATION [FIRST]
 //
 // run prints operations a second, counted as Filebench does: every open, read, write, fsync, close,
-// stat and delete is one. It creates the files mark.NAME-from and mark.NAME-to around what it measures.
+// stat and delete is one. FIRST adds a line for that much of the duration's start.
+// It creates the files mark.NAME-from and mark.NAME-to around what it measures.
 package main
 
 import (
-	"errors"
 	"fmt"
 	"log"
 	"math/rand/v2"
@@ -22,7 +22,7 @@ import (
 func main() {
 	log.SetFlags(0)
 	if len(os.Args) < 4 || personalities[os.Args[2]].threads == nil {
-		log.Fatal("usage: workload populate|run webserver|fileserver|varmail|oltp DIR [WARM-UP DURATION]")
+		log.Fatal("usage: workload populate|run webserver|fileserver|varmail|oltp DIR [WARM-UP DURATION [FIRST]]")
 	}
 	name := os.Args[2]
 	p := personalities[name]
@@ -31,12 +31,15 @@ func main() {
 		check(files.populate())
 		return
 	}
-	if len(os.Args) != 6 {
+	if len(os.Args) < 6 {
 		log.Fatal("run needs a warm-up and a duration")
 	}
-	warmUp, err1 := time.ParseDuration(os.Args[4])
-	duration, err2 := time.ParseDuration(os.Args[5])
-	check(errors.Join(err1, err2))
+	var warmUp, duration, first time.Duration
+	for i, span := range []*time.Duration{&warmUp, &duration, &first}[:min(3, len(os.Args)-4)] {
+		var err error
+		*span, err = time.ParseDuration(os.Args[4+i])
+		check(err)
+	}
 
 	var operations atomic.Int64
 	for i, loop := range p.threads {
@@ -50,10 +53,15 @@ func main() {
 	time.Sleep(warmUp)
 	check(os.WriteFile("mark."+name+"-from", nil, 0o644))
 	before, began := operations.Load(), time.Now()
-	time.Sleep(duration)
-	done, took := operations.Load()-before, time.Since(began)
+	report := func(label string, after time.Duration) {
+		time.Sleep(time.Until(began.Add(after)))
+		fmt.Printf("%s %.0f\n", label, float64(operations.Load()-before)/time.Since(began).Seconds())
+	}
+	if first > 0 {
+		report(name+"-first", first)
+	}
+	report(name, duration)
 	check(os.WriteFile("mark."+name+"-to", nil, 0o644))
-	fmt.Printf("%.0f\n", float64(done)/took.Seconds())
 }
 
 func check(err error) {
