@@ -36,9 +36,13 @@ type bench struct {
 	daemon *exec.Cmd
 }
 
-func newBench(t *testing.T) *bench {
+func emptyBench(t *testing.T) *bench {
 	t.Chdir(t.TempDir())
-	b := &bench{T: t, state: strings.Repeat("s", 120)}
+	return &bench{T: t, state: strings.Repeat("s", 120)}
+}
+
+func newBench(t *testing.T) *bench {
+	b := emptyBench(t)
 	b.must(os.WriteFile("disk", make([]byte, 8<<20), 0o600))
 	b.expect(0, "untouched", "init --backing disk --cache ssd --cache-size 16MiB")
 	return b
@@ -90,8 +94,15 @@ func (b *bench) stop(signal syscall.Signal) {
 	}
 }
 
-// write puts a MiB at the start of the default export with no flush, and leaves the connection open.
+// write sends a random MiB.
 func (b *bench) write() (data []byte, conn net.Conn) {
+	data = make([]byte, 1<<20)
+	rand.Read(data)
+	return data, b.send(data)
+}
+
+// send puts data at the start of the default export with no flush, and leaves the connection open.
+func (b *bench) send(data []byte) net.Conn {
 	conn, err := net.Dial("unix", "nbd")
 	b.must(err)
 	b.Cleanup(func() { conn.Close() })
@@ -104,14 +115,12 @@ func (b *bench) write() (data []byte, conn net.Conn) {
 		b.must(err)
 		return reply
 	}
-	data = make([]byte, 1<<20)
-	rand.Read(data)
 	exchange(18)
 	exchange(10, uint32(3), []byte("IHAVEOPT"), uint32(1), uint32(0))
 	if reply := exchange(16, uint32(0x25609513), uint32(1), [2]uint64{}, uint32(len(data)), data); reply[7] != 0 {
 		b.Fatalf("the write failed with %d", reply[7])
 	}
-	return data, conn
+	return conn
 }
 
 func (b *bench) holds(path string, data []byte, want bool) {
