@@ -10,6 +10,7 @@ import (
 )
 
 const (
+	busyTick       = 100 * time.Millisecond
 	idleTick       = 5 * time.Second
 	cleanTick      = time.Minute // with nothing to write anywhere
 	commitInterval = 5 * time.Second
@@ -29,7 +30,7 @@ func (c *Cache) callAttention() {
 func (c *Cache) keepHouse() {
 	timer := time.NewTimer(idleTick)
 	defer timer.Stop()
-	committed, pace := time.Now(), newPace(int64(c.sets.Slots())*c.sets.SetSize())
+	committed := time.Now()
 	for {
 		select {
 		case <-c.life.Done():
@@ -58,7 +59,7 @@ func (c *Cache) keepHouse() {
 		}
 		switch {
 		case c.attentive.Load():
-			timer.Reset(pace.next(c.ssdBytes.read.Load() + c.ssdBytes.written.Load()))
+			timer.Reset(busyTick)
 		case c.sets.DirtySets() > 0 || c.hasUncommitted():
 			timer.Reset(idleTick)
 		default:
