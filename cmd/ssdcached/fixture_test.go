@@ -72,7 +72,7 @@ func openSite(t *testing.T, path string) {
 	b.serve("")
 	const clean = 2<<20 + 4<<10 // warmed and pinned
 	s := b.status()
-	if v := s.Volumes[0]; v.CachedBytes-v.DirtyBytes != clean || s.Cache.PinnedBytes != 1<<20 || v.Counters["filled_bytes"] != clean ||
+	if v := s.Volumes[0]; v.CachedBytes != 1<<20+clean || s.Cache.PinnedBytes != 1<<20 || v.Counters["filled_bytes"] != clean ||
 		v.Settings["max-dirty-age"] != "unlimited" {
 		t.Errorf("the clean sets, the pin, the counters or the setting are lost: %+v", s)
 	}
