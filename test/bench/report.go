@@ -70,7 +70,7 @@ func printTables(out io.Writer, results []result) {
 	table("Writes a second into a full cache, and the 99th percentile of hits in µs:", suites[2], []string{"full-write", "hit-p99-idle", "hit-p99-busy"}, "")
 	table("Two idle minutes, in millionths of an emulated core and in writes and flushes:", suites[2], []string{"idle-cpu-first", "idle-cpu-second", "idle-writes"}, "")
 	table("A full 2 TiB cache of a 16 TB disk; idle-cpu is in millionths of a core:", suites[3], []string{"init-ms", "start-ms", "start-MiB", "used-MiB", "idle-cpu"}, "")
-	table("Webserver in turns with dm-cache, in thousandths of its operations a second:", suites[4], []string{"whole", "first", "rest"}, "")
+	table("Webserver in turns with dm-cache, in thousandths of its operations a second:", suites[4], []string{"whole", "short", "filling", "filled"}, "")
 }
 
 var colours = []color.RGBA{{0xd9, 0x5f, 0x02, 0xff}, {0x9e, 0xca, 0xe1, 0xff}, {0x42, 0x92, 0xc6, 0xff}, {0xbd, 0xbd, 0xbd, 0xff}, {0x73, 0x73, 0x73, 0xff}}

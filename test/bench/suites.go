@@ -64,8 +64,8 @@ func runBlock(stack, bin, _ string) (figures, error) {
 
 // inGuest runs a script, which is the first word of call.
 func inGuest(dir string, settings []string, call ...string) (figures, error) {
-	settings = append(settings, fmt.Sprint("HDD_IOPS=", diskIOPS), "CPU=max", "TIMEOUT=900")
-	guest := command(settings, "test/rig/guest", append([]string{dir}, call...)...)
+	defaults := []string{fmt.Sprint("HDD_IOPS=", diskIOPS), "CPU=max", "TIMEOUT=900"}
+	guest := command(append(defaults, settings...), "test/rig/guest", append([]string{dir}, call...)...)
 	if guest.Stdout = os.Stderr; guest.Run() != nil {
 		return nil, errors.New("the guest's script failed")
 	}

@@ -16,15 +16,17 @@ const (
 	// turn is short beside the swings of the host's speed, and long beside the cost of a change of guests.
 	turn = 500 * time.Millisecond
 
-	// Three rounds make the paper's ten minutes. The first part of each is given apart, as the cache fills in it.
-	roundSeconds, firstSeconds = 200, 40
+	// A round is the paper's ten minutes. The cache fills at its start, which weighs more in a shorter run,
+	// so two of those are given too.
+	fillSeconds, shortSeconds, roundSeconds = 40, 200, 600
 )
 
 // runTurns compares webserver on a stack and on dm-cache, which differ by less than the host drifts between
 // two runs. Each has its own guest, and only one guest runs at a time: the other's clock stands still.
 func runTurns(stack, bin, dir string) (figures, error) {
 	stacks := [...]string{stack, "dm-cache"}
-	spans := fmt.Sprintf("8s %ds %ds", roundSeconds, firstSeconds)
+	spans := fmt.Sprintf("8s %ds %ds %ds", fillSeconds, shortSeconds, roundSeconds)
+	settings := []string{filesSSD, "PAUSED=1", fmt.Sprint("TIMEOUT=", (len(stacks)+1)*roundSeconds)}
 	var found [len(stacks)]figures
 	var failures [len(stacks)]error
 	var guests sync.WaitGroup
@@ -35,7 +37,7 @@ func runTurns(stack, bin, dir string) (figures, error) {
 			return nil, err
 		}
 		guests.Go(func() {
-			found[i], failures[i] = inGuest(dir, []string{filesSSD, "PAUSED=1"}, "test/bench/files.sh", stack, bin, spans, "webserver")
+			found[i], failures[i] = inGuest(dir, settings, "test/bench/files.sh", stack, bin, spans, "webserver")
 		})
 		m, err := dialMonitor(filepath.Join(dir, "monitor.sock"))
 		if err != nil {
@@ -61,8 +63,9 @@ func runTurns(stack, bin, dir string) (figures, error) {
 
 // operations turns a round's rates into counts, for each of its parts.
 func operations(rates figures) figures {
-	whole, first := roundSeconds*rates["webserver"], firstSeconds*rates["webserver-first"]
-	return figures{"whole": whole, "first": first, "rest": whole - first}
+	until := func(seconds float64) float64 { return seconds * rates[fmt.Sprintf("webserver-%.0fs", seconds)] }
+	whole := roundSeconds * rates["webserver"]
+	return figures{"whole": whole, "filling": until(fillSeconds), "short": until(shortSeconds), "filled": whole - until(fillSeconds)}
 }
 
 // monitor speaks QMP to a guest.

@@ -2,10 +2,10 @@
 // paper on a directory, with 1/32 of their data and the same mixes, file sizes and threads.
 //
 //	workload populate NAME DIR
-//	workload run NAME DIR WARM-UP DURATION [FIRST]
+//	workload run NAME DIR WARM-UP [EARLIER...] DURATION
 //
 // run prints operations a second, counted as Filebench does: every open, read, write, fsync, close,
-// stat and delete is one. FIRST adds a line for that much of the duration's start.
+// stat and delete is one. Each EARLIER, in rising order, adds a line for that much of the duration's start.
 // It creates the files mark.NAME-from and mark.NAME-to around what it measures.
 package main
 
@@ -22,7 +22,7 @@ import (
 func main() {
 	log.SetFlags(0)
 	if len(os.Args) < 4 || personalities[os.Args[2]].threads == nil {
-		log.Fatal("usage: workload populate|run webserver|fileserver|varmail|oltp DIR [WARM-UP DURATION [FIRST]]")
+		log.Fatal("usage: workload populate|run webserver|fileserver|varmail|oltp DIR [WARM-UP [EARLIER...] DURATION]")
 	}
 	name := os.Args[2]
 	p := personalities[name]
@@ -34,12 +34,13 @@ func main() {
 	if len(os.Args) < 6 {
 		log.Fatal("run needs a warm-up and a duration")
 	}
-	var warmUp, duration, first time.Duration
-	for i, span := range []*time.Duration{&warmUp, &duration, &first}[:min(3, len(os.Args)-4)] {
-		var err error
-		*span, err = time.ParseDuration(os.Args[4+i])
+	var spans []time.Duration
+	for _, text := range os.Args[4:] {
+		span, err := time.ParseDuration(text)
 		check(err)
+		spans = append(spans, span)
 	}
+	warmUp, earlier, duration := spans[0], spans[1:len(spans)-1], spans[len(spans)-1]
 
 	var operations atomic.Int64
 	for i, loop := range p.threads {
@@ -57,8 +58,8 @@ func main() {
 		time.Sleep(time.Until(began.Add(after)))
 		fmt.Printf("%s %.0f\n", label, float64(operations.Load()-before)/time.Since(began).Seconds())
 	}
-	if first > 0 {
-		report(name+"-first", first)
+	for _, span := range earlier {
+		report(fmt.Sprintf("%s-%.0fs", name, span.Seconds()), span)
 	}
 	report(name, duration)
 	check(os.WriteFile("mark."+name+"-to", nil, 0o644))
