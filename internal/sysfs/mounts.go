@@ -1,7 +1,6 @@
 package sysfs
 
 import (
-	"os"
 	"path/filepath"
 	"slices"
 	"strconv"
@@ -18,8 +17,10 @@ type Mount struct {
 }
 
 // Mounts lists this process's mounts, oldest first.
-func (r Root) Mounts() []Mount {
-	return parseMounts(r.Read("proc/self/mountinfo"))
+func (s Survey) Mounts() []Mount {
+	const table = "proc/self/mountinfo"
+	s.require(table)
+	return parseMounts(s.Read(table))
 }
 
 func parseMounts(text string) []Mount {
@@ -61,8 +62,8 @@ func Within(path, dir string) bool {
 }
 
 // MountOf finds the mount that holds an absolute path free of links.
-func (r Root) MountOf(path string) (mount Mount, found bool) {
-	for _, candidate := range r.Mounts() {
+func (s Survey) MountOf(path string) (mount Mount, found bool) {
+	for _, candidate := range s.Mounts() {
 		if Within(path, candidate.Point) && len(candidate.Point) >= len(mount.Point) {
 			mount, found = candidate, true
 		}
@@ -71,24 +72,23 @@ func (r Root) MountOf(path string) (mount Mount, found bool) {
 }
 
 // Devices lists the block devices that a filesystem is directly on. It finds none for tmpfs, NFS or ZFS.
-func (r Root) Devices(mount Mount) []Node {
+func (s Survey) Devices(mount Mount) []Node {
 	if mount.Type == "overlay" {
 		for _, option := range mount.Options {
 			if upper, ok := strings.CutPrefix(option, "upperdir="); ok {
-				mount, _ = r.MountOf(upper)
+				mount, _ = s.MountOf(upper)
 			}
 		}
 	}
-	node, ok := r.ByNumber(mount.Number)
+	node, ok := s.ByNumber(mount.Number)
 	if !ok { // btrfs and FUSE filesystems have device numbers of their own
-		if node, ok = r.ByPath(mount.Source); !ok {
+		if node, ok = s.ByPath(mount.Source); !ok {
 			return nil
 		}
 	}
 	if mount.Type == "btrfs" {
-		pools, _ := os.ReadDir(r.Path("sys/fs/btrfs"))
-		for _, pool := range pools {
-			if members := r.linked(r.Path("sys/fs/btrfs", pool.Name(), "devices")); slices.Contains(members, node) {
+		for _, pool := range s.entries(s.Path("sys/fs/btrfs")) {
+			if members := s.linked(s.Path("sys/fs/btrfs", pool.Name(), "devices")); slices.Contains(members, node) {
 				return members
 			}
 		}
@@ -97,19 +97,19 @@ func (r Root) Devices(mount Mount) []Node {
 }
 
 // ByPath finds the block device that a path under /dev names, by following its links.
-func (r Root) ByPath(path string) (Node, bool) {
+func (s Survey) ByPath(path string) (Node, bool) {
 	if !Within(path, "/dev") {
 		return Node{}, false
 	}
-	target, err := filepath.EvalSymlinks(r.Path(path))
-	if err != nil {
+	target, err := filepath.EvalSymlinks(s.Path(path))
+	if !s.found(err) {
 		return Node{}, false
 	}
-	if node, ok := r.ByName(filepath.Base(target)); ok {
+	if node, ok := s.ByName(filepath.Base(target)); ok {
 		return node, true
 	}
 	// Without udev, the entries of /dev/mapper are nodes and not links.
-	for _, node := range r.All() {
+	for _, node := range s.All() {
 		if node.Attr("dm/name") == filepath.Base(target) {
 			return node, true
 		}
@@ -119,11 +119,11 @@ func (r Root) ByPath(path string) (Node, bool) {
 
 // Beneath lists every block device that holds part of the file or directory at an absolute path free of
 // links, from the filesystem's own down to the drives, also through loop devices.
-func (r Root) Beneath(path string) []Node {
+func (s Survey) Beneath(path string) []Node {
 	var nodes []Node
 	for paths := []string{path}; len(paths) > 0; paths = paths[1:] {
-		mount, _ := r.MountOf(paths[0])
-		for _, top := range r.Devices(mount) {
+		mount, _ := s.MountOf(paths[0])
+		for _, top := range s.Devices(mount) {
 			for _, node := range top.Stack() {
 				if slices.Contains(nodes, node) {
 					continue
@@ -139,9 +139,9 @@ func (r Root) Beneath(path string) []Node {
 }
 
 // Swaps lists the paths of the devices and files in use as swap.
-func (r Root) Swaps() []string {
+func (s Survey) Swaps() []string {
 	var paths []string
-	for line := range strings.Lines(r.Read("proc/swaps")) {
+	for line := range strings.Lines(s.Read("proc/swaps")) {
 		if strings.HasPrefix(line, "/") {
 			paths = append(paths, unescape(strings.Fields(line)[0]))
 		}

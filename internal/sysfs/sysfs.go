@@ -28,38 +28,42 @@ func (r Root) Path(path ...string) string {
 }
 
 // Read gives a small file's text without surrounding space, or "" if it can't be read.
-func (r Root) Read(path ...string) string {
-	return readText(r.Path(path...))
+func (s Survey) Read(path ...string) string {
+	return s.text(s.Path(path...))
 }
 
 // ByNumber finds the block device with a device number, as in st_rdev.
-func (r Root) ByNumber(number uint64) (Node, bool) {
-	return r.resolve(r.Path("sys/dev/block", fmt.Sprintf("%d:%d", unix.Major(number), unix.Minor(number))))
+func (s Survey) ByNumber(number uint64) (Node, bool) {
+	if unix.Major(number) == 0 { // a filesystem without a device
+		return Node{}, false
+	}
+	s.require("sys/dev/block")
+	return s.resolve(s.Path("sys/dev/block", fmt.Sprintf("%d:%d", unix.Major(number), unix.Minor(number))))
 }
 
 // ByName finds a block device by its kernel name, such as sda1.
-func (r Root) ByName(name string) (Node, bool) {
-	return r.resolve(r.Path("sys/class/block", name))
+func (s Survey) ByName(name string) (Node, bool) {
+	return s.resolve(s.Path("sys/class/block", name))
 }
 
 // All lists every block device, partitions included.
-func (r Root) All() []Node {
-	return r.linked(r.Path("sys/class/block"))
+func (s Survey) All() []Node {
+	s.require("sys/class/block")
+	return s.linked(s.Path("sys/class/block"))
 }
 
-func (r Root) resolve(link string) (Node, bool) {
+func (s Survey) resolve(link string) (Node, bool) {
 	dir, err := filepath.EvalSymlinks(link)
-	if err != nil {
+	if !s.found(err) {
 		return Node{}, false
 	}
-	return Node{r, dir}, true
+	return Node{s, dir}, true
 }
 
-func (r Root) linked(dir string) []Node {
-	entries, _ := os.ReadDir(dir)
+func (s Survey) linked(dir string) []Node {
 	var nodes []Node
-	for _, entry := range entries {
-		if node, ok := r.resolve(filepath.Join(dir, entry.Name())); ok {
+	for _, entry := range s.entries(dir) {
+		if node, ok := s.resolve(filepath.Join(dir, entry.Name())); ok {
 			nodes = append(nodes, node)
 		}
 	}
@@ -68,8 +72,8 @@ func (r Root) linked(dir string) []Node {
 
 // Node is a block device's directory. Equal nodes are the same device.
 type Node struct {
-	root Root
-	dir  string
+	survey Survey
+	dir    string
 }
 
 // Dir is the node's directory, free of links.
@@ -82,18 +86,25 @@ func (n Node) Name() string { return filepath.Base(n.dir) }
 func (n Node) DevPath() string { return "/dev/" + strings.ReplaceAll(n.Name(), "!", "/") }
 
 // Attr gives an attribute's text, or "" if there is none.
-func (n Node) Attr(name string) string { return readText(filepath.Join(n.dir, name)) }
+func (n Node) Attr(name string) string { return n.survey.text(filepath.Join(n.dir, name)) }
+
+// Raw gives an attribute as it is, with any padding.
+func (n Node) Raw(name string) []byte { return n.survey.bytes(filepath.Join(n.dir, name)) }
 
 // Int gives a numeric attribute, or 0 if there is none.
 func (n Node) Int(name string) int64 {
-	value, _ := strconv.ParseInt(n.Attr(name), 10, 64)
+	text := n.Attr(name)
+	value, err := strconv.ParseInt(text, 10, 64)
+	if err != nil && text != "" {
+		n.survey.Fail(fmt.Errorf("%s holds %q, which is no number", filepath.Join(n.dir, name), text))
+	}
 	return value
 }
 
 // Has tells whether an attribute or subdirectory exists.
 func (n Node) Has(name string) bool {
 	_, err := os.Stat(filepath.Join(n.dir, name))
-	return err == nil
+	return n.survey.found(err)
 }
 
 // Number is the device number, as in st_rdev.
@@ -111,17 +122,16 @@ func (n Node) IsPartition() bool { return n.Has("partition") }
 // Whole gives a partition's disk, and any other node itself.
 func (n Node) Whole() Node {
 	if n.IsPartition() {
-		return Node{n.root, filepath.Dir(n.dir)}
+		return Node{n.survey, filepath.Dir(n.dir)}
 	}
 	return n
 }
 
 // Partitions lists a whole device's partitions.
 func (n Node) Partitions() []Node {
-	entries, _ := os.ReadDir(n.dir)
 	var partitions []Node
-	for _, entry := range entries {
-		if child := (Node{n.root, filepath.Join(n.dir, entry.Name())}); entry.IsDir() && child.IsPartition() {
+	for _, entry := range n.survey.entries(n.dir) {
+		if child := (Node{n.survey, filepath.Join(n.dir, entry.Name())}); entry.IsDir() && child.IsPartition() {
 			partitions = append(partitions, child)
 		}
 	}
@@ -129,14 +139,14 @@ func (n Node) Partitions() []Node {
 }
 
 // Holders lists the md, dm and bcache devices built directly on this one.
-func (n Node) Holders() []Node { return n.root.linked(filepath.Join(n.dir, "holders")) }
+func (n Node) Holders() []Node { return n.survey.linked(filepath.Join(n.dir, "holders")) }
 
 // Lower lists what the device is directly built on: a partition's disk, or an array's members.
 func (n Node) Lower() []Node {
 	if n.IsPartition() {
 		return []Node{n.Whole()}
 	}
-	return n.root.linked(filepath.Join(n.dir, "slaves"))
+	return n.survey.linked(filepath.Join(n.dir, "slaves"))
 }
 
 // Stack lists the device and all that it is built on, each once, the device first.
@@ -162,8 +172,8 @@ type USB struct{ Vendor, Product, Serial string }
 
 // USB finds the bridge between the drive and the machine, if there is one.
 func (n Node) USB() (USB, bool) {
-	for dir := n.dir; len(dir) > len(n.root.Path("sys")); dir = filepath.Dir(dir) {
-		if above := (Node{n.root, dir}); above.Has("idVendor") {
+	for dir := n.dir; len(dir) > len(n.survey.Path("sys")); dir = filepath.Dir(dir) {
+		if above := (Node{n.survey, dir}); above.Has("idVendor") {
 			return USB{above.Attr("idVendor"), above.Attr("idProduct"), above.Attr("serial")}, true
 		}
 	}
@@ -172,7 +182,7 @@ func (n Node) USB() (USB, bool) {
 
 // SCSIAttr gives an attribute of the sd driver, such as allow_restart. It reports false for other drivers' devices.
 func (n Node) SCSIAttr(name string) (string, bool) {
-	entries, _ := os.ReadDir(filepath.Join(n.dir, "device/scsi_disk"))
+	entries := n.survey.entries(filepath.Join(n.dir, "device/scsi_disk"))
 	if len(entries) == 0 {
 		return "", false
 	}
@@ -212,11 +222,6 @@ func (n Node) statistics() string {
 		return ""
 	}
 	return string(line[:length])
-}
-
-func readText(path string) string {
-	text, _ := os.ReadFile(path)
-	return strings.TrimSpace(string(text))
 }
 
 func parseNumber(text string) uint64 {
