@@ -3,10 +3,7 @@ package device
 import (
 	"errors"
 	"fmt"
-	"os"
-	"path/filepath"
 	"slices"
-	"strconv"
 	"strings"
 
 	"golang.org/x/sys/unix"
@@ -26,14 +23,24 @@ func (f *File) claim(stat *unix.Stat_t) error {
 			err = unix.Flock(f.fd, unix.LOCK_SH|unix.LOCK_NB)
 		}
 		if errors.Is(err, unix.EWOULDBLOCK) {
-			return busyError(f.path, processesUsing(sysfs.Host, stat, f.fd))
+			return busyError(f.path, processesUsing(sysfs.Host.Survey(), f.fd, storageOf(stat)))
 		}
 		if err != nil {
 			return f.pathError("lock", err)
 		}
 	}
-	if uses := append(loopsOver(sysfs.Host, stat), swapsOn(sysfs.Host, stat)...); len(uses) > 0 {
+	survey := sysfs.Host.Survey()
+	claimed := []storage{storageOf(stat)}
+	if !f.regular {
+		if node, ok := nodeOf(survey, f.path, stat); ok {
+			claimed = withPartitions(node)
+		}
+	}
+	if uses := append(loopsOver(survey, claimed...), swapsOn(survey, claimed...)...); len(uses) > 0 {
 		return busyError(f.path, uses)
+	}
+	if err := survey.Err(); err != nil {
+		return cantTell("whether "+f.path+" is in use", err)
 	}
 	return nil
 }
@@ -46,33 +53,33 @@ func busyError(path string, uses []string) error {
 }
 
 // holders explains why the kernel refused a claim, and how to end each use.
-func holders(root sysfs.Root, stat *unix.Stat_t) []string {
-	uses := append(loopsOver(root, stat), swapsOn(root, stat)...)
-	if node, ok := root.ByNumber(stat.Rdev); ok && !isRegular(stat) {
-		uses = append(uses, kernelUses(root, node)...)
+func holders(survey sysfs.Survey, stat *unix.Stat_t) []string {
+	uses := append(loopsOver(survey, storageOf(stat)), swapsOn(survey, storageOf(stat))...)
+	if node, ok := survey.ByNumber(stat.Rdev); ok && !isRegular(stat) {
+		uses = append(uses, kernelUses(survey, node)...)
 	}
 	if len(uses) == 0 {
-		return processesUsing(root, stat, -1)
+		return processesUsing(survey, -1, storageOf(stat))
 	}
 	return slices.Compact(uses)
 }
 
 // kernelUses covers the device, its partitions and its disk, as a claim on any of those excludes ours.
-func kernelUses(root sysfs.Root, node sysfs.Node) []string {
+func kernelUses(survey sysfs.Survey, node sysfs.Node) []string {
 	related := append([]sysfs.Node{node}, node.Partitions()...)
 	if node.IsPartition() {
 		related = append(related, node.Whole())
 	}
 	var uses []string
-	for _, mount := range root.Mounts() {
-		for _, device := range root.Devices(mount) {
+	for _, mount := range survey.Mounts() {
+		for _, device := range survey.Devices(mount) {
 			if slices.Contains(related, device) && mount.Type != "overlay" {
 				uses = append(uses, fmt.Sprintf("%s is mounted on %s (unmount it)", device.DevPath(), mount.Point))
 			}
 		}
 	}
-	for _, swap := range root.Swaps() {
-		if device, ok := root.ByPath(swap); ok && device != node && slices.Contains(related, device) {
+	for _, swap := range survey.Swaps() {
+		if device, ok := survey.ByPath(swap); ok && device != node && slices.Contains(related, device) {
 			uses = append(uses, fmt.Sprintf("%s is swap space (run swapoff)", swap))
 		}
 	}
@@ -94,46 +101,19 @@ func describeHolder(holder sysfs.Node) string {
 	return holder.DevPath()
 }
 
-func loopsOver(root sysfs.Root, stat *unix.Stat_t) []string {
+func loopsOver(survey sysfs.Survey, wanted ...storage) []string {
 	var uses []string
-	for _, node := range root.All() {
-		if file := node.Attr("loop/backing_file"); file != "" && names(root.Path(file), stat) {
+	for _, node := range survey.All() {
+		if file := node.Attr("loop/backing_file"); file != "" && leadsTo(survey, survey.Path(file), wanted) {
 			uses = append(uses, fmt.Sprintf("the loop device %[1]s is set up over it (run losetup -d %[1]s)", node.DevPath()))
 		}
 	}
 	return uses
 }
 
-func swapsOn(root sysfs.Root, stat *unix.Stat_t) []string {
-	if slices.ContainsFunc(root.Swaps(), func(path string) bool { return names(root.Path(path), stat) }) {
+func swapsOn(survey sysfs.Survey, wanted ...storage) []string {
+	if slices.ContainsFunc(survey.Swaps(), func(path string) bool { return leadsTo(survey, survey.Path(path), wanted) }) {
 		return []string{"it is swap space (run swapoff)"}
 	}
 	return nil
-}
-
-// processesUsing names the processes that have the storage open, leaving out our own descriptor ownFd.
-func processesUsing(root sysfs.Root, stat *unix.Stat_t, ownFd int) []string {
-	own := root.Path("proc", strconv.Itoa(os.Getpid()), "fd", strconv.Itoa(ownFd))
-	links, _ := filepath.Glob(root.Path("proc/[0-9]*/fd/*"))
-	var uses []string
-	for _, link := range links {
-		if link != own && names(link, stat) {
-			pid := filepath.Base(filepath.Dir(filepath.Dir(link)))
-			uses = append(uses, fmt.Sprintf("process %s (%s) has it open", pid, root.Read("proc", pid, "comm")))
-		}
-	}
-	return slices.Compact(uses)
-}
-
-// names tells whether path leads to the same file or device as stat. It takes cached attributes, so that another
-// program's file on a dead network mount can't hang it.
-func names(path string, stat *unix.Stat_t) bool {
-	var other unix.Statx_t
-	if unix.Statx(unix.AT_FDCWD, path, unix.AT_STATX_DONT_SYNC, unix.STATX_TYPE|unix.STATX_INO, &other) != nil {
-		return false
-	}
-	if isRegular(stat) {
-		return unix.Mkdev(other.Dev_major, other.Dev_minor) == stat.Dev && other.Ino == stat.Ino
-	}
-	return other.Mode&unix.S_IFMT == unix.S_IFBLK && unix.Mkdev(other.Rdev_major, other.Rdev_minor) == stat.Rdev
 }

@@ -15,6 +15,7 @@ import (
 
 const (
 	minSectorSize = 512
+	maxSectorSize = 64 << 10
 	pageSize      = 4096
 )
 
@@ -24,6 +25,9 @@ type Options struct {
 	// Exclusive keeps out mounts, md, dm and other exclusive openers until Close. For a file it is an advisory
 	// lock. Open then fails with ErrBusy if the device is in use.
 	Exclusive bool
+	// SectorSize, if not 0, is the sector size that a regular file presents, whichever filesystem it is on. It is
+	// ignored for a block device.
+	SectorSize int
 }
 
 // File is an open block device or regular file. It is safe for concurrent use.
@@ -36,6 +40,7 @@ type File struct {
 	node     sysfs.Node
 	hasNode  bool
 	identity string
+	presence presence
 
 	size               int64
 	sectorSize         int
@@ -68,7 +73,7 @@ func Open(path string, options Options) (*File, error) {
 	}
 	switch {
 	case errors.Is(err, unix.EBUSY), errors.Is(err, unix.ETXTBSY):
-		return nil, busyError(path, holders(sysfs.Host, stat))
+		return nil, busyError(path, holders(sysfs.Host.Survey(), stat))
 	case errors.Is(err, fs.ErrPermission) && os.Geteuid() != 0:
 		return nil, fmt.Errorf("open %s: %w; run this as root", path, err)
 	case err != nil:
@@ -105,6 +110,8 @@ func statStorage(path string) (*unix.Stat_t, error) {
 
 func isRegular(stat *unix.Stat_t) bool { return stat.Mode&unix.S_IFMT == unix.S_IFREG }
 
+func isBlock(stat *unix.Stat_t) bool { return stat.Mode&unix.S_IFMT == unix.S_IFBLK }
+
 func (f *File) prepare(stat *unix.Stat_t, options Options) error {
 	if options.Exclusive {
 		if err := f.claim(stat); err != nil {
@@ -121,6 +128,12 @@ func (f *File) prepare(stat *unix.Stat_t, options Options) error {
 	size, err := unix.Seek(f.fd, 0, unix.SEEK_END)
 	if err == nil {
 		err = measure()
+	}
+	if err == nil && f.regular && options.SectorSize != 0 {
+		err = f.useSectorSize(options.SectorSize)
+	}
+	if err == nil && !f.regular {
+		err = f.notePresence()
 	}
 	if err != nil {
 		return f.pathError("open", err)
@@ -164,6 +177,18 @@ func (f *File) measureFile() error {
 	}
 	f.sectorSize = max(minSectorSize, int(stat.Dio_offset_align))
 	f.memoryAlignment = uintptr(max(minSectorSize, stat.Dio_mem_align))
+	return nil
+}
+
+func (f *File) useSectorSize(size int) error {
+	if size < minSectorSize || size > maxSectorSize || size&(size-1) != 0 {
+		return fmt.Errorf("%d bytes is no sector size", size)
+	}
+	smallestDirect := f.sectorSize
+	f.sectorSize, f.physicalSectorSize = size, max(size, f.physicalSectorSize)
+	if size < smallestDirect {
+		return f.useBuffered()
+	}
 	return nil
 }
 
@@ -226,7 +251,7 @@ func (f *File) Close() error {
 	case before&closedFlag != 0:
 		return f.pathError("close", fs.ErrClosed)
 	case before == 0:
-		return f.pathError("close", unix.Close(f.fd))
+		return f.pathError("close", f.release())
 	}
 	return nil
 }
@@ -245,8 +270,13 @@ func (f *File) enter() bool {
 
 func (f *File) leave() {
 	if f.users.Add(-1) == closedFlag {
-		unix.Close(f.fd)
+		_ = f.release()
 	}
+}
+
+func (f *File) release() error {
+	f.presence.close()
+	return unix.Close(f.fd)
 }
 
 func (f *File) pathError(op string, err error) error {

@@ -64,14 +64,19 @@ func find(root sysfs.Root, identity string) (string, error) {
 	return "", fmt.Errorf("%s all call themselves %q; name the right one by its path", strings.Join(paths, " and "), identity)
 }
 
-// fileIdentity leaves out st_dev, which changes between boots. The birth time tells a reused inode number apart.
 func fileIdentity(dirFd int, path string) string {
+	identity, _ := readFileIdentity(dirFd, path)
+	return identity
+}
+
+// readFileIdentity leaves out st_dev, which changes between boots. The birth time tells a reused inode number apart.
+func readFileIdentity(dirFd int, path string) (string, error) {
 	const wanted = unix.STATX_INO | unix.STATX_BTIME
 	var stat unix.Statx_t
-	if unix.Statx(dirFd, path, unix.AT_EMPTY_PATH, wanted, &stat) != nil || stat.Mask&wanted != wanted || stat.Btime.Sec == 0 {
-		return ""
+	if err := unix.Statx(dirFd, path, unix.AT_EMPTY_PATH, wanted, &stat); err != nil || stat.Mask&wanted != wanted || stat.Btime.Sec == 0 {
+		return "", err
 	}
-	return fmt.Sprintf("%s%d:%d.%09d", FilePrefix, stat.Ino, stat.Btime.Sec, stat.Btime.Nsec)
+	return fmt.Sprintf("%s%d:%d.%09d", FilePrefix, stat.Ino, stat.Btime.Sec, stat.Btime.Nsec), nil
 }
 
 func nodeIdentity(node sysfs.Node) string {
@@ -82,7 +87,7 @@ func nodeIdentity(node sysfs.Node) string {
 	case node.Has("md"):
 		return tagged("md:", node.Attr("md/uuid"))
 	case node.Has("dm"):
-		return tagged("dm:", node.Attr("dm/uuid"))
+		return cmp.Or(tagged("dm:", node.Attr("dm/uuid")), tagged("dm-name:", node.Attr("dm/name")))
 	case node.Has("loop"):
 		return loopIdentity(node)
 	}
@@ -92,7 +97,7 @@ func nodeIdentity(node sysfs.Node) string {
 		}
 	}
 	const vpdHeader = 4
-	if page, _ := os.ReadFile(filepath.Join(node.Dir(), "device/vpd_pg80")); len(page) > vpdHeader {
+	if page := node.Raw("device/vpd_pg80"); len(page) > vpdHeader {
 		if id := tagged("serial:", string(page[vpdHeader:])); id != "" {
 			return id
 		}

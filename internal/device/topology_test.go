@@ -83,12 +83,13 @@ func TestWhatOverlaps(t *testing.T) {
 	must(t, os.Link(image, image+"-link"))
 	m.Device("loop0", nil, "loop/backing_file="+image, "size=8")
 	m.Device("loop1", nil, "loop/backing_file="+image, "size=8", "loop/offset=4096")
+	survey := m.Survey()
 	extents := func(name string) []extent {
-		if node, ok := m.ByName(name); ok {
-			return nodeExtents(m.Root, node, extent{end: math.MaxInt64, exact: true})
+		if node, ok := survey.ByName(name); ok {
+			return nodeExtents(survey, node, extent{end: math.MaxInt64, exact: true})
 		}
-		found, err := extentsOf(m.Root, strings.Replace(name, "image", image, 1))
-		must(t, err)
+		found := extentsOf(survey, strings.Replace(name, "image", image, 1))
+		must(t, survey.Err())
 		return found
 	}
 	for pair, want := range map[string]bool{
@@ -107,13 +108,18 @@ func TestBusyDiskNamesEachUseOfItsPartitions(t *testing.T) {
 	m := stackedMachine(t)
 	m.Partition("sda", 3, 10240, 4096)
 	m.Write("proc/swaps", "Filename Type Size Used Priority\n/dev/sda3 partition 1 0 -2")
-	uses := strings.Join(kernelUses(m.Root, m.Node("sda")), "\n")
+	survey := m.Survey()
+	usesOf := func(name string) []string {
+		node, _ := survey.ByName(name)
+		return kernelUses(survey, node)
+	}
+	uses := strings.Join(usesOf("sda"), "\n")
 	for _, want := range []string{"/dev/sda1 is mounted on / ", "/dev/sda2 is part of /dev/mapper/vg-music", "/dev/sda3 is swap"} {
 		if !strings.Contains(uses, want) {
 			t.Errorf("no %q in:\n%s", want, uses)
 		}
 	}
-	if uses := kernelUses(m.Root, m.Node("sda1")); len(uses) != 1 || slices.ContainsFunc(uses, func(u string) bool { return strings.Contains(u, "sda2") }) {
+	if uses := usesOf("sda1"); len(uses) != 1 || slices.ContainsFunc(uses, func(u string) bool { return strings.Contains(u, "sda2") }) {
 		t.Errorf("siblings are blamed: %q", uses)
 	}
 }

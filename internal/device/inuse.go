@@ -1,0 +1,72 @@
+package device
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"sync"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/ssdcached/ssdcached/internal/sysfs"
+)
+
+// claimPatience bounds an open, which waits for the kernel's lock on the disk. A partition scan holds that lock for
+// as long as its reads go unanswered.
+const claimPatience = 5 * time.Second
+
+// oneInquiry keeps two calls of InUse from taking each other for users.
+var oneInquiry sync.Mutex
+
+// InUse tells whether a block device or one of its partitions is mounted, claimed, part of another device, under a
+// loop device, swap space, or open in any process, this one included. It returns an error if it can't tell.
+// It sends no I/O, so the device may be one that nobody serves.
+func InUse(path string) (bool, error) {
+	stat, err := statStorage(path)
+	if err != nil {
+		return false, err
+	}
+	if !isBlock(stat) {
+		return false, fmt.Errorf("%s is not a block device", path)
+	}
+	oneInquiry.Lock()
+	defer oneInquiry.Unlock()
+	survey := sysfs.Host.Survey()
+	if node, ok := nodeOf(survey, path, stat); ok && hasVisibleUser(survey, node) {
+		return true, nil
+	}
+	// Only the claim shows a mount in another namespace, or one that was unmounted lazily.
+	err = tryClaim(path)
+	if errors.Is(err, unix.EBUSY) {
+		return true, nil
+	}
+	if survey.Fail(err); survey.Err() != nil {
+		return false, cantTell("whether "+path+" is in use", survey.Err())
+	}
+	return false, nil
+}
+
+func hasVisibleUser(survey sysfs.Survey, node sysfs.Node) bool {
+	devices := withPartitions(node)
+	return len(kernelUses(survey, node)) > 0 || len(loopsOver(survey, devices...)) > 0 ||
+		len(swapsOn(survey, devices...)) > 0 || len(processesUsing(survey, -1, devices...)) > 0
+}
+
+func tryClaim(path string) error {
+	done := make(chan error, 1)
+	go func() {
+		fd, err := open(path, unix.O_RDONLY|unix.O_EXCL|unix.O_NONBLOCK|unix.O_CLOEXEC)
+		if err != nil {
+			done <- &fs.PathError{Op: "open", Path: path, Err: err}
+			return
+		}
+		done <- unix.Close(fd)
+	}()
+	select {
+	case err := <-done:
+		return err
+	case <-time.After(claimPatience):
+		return errors.New("the kernel did not answer")
+	}
+}
