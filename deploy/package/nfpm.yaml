@@ -13,6 +13,9 @@ description: |
   the same contents, and stops the disks while the cache can answer for them.
 umask: 0o022
 
+# blkid and partx
+depends: [util-linux]
+
 contents:
   - { src: "${STAGE}/ssdcached", dst: /usr/bin/ssdcached, expand: true, file_info: { mode: 0755 } }
   - { dst: /etc/ssdcached, type: dir }

@@ -1,0 +1,121 @@
+// Package contents asks util-linux what a block device or file holds. That reads it, so it wakes a sleeping disk.
+package contents
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+
+	"golang.org/x/sys/unix"
+)
+
+// Contents is what is on a device or file now.
+type Contents struct {
+	// Name is the UUIDs that blkid finds, as in "UUID=a UUID_SUB=b PTUUID=c", or "" if there are none.
+	// Names are stored: their spelling must not change.
+	Name string
+	// Starts is where the partitions of the table begin, in bytes and in ascending order. The kernel's list may be older.
+	Starts []int64
+}
+
+// Read examines the storage at path. Finding nothing is no error, but finding signatures that contradict each other
+// is. It returns when ctx ends, even if the device never answers.
+func Read(ctx context.Context, path string) (Contents, error) {
+	type result struct {
+		Contents
+		err error
+	}
+	done := make(chan result, 1)
+	// A process that waits for a device can't be killed, so it is left to this goroutine to collect.
+	go func() {
+		found, err := read(ctx, path)
+		done <- result{found, err}
+	}()
+	var r result
+	select {
+	case r = <-done:
+	case <-ctx.Done():
+	}
+	if ctx.Err() != nil {
+		r.err = context.Cause(ctx)
+	}
+	if r.err != nil {
+		return Contents{}, fmt.Errorf("can't tell what %s holds: %w", path, r.err)
+	}
+	return r.Contents, nil
+}
+
+func read(ctx context.Context, path string) (Contents, error) {
+	path, err := filepath.Abs(path) // which also keeps it from looking like an option
+	if err != nil {
+		return Contents{}, err
+	}
+	file, err := openStorage(path)
+	if err != nil {
+		return Contents{}, err
+	}
+	defer file.Close()
+	// The programs read through the page cache, which direct writes can leave stale, and are slowed by.
+	forget := func() error { return unix.Fadvise(int(file.Fd()), 0, 0, unix.FADV_DONTNEED) }
+	if err := forget(); err != nil {
+		return Contents{}, err
+	}
+	defer func() { _ = forget() }()
+
+	tags, err := probe(ctx, path)
+	if err != nil {
+		return Contents{}, err
+	}
+	found := Contents{Name: nameOf(tags)}
+	if table := tags["ID_PART_TABLE_TYPE"]; table != "" {
+		found.Starts, err = partitionStarts(ctx, path, table)
+	}
+	return found, err
+}
+
+func openStorage(path string) (*os.File, error) {
+	info, err := os.Stat(path)
+	if err != nil {
+		return nil, err
+	}
+	if kind := info.Mode().Type(); kind != 0 && kind != os.ModeDevice {
+		return nil, errors.New("it is neither a block device nor a regular file")
+	}
+	return os.Open(path)
+}
+
+func probe(ctx context.Context, path string) (map[string]string, error) {
+	const nothingFound, ambivalent = 2, 8
+	result, err := run(ctx, "blkid", "-p", "-o", "udev", path)
+	switch {
+	case err != nil:
+		return nil, err
+	case result.status == ambivalent:
+		return nil, fmt.Errorf("it has the signatures of several formats; 'wipefs %s' lists them", path)
+	case result.status == 0, result.status == nothingFound && result.complaint == "":
+		return parseTags(result.output), nil
+	}
+	return nil, result.failure()
+}
+
+func partitionStarts(ctx context.Context, path, table string) ([]int64, error) {
+	arguments := []string{"--raw", "--noheadings", "--output", "START"}
+	// A GPT's protective MBR and no GPT: in a file, that is how the image of a disk with large sectors looks.
+	protectiveOnly := table == "PMBR"
+	if protectiveOnly {
+		arguments = append(arguments, "--sector-size", "4096")
+	}
+	// The dash has a partition taken for a disk, where partx would look it up in its disk's table.
+	result, err := run(ctx, "partx", append(arguments, "-", path)...)
+	switch {
+	case err != nil:
+		return nil, err
+	case result.status == 0:
+		return parseStarts(result.output)
+	case protectiveOnly:
+		return nil, nil
+	}
+	return nil, result.failure()
+}
