@@ -2,8 +2,8 @@
 // disks behind volumes, and what each volume is called.
 //
 // A bare disk holds the same filesystem UUID as its volume, with older contents. It must be known
-// before the daemon starts, or a mount by UUID at boot could find it first. So each gets a small rule
-// file of its own under /etc.
+// before the daemon starts, or a mount by UUID at boot could find it first. So each gets small rule
+// files of its own under /etc.
 //
 // Errors from this package are warnings. Serving works without udev.
 package udev
@@ -12,15 +12,14 @@ import (
 	"crypto/sha256"
 	"errors"
 	"fmt"
-	"io/fs"
 	"os"
 	"path/filepath"
 	"slices"
 	"strings"
-	"time"
 
 	"golang.org/x/sys/unix"
 
+	"github.com/ssdcached/ssdcached/internal/device"
 	"github.com/ssdcached/ssdcached/internal/sysfs"
 )
 
@@ -29,15 +28,13 @@ const (
 	generatedDir = "etc/udev/rules.d"
 	namesDir     = "run/ssdcached/udev"
 	linksDir     = "dev/ssdcached"
-
-	// reloadDelay outlasts the 3 s for which udevd keeps its rules without looking for changes.
-	reloadDelay = 3100 * time.Millisecond
 )
 
 // Rules keeps the udev files of one cache.
 type Rules struct {
-	root   sysfs.Root
-	prefix string
+	root  sysfs.Root
+	cache string // tells its files from those of other caches
+	look  func(path string) (device.Facts, error)
 }
 
 // New returns the rules of the cache that a state directory names. It does no I/O.
@@ -48,57 +45,7 @@ func newRules(root sysfs.Root, stateDir string) Rules {
 		stateDir = absolute
 	}
 	sum := sha256.Sum256([]byte(stateDir))
-	return Rules{root, root.Path(generatedDir, fmt.Sprintf("58-ssdcached-%x-", sum[:4]))}
-}
-
-func (r Rules) file(volume string) string { return r.prefix + literal(volume, '_') + ".rules" }
-
-// Hide keeps the disk at path from being found by its filesystem's UUID or label, from now on and at
-// every boot. It does nothing for a regular file, for a disk that is hidden already, or where the
-// shipped rules are not installed. Otherwise it takes about 3 s.
-func (r Rules) Hide(volume, path string) error {
-	node, ok := r.find(path)
-	if !ok || !r.installed() {
-		return nil
-	}
-	match := matchFor(node)
-	if match == "" {
-		return fmt.Errorf("%s has no serial number or UUID for udev to know it by, so a mount by UUID may find the bare disk; "+
-			"use /dev/ssdcached/%s in fstab", path, volume)
-	}
-	rule := "# Written by ssdcached, and removed by `ssdcached detach`. Marks the bare disk behind a volume.\n" +
-		`SUBSYSTEM=="block", ` + match + `, ENV{SSDCACHED_DISK}="1"` + "\n"
-	if old, _ := os.ReadFile(r.file(volume)); string(old) == rule {
-		return nil
-	}
-	if err := writeDurably(r.file(volume), rule); err != nil {
-		return fmt.Errorf("hiding %s from udev: %w; until that works, use /dev/ssdcached/%s in fstab, not a UUID", path, err, volume)
-	}
-	return r.reapply(node)
-}
-
-// Reveal undoes Hide after a detach. The path may be empty if the disk is gone.
-func (r Rules) Reveal(volume, path string) error {
-	if err := os.Remove(r.file(volume)); errors.Is(err, fs.ErrNotExist) {
-		return nil
-	} else if err != nil {
-		return err
-	}
-	if node, ok := r.find(path); ok {
-		return r.reapply(node)
-	}
-	return nil
-}
-
-// KeepOnly removes the rules of volumes that the cache no longer has, as after a new init.
-func (r Rules) KeepOnly(volumes []string) (err error) {
-	files, _ := filepath.Glob(r.prefix + "*.rules")
-	for _, file := range files {
-		if !slices.ContainsFunc(volumes, func(volume string) bool { return r.file(volume) == file }) {
-			err = errors.Join(err, os.Remove(file))
-		}
-	}
-	return err
+	return Rules{root, fmt.Sprintf("%x", sum[:4]), device.Look}
 }
 
 // Name arranges for /dev/ssdcached/VOLUME to lead to /dev/ublkbN. Call it before the device starts.
@@ -154,18 +101,6 @@ func (r Rules) running() bool { return exists(r.root.Path("run/udev/control")) }
 func exists(path string) bool {
 	_, err := os.Stat(path)
 	return err == nil
-}
-
-func (r Rules) reapply(node sysfs.Node) error {
-	if !r.running() {
-		return nil
-	}
-	time.Sleep(reloadDelay)
-	err := announceChange(node)
-	for _, partition := range node.Partitions() {
-		err = errors.Join(err, announceChange(partition))
-	}
-	return err
 }
 
 func announceChange(node sysfs.Node) error {

@@ -7,6 +7,7 @@ import (
 	"testing"
 	"testing/synctest"
 
+	"github.com/ssdcached/ssdcached/internal/device"
 	"github.com/ssdcached/ssdcached/internal/sysfs"
 )
 
@@ -32,6 +33,7 @@ func machine(t *testing.T, attrs map[string]string) sysfs.Root {
 	for _, path := range []string{"dev/sda", "dev/sda1", "run/udev/control", "usr/lib/udev/rules.d/" + shippedRules, "sys/class/block/.keep"} {
 		write(path, "")
 	}
+	write(disk+"dev", "8:0")
 	write(disk+"sda1/partition", "1")
 	write(disk+"sda1/start", "2048")
 	must(t, os.Symlink("../..", root.Path(disk, "device")))
@@ -41,6 +43,18 @@ func machine(t *testing.T, attrs map[string]string) sysfs.Root {
 		write(path, text)
 	}
 	return root
+}
+
+func trusting(root sysfs.Root, stateDir string, trust device.Trust) Rules {
+	rules := newRules(root, stateDir)
+	rules.look = func(string) (device.Facts, error) { return device.Facts{Trust: trust}, nil }
+	return rules
+}
+
+func written(rules Rules, volume string) string {
+	early, _ := os.ReadFile(rules.file(beforeProbe, volume))
+	late, _ := os.ReadFile(rules.file(afterProbe, volume))
+	return string(early) + string(late)
 }
 
 func TestHideKnowsADiskByWhatItIs(t *testing.T) {
@@ -56,32 +70,52 @@ func TestHideKnowsADiskByWhatItIs(t *testing.T) {
 			`ATTRS{serial}=="D1", DEVPATH=="*:1/block/*"`},
 	} {
 		synctest.Test(t, func(t *testing.T) {
-			rules := newRules(machine(t, c.attrs), "/state")
-			must(t, rules.Hide("media", c.path))
-			if rule, _ := os.ReadFile(rules.file("media")); !strings.Contains(string(rule), c.want) {
+			rules := trusting(machine(t, c.attrs), "/state", device.BridgeName)
+			must(t, rules.Hide("media", c.path, ""))
+			if rule := written(rules, "media"); !strings.Contains(rule, c.want) {
 				t.Errorf("got %s\nwant %s", rule, c.want)
 			}
 		})
 	}
 }
 
-func TestNamelessDiskIsNotHidden(t *testing.T) {
-	rules := newRules(machine(t, nil), "/state")
-	if err := rules.Hide("media", "/dev/sda"); err == nil || exists(rules.file("media")) {
-		t.Errorf("got %v", err)
+func TestADoubtfulNameGivesWayToTheContents(t *testing.T) {
+	const content, want = `UUID=a"* UUID_SUB=b`, `ENV{ID_FS_UUID_ENC}=="a??", ENV{ID_FS_UUID_SUB_ENC}=="b"`
+	for _, trust := range []device.Trust{device.NoName, device.BridgeName, device.OwnName} {
+		synctest.Test(t, func(t *testing.T) {
+			rules := trusting(machine(t, map[string]string{disk + "serial": "7"}), "/state", trust)
+			must(t, rules.Hide("media", "/dev/sda", content))
+			if rule := written(rules, "media"); !strings.Contains(rule, want) || strings.Contains(rule, "{serial}") != (trust == device.OwnName) {
+				t.Errorf("trust %d: %s", trust, rule)
+			}
+			err := rules.Hide("media", "/dev/sda", "")
+			if rule := written(rules, "media"); (err != nil) != (trust == device.NoName) || (rule == "") != (err != nil) || strings.Contains(rule, "UUID") {
+				t.Errorf("trust %d without contents: %v: %s", trust, err, rule)
+			}
+		})
 	}
 }
 
 // Each event makes udev send the drive commands.
-func TestOnlyAChangeRaisesAnEvent(t *testing.T) {
+func TestAnEventIsRaisedOnlyToHideOrReveal(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		root := machine(t, map[string]string{disk + "serial": "7"})
-		rules := newRules(root, "/state")
-		for i, step := range []func(string, string) error{rules.Hide, rules.Hide, rules.Reveal, rules.Reveal} {
-			must(t, step("media", "/dev/sda"))
-			if raised := os.Remove(root.Path(disk, "uevent")) == nil; raised != (i%2 == 0) {
-				t.Errorf("step %d: event raised is %v", i, raised)
+		root := machine(t, map[string]string{disk + "serial": "7", "run/udev/data/b8:0": ""})
+		rules := trusting(root, "/state", device.BridgeName)
+		step := func(what string, wantEvent bool, err error) {
+			must(t, err)
+			if raised := os.Remove(root.Path(disk, "uevent")) == nil; raised != wantEvent {
+				t.Errorf("%s: event raised is %v", what, raised)
 			}
+		}
+		step("hide", true, rules.Hide("media", "/dev/sda", ""))
+		step("hide again", false, rules.Hide("media", "/dev/sda", ""))
+		must(t, os.WriteFile(root.Path("run/udev/data/b8:0"), []byte("I:1\nE:SSDCACHED_DISK=1\n"), 0o644))
+		step("first contents", false, rules.Hide("media", "/dev/sda", "UUID=a"))
+		step("new contents", false, rules.Hide("media", "/dev/sda", "PTUUID=b"))
+		step("reveal", true, rules.Reveal("media", "/dev/sda"))
+		step("reveal again", false, rules.Reveal("media", "/dev/sda"))
+		if left := written(rules, "media"); left != "" {
+			t.Errorf("left: %s", left)
 		}
 	})
 }
@@ -89,12 +123,12 @@ func TestOnlyAChangeRaisesAnEvent(t *testing.T) {
 func TestKeepOnlySparesOtherCaches(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		root := machine(t, map[string]string{disk + "serial": "7"})
-		ours, theirs := newRules(root, "/a"), newRules(root, "/b")
-		must(t, ours.Hide("kept", "/dev/sda"))
-		must(t, ours.Hide("old", "/dev/sda"))
-		must(t, theirs.Hide("old", "/dev/sda"))
+		ours, theirs := trusting(root, "/a", device.OwnName), trusting(root, "/b", device.OwnName)
+		must(t, ours.Hide("kept", "/dev/sda", "UUID=a"))
+		must(t, ours.Hide("old", "/dev/sda", "UUID=a"))
+		must(t, theirs.Hide("old", "/dev/sda", "UUID=a"))
 		must(t, ours.KeepOnly([]string{"kept"}))
-		if !exists(ours.file("kept")) || exists(ours.file("old")) || !exists(theirs.file("old")) {
+		if written(ours, "kept") != written(theirs, "old") || written(ours, "kept") == "" || written(ours, "old") != "" {
 			t.Error("the wrong rules are left")
 		}
 	})
@@ -104,7 +138,7 @@ func TestWithoutOurRulesOnlyALinkIsMade(t *testing.T) {
 	root := machine(t, map[string]string{disk + "serial": "7"})
 	must(t, os.RemoveAll(root.Path("usr")))
 	rules := newRules(root, "/state")
-	must(t, rules.Hide("media", "/dev/sda"))
+	must(t, rules.Hide("media", "/dev/sda", "UUID=a"))
 	must(t, rules.Name("media", 3))
 	if target, _ := os.Readlink(root.Path(linksDir, "media")); target != "../ublkb3" || exists(root.Path("etc")) {
 		t.Errorf("the link leads to %q, and /etc exists is %v", target, exists(root.Path("etc")))

@@ -17,13 +17,14 @@ var nameParts = []struct{ label, property string }{
 // Property is one of udev's properties of a device.
 type Property struct{ Key, Value string }
 
-// Properties gives every property that a name is made from, as udev sets it on a device that has this name. The
-// value is "" for one that such a device lacks.
+// Properties gives the properties that udev sets on a device whose contents have this name.
 func Properties(name string) []Property {
 	parts := parseTags(strings.ReplaceAll(name, " ", "\n"))
 	var properties []Property
 	for _, part := range nameParts {
-		properties = append(properties, Property{part.property, parts[part.label]})
+		if value := parts[part.label]; value != "" {
+			properties = append(properties, Property{part.property, value})
+		}
 	}
 	return properties
 }
