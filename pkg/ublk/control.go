@@ -5,8 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"strconv"
-	"strings"
 	"time"
 	"unsafe"
 
@@ -123,33 +121,6 @@ func (c control) exchange(cmd command, header controlCommand, argument []byte) e
 func (c control) info(ctx context.Context, number uint32) (info deviceInfo, err error) {
 	err = c.send(ctx, cmdGetDeviceInfo, number, 0, bytesOf(&info))
 	return info, err
-}
-
-// find looks for the owner's device among all that exist.
-func (c control) find(ctx context.Context, owner uint64) (deviceInfo, error) {
-	for _, number := range deviceNumbers() {
-		info, err := c.info(ctx, number)
-		if errors.Is(err, unix.ENODEV) {
-			continue
-		}
-		if err != nil {
-			return info, fmt.Errorf("ask about %s: %w", blockPath(number), err)
-		}
-		if info.owner == owner && owner != 0 {
-			return info, nil
-		}
-	}
-	return deviceInfo{}, ErrNotFound
-}
-
-func deviceNumbers() (numbers []uint32) {
-	entries, _ := os.ReadDir("/sys/class/ublk-char") // missing until the module is loaded
-	for _, entry := range entries {
-		if number, err := strconv.ParseUint(strings.TrimPrefix(entry.Name(), "ublkc"), 10, 32); err == nil {
-			numbers = append(numbers, uint32(number))
-		}
-	}
-	return numbers
 }
 
 // remove stops and deletes a device. The plain command waits for all who have it open to close it.

@@ -9,7 +9,8 @@ import (
 )
 
 // Find returns the path of the owner's device, served or waiting. Without one, as on a kernel
-// without ublk, it returns [ErrNotFound].
+// without ublk or for a user who may not create any, it returns [ErrNotFound]. Any other error
+// means that there may be one.
 func Find(ctx context.Context, owner uint64) (string, error) {
 	_, info, err := locate(ctx, owner)
 	if err == nil && info.state == stateDead {
@@ -34,7 +35,7 @@ func Remove(ctx context.Context, owner uint64, force bool) error {
 	}
 	path := blockPath(info.number)
 	if info.state != stateDead {
-		if info.state != stateQuiesced && unix.Kill(int(info.pid), 0) == nil {
+		if info.state != stateQuiesced && !errors.Is(unix.Kill(int(info.pid), 0), unix.ESRCH) {
 			return fmt.Errorf("remove %s: process %d still serves it", path, info.pid)
 		}
 		if !force {
@@ -50,16 +51,4 @@ func Remove(ctx context.Context, owner uint64, force bool) error {
 		}
 	}
 	return c.remove(ctx, info.number)
-}
-
-func locate(ctx context.Context, owner uint64) (control, deviceInfo, error) {
-	if len(deviceNumbers()) == 0 {
-		return control{}, deviceInfo{}, ErrNotFound
-	}
-	c, err := newControl(ctx)
-	if err != nil {
-		return c, deviceInfo{}, err
-	}
-	info, err := c.find(ctx, owner)
-	return c, info, err
 }
