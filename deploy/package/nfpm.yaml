@@ -13,8 +13,10 @@ description: |
   the same contents, and stops the disks while the cache can answer for them.
 umask: 0o022
 
-# blkid and partx
-depends: [util-linux]
+# For blkid and partx. On Debian the package is essential, and policy has such packages left out.
+overrides:
+  rpm:
+    depends: [util-linux]
 
 contents:
   - { src: "${STAGE}/ssdcached", dst: /usr/bin/ssdcached, expand: true, file_info: { mode: 0755 } }
