@@ -2,7 +2,6 @@ package device
 
 import (
 	"cmp"
-	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -17,13 +16,13 @@ import (
 )
 
 // FilePrefix begins the identity of a regular file. Unlike a drive's, it changes when the file is copied or
-// restored, and Find can't search for it.
+// restored.
 const FilePrefix = "file:"
 
-const bootID = "proc/sys/kernel/random/boot_id"
+// MapperPrefix begins the identity of a device-mapper device that has a name but no UUID.
+const MapperPrefix = "dm-name:"
 
-// ErrNotFound means that no device with the wanted identity is present.
-var ErrNotFound = errors.New("no such device is present")
+const bootID = "proc/sys/kernel/random/boot_id"
 
 // Identity names the storage by what it is, so that it stays the same across reboots and renaming. It is empty for
 // storage that has no such name. Identities are stored in the superblock: their spelling must not change.
@@ -42,26 +41,6 @@ func IdentityOf(path string) (string, error) {
 		return nodeIdentity(node), nil
 	}
 	return "", nil
-}
-
-// Find gives the path of the one block device with an identity. It opens no device.
-func Find(identity string) (string, error) { return find(sysfs.Host, identity) }
-
-func find(root sysfs.Root, identity string) (string, error) {
-	var paths []string
-	for _, node := range root.All() {
-		// NVMe lists each path to a namespace as a hidden device with the namespace's identity.
-		if identity != "" && node.Attr("hidden") != "1" && nodeIdentity(node) == identity {
-			paths = append(paths, node.DevPath())
-		}
-	}
-	switch len(paths) {
-	case 0:
-		return "", fmt.Errorf("%q: %w", identity, ErrNotFound)
-	case 1:
-		return paths[0], nil
-	}
-	return "", fmt.Errorf("%s all call themselves %q; name the right one by its path", strings.Join(paths, " and "), identity)
 }
 
 func fileIdentity(dirFd int, path string) string {
@@ -87,7 +66,7 @@ func nodeIdentity(node sysfs.Node) string {
 	case node.Has("md"):
 		return tagged("md:", node.Attr("md/uuid"))
 	case node.Has("dm"):
-		return cmp.Or(tagged("dm:", node.Attr("dm/uuid")), tagged("dm-name:", node.Attr("dm/name")))
+		return cmp.Or(tagged("dm:", node.Attr("dm/uuid")), tagged(MapperPrefix, node.Attr("dm/name")))
 	case node.Has("loop"):
 		return loopIdentity(node)
 	}
@@ -167,7 +146,8 @@ func (f *File) ChangeStamp() (scope, value string) {
 func (f *File) fileStamp() (scope, value string) {
 	boot := sysfs.Host.Read(bootID)
 	var stat unix.Stat_t
-	if boot == "" || unix.Fstat(f.fd, &stat) != nil {
+	// Growth moves the time too.
+	if boot == "" || unix.Fstat(f.fd, &stat) != nil || stat.Size >= f.size+int64(f.sectorSize) {
 		return "", ""
 	}
 	return boot + "/" + cmp.Or(f.identity, fmt.Sprintf("%d:%d", stat.Dev, stat.Ino)), strconv.FormatInt(stat.Mtim.Nano(), 10)

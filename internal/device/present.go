@@ -149,3 +149,6 @@ func (f *File) Place() string {
 	}
 	return f.path
 }
+
+// Offline tells whether the kernel has given up on the drive, which keeps its size. It reads sysfs.
+func (f *File) Offline() bool { return f.hasNode && f.node.Whole().Attr("device/state") == "offline" }

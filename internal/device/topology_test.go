@@ -1,7 +1,6 @@
 package device
 
 import (
-	"errors"
 	"math"
 	"os"
 	"slices"
@@ -33,13 +32,6 @@ func TestIdentitiesKeepTheirSpelling(t *testing.T) {
 		if got := nodeIdentity(m.Node(name)); got != want {
 			t.Errorf("%s is %q, want %q", name, got, want)
 		}
-		if path, err := find(m.Root, want); want != "" && path != "/dev/"+name || want == "" && !errors.Is(err, ErrNotFound) {
-			t.Errorf("found %q, %v for %s", path, err, name)
-		}
-	}
-	m.Device("md2", nil, "md/uuid=6f1c-22")
-	if path, err := find(m.Root, "md:6f1c-22"); err == nil || errors.Is(err, ErrNotFound) {
-		t.Errorf("twins: %q, %v", path, err)
 	}
 }
 

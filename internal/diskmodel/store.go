@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"encoding/json"
 	"path/filepath"
+	"strings"
 )
 
 // Store keeps named values. *state.Dir is one.
@@ -16,7 +17,7 @@ const storePrefix = "model/"
 
 // DiskKey is the name under which a disk's model and scan are kept: its identity, or else its path.
 func DiskKey(identity, path string) string {
-	if identity == "" {
+	if identity == "" || strings.HasPrefix(identity, "dm-name:") { // stored keys have such a device by its path
 		if absolute, err := filepath.Abs(path); err == nil {
 			path = absolute
 		}

@@ -4,9 +4,11 @@ package handover
 
 import (
 	"runtime"
+	"sync"
 	"sync/atomic"
 	"unsafe"
 
+	"github.com/ssdcached/ssdcached/internal/base/identity"
 	"github.com/ssdcached/ssdcached/internal/journal"
 	"github.com/ssdcached/ssdcached/pkg/setmap"
 )
@@ -26,6 +28,7 @@ type shared struct {
 	_       [5]uint64
 	entries [Capacity]entry
 	flags   [1 << 16]atomic.Uint32 // by volume
+	stamps  [journal.MaxVolumes]stamp
 }
 
 // entry counts only once number is set, which happens last: a kill leaves it whole or absent.
@@ -63,6 +66,7 @@ type Log struct {
 	last    atomic.Uint64
 	held    atomic.Int64 // entries reserved, or written and not yet covered
 	covered atomic.Uint64
+	stampMu sync.Mutex
 }
 
 // New uses memory, which has at least Size bytes and is 8-byte aligned. Given nil, the log dies with the process.
@@ -73,12 +77,9 @@ func New(memory []byte) *Log {
 	return &Log{shared: (*shared)(unsafe.Pointer(&memory[:Size][0]))}
 }
 
-// Follows returns the last commit that the log's writer made, if the log belongs to this session.
-func (l *Log) Follows(session uint64) (journal.Position, bool) {
-	if l.session.Load() != session {
-		return journal.Position{}, false
-	}
-	return journal.Position{Commit: l.commit.Load(), Frees: l.frees.Load()}, true
+// Writer returns the session that wrote the log, and the last commit that it made. Both are zero in a new log.
+func (l *Log) Writer() (identity.Token, journal.Position) {
+	return identity.Token(l.session.Load()), journal.Position{Commit: l.commit.Load(), Frees: l.frees.Load()}
 }
 
 func (l *Log) setPosition(at journal.Position) {
@@ -96,14 +97,17 @@ func (l *Log) After(watermark uint64, visit func(Write)) {
 }
 
 // Begin empties the log for a session whose journal holds everything so far.
-func (l *Log) Begin(session uint64, at journal.Position) {
+func (l *Log) Begin(session identity.Token, at journal.Position) {
 	for i := range l.entries {
 		if number := &l.entries[i].number; number.Load() != 0 {
 			number.Store(0)
 		}
 	}
+	for i := range l.stamps {
+		l.stamps[i].volume.Store(0)
+	}
 	l.setPosition(at)
-	l.session.Store(session)
+	l.session.Store(uint64(session))
 }
 
 // Void keeps a successor from trusting the entries.

@@ -59,7 +59,8 @@ func newRig(t *testing.T) *rig {
 	t.Cleanup(func() { _ = c.Close() })
 	volume, err := c.Attach(cache.Label{Name: "data", Identity: "disk-1"}, r.disk, nil)
 	r.must(err)
-	r.must(volume.Connect(cache.Disk{Device: r.disk, Power: &r.power, Identity: "disk-1"}))
+	_, err = volume.Connect(cache.Disk{Device: r.disk, Power: &r.power})
+	r.must(err)
 	r.Monitor = New(volume, diskmodel.NewWatcher(diskSize), state.Open(t.TempDir()), slog.New(slog.DiscardHandler))
 	return r
 }

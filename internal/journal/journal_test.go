@@ -37,8 +37,9 @@ func TestTheLargestSnapshotFitsAHalf(t *testing.T) {
 			t.Fatalf("Plan gave %+v, %v", g, err)
 		}
 		var b Batch
-		for range MaxVolumes {
-			b.Add(make([]byte, 1500))
+		b.Add(AppendWatermark(nil, 1))
+		for range g.MostVolumes() {
+			b.Add(make([]byte, MaxRecord))
 		}
 		partials, each := int(g.PartialLimit), rapid.IntRange(1, g.BlocksPerSet()).Draw(t, "partial blocks a set")
 		for range g.Slots {
@@ -88,7 +89,7 @@ func FuzzRecords(f *testing.F) {
 	g := Geometry{SetSize: 100 * blockSize, Slots: 10}
 	var b Batch
 	b.Add((&SlotState{Slot: 3, Open: true, Valid: setmap.Bitmap{5, 1}, Dirty: setmap.Bitmap{6, 0}, Partial: []byte{3}}).Append(nil, 100))
-	b.Add((&VolumeState{ID: 1, Sums: map[int64]uint32{0: 1}}).Append(nil))
+	b.Add((&VolumeState{ID: 1, Watched: Watched{Sums: map[int64]uint32{0: 1}, Pending: Pending{512: {1, 2}}}}).Append(nil))
 	b.Add(AppendFree(nil, 2))
 	f.Add(b.payloads[0])
 	f.Fuzz(func(t *testing.T, payload []byte) {

@@ -75,8 +75,7 @@ func Plan(size, setSize int64) (Geometry, error) {
 	g := Geometry{SetSize: setSize, PartialLimit: min(max(most*8, 16), 1<<16)}
 	// A half holds the largest possible snapshot, with room for commits that grows with it. So a
 	// wrap always succeeds, whatever became of the state directory, and costs little for each commit.
-	snapshot := 2*(most*int64(slotRecordSize(g.BlocksPerSet()))+g.PartialLimit)/payloadSize + MaxVolumes/2 + 1
-	g.HalfBlocks = snapshot + min(max(size/256/pairSize, 4), 1024)
+	g.HalfBlocks = g.blocksFor(most) + MaxVolumes/2 + min(max(size/256/pairSize, 4), 1024)
 	align := min(setSize, units.MiB)
 	g.DataStart = (g.halfStart(2) + align - 1) / align * align
 	if g.Slots = int((size - g.DataStart) / setSize); g.Slots < MinSlots {
@@ -84,6 +83,16 @@ func Plan(size, setSize int64) (Geometry, error) {
 			units.Size(size), units.Size(setSize), units.Size(g.DataStart+MinSlots*setSize))
 	}
 	return g, nil
+}
+
+// blocksFor returns the most journal blocks that the records of so many slots can take.
+func (g Geometry) blocksFor(slots int64) int64 {
+	return 2*(slots*int64(slotRecordSize(g.BlocksPerSet()))+g.PartialLimit)/payloadSize + 1
+}
+
+// MostVolumes is below MaxVolumes only for a tiny cache: a volume's record may fill a block of a snapshot.
+func (g Geometry) MostVolumes() int {
+	return int(min(MaxVolumes, g.HalfBlocks-g.blocksFor(int64(g.Slots))-1))
 }
 
 func validSetSize(size int64) bool {

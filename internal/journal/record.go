@@ -2,10 +2,7 @@ package journal
 
 import (
 	"encoding/binary"
-	"encoding/json"
-	"errors"
 	"fmt"
-	"time"
 
 	"github.com/ssdcached/ssdcached/pkg/setmap"
 )
@@ -138,32 +135,6 @@ func SlotOf(record []byte, g Geometry) (setmap.Slot, error) {
 		return 0, errBadRecord
 	}
 	return setmap.Slot(binary.LittleEndian.Uint32(record[1:])), nil
-}
-
-// VolumeState is what changes about a volume while it is served.
-type VolumeState struct {
-	ID         setmap.VolumeID `json:"id"`
-	DirtySince time.Time       `json:"dirty_since,omitzero"`
-	// Sums has the checksum of each watched area of the disk, by offset. An area being written has none.
-	Sums map[int64]uint32 `json:"sums,omitempty"`
-	// The disk's change stamp, absent while the disk is being written.
-	StampScope string `json:"stamp_scope,omitempty"`
-	Stamp      string `json:"stamp,omitempty"`
-}
-
-// Append adds the record to buf.
-func (v *VolumeState) Append(buf []byte) []byte {
-	body, _ := json.Marshal(v) // plain data: it cannot fail
-	return append(append(buf, byte(KindVolume)), body...)
-}
-
-// Decode reads a KindVolume record.
-func (v *VolumeState) Decode(record []byte) error {
-	*v = VolumeState{}
-	if err := json.Unmarshal(record[1:], v); err != nil {
-		return errors.Join(errBadRecord, err)
-	}
-	return nil
 }
 
 // AppendWatermark adds a record saying that the journal covers the handover log up to this entry.

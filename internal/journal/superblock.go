@@ -7,7 +7,9 @@ import (
 	"errors"
 	"fmt"
 	"hash/crc32"
+	"math/rand/v2"
 
+	"github.com/ssdcached/ssdcached/internal/base/identity"
 	"github.com/ssdcached/ssdcached/internal/units"
 	"github.com/ssdcached/ssdcached/pkg/setmap"
 )
@@ -30,17 +32,36 @@ type Superblock struct {
 	First   Position  `json:"first"`             // of the snapshot that opens the half
 	Stopped *Position `json:"stopped,omitempty"` // of the last commit, after an orderly stop
 
-	Session uint64 `json:"session"` // random: the only handover log that continues this journal
+	// Session names this opening of the cache, and the only handover log that continues this journal.
+	Session identity.Token   `json:"session"`
+	Opening uint64           `json:"opening,omitempty"`
+	Earlier []identity.Token `json:"earlier,omitempty"`
 
 	// The journal omits the clean sets that this checkpoint, or a later one of its lineage, holds.
-	Lineage    uint64 `json:"lineage"`
-	Generation uint64 `json:"generation"`
+	// Until the session has saved one, it omits those of the checkpoint that it began with.
+	identity.Save
+	Inherited identity.Save `json:"inherited,omitzero"`
 
 	// Void lists the volumes on which the live half says nothing true, as it could no longer be written.
 	Void []setmap.VolumeID `json:"void,omitempty"`
 
 	Volumes    []Volume        `json:"volumes"`
 	LastVolume setmap.VolumeID `json:"last_volume"` // ids are never reused, so stale records match nothing
+	// FirstName is that of the oldest volume. It stays when that is detached.
+	FirstName string `json:"first_name,omitempty"`
+}
+
+// Life says where the cache stands in its history.
+func (s *Superblock) Life() identity.Life {
+	return identity.Life{Mark: identity.Mark{Opening: s.Opening, Session: s.Session, Stopped: s.Stopped != nil}, Earlier: s.Earlier}
+}
+
+// BeginSession gives the superblock a new session.
+func (s *Superblock) BeginSession() {
+	const remembered = 16
+	s.Earlier = append([]identity.Token{s.Session}, s.Earlier[:min(len(s.Earlier), remembered-1)]...)
+	s.Session = identity.Token(rand.Uint64() | 1)
+	s.Opening++
 }
 
 // Position numbers a commit.

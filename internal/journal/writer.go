@@ -4,6 +4,7 @@ import (
 	"errors"
 	"math/rand/v2"
 	"slices"
+	"sync/atomic"
 )
 
 const pairsPerTransfer = 128
@@ -21,12 +22,29 @@ type Writer struct {
 	at   Position
 	used int64 // blocks of the live half
 	buf  []byte
+
+	// The epoch in the device's superblock is one of these. They differ after a Restart that failed.
+	stored, next atomic.Uint64
 }
 
 // NewWriter continues a journal that was read up to last. Restart comes first: a torn commit may
 // follow last, and nothing is ever appended behind one.
 func NewWriter(dev Device, s *Superblock, last Position) *Writer {
-	return &Writer{Super: *s, dev: dev, at: last, used: s.Geometry.HalfBlocks, buf: s.Geometry.transferBuffer()}
+	w := &Writer{Super: *s, dev: dev, at: last, used: s.Geometry.HalfBlocks, buf: s.Geometry.transferBuffer()}
+	w.stored.Store(s.Epoch)
+	w.next.Store(s.Epoch)
+	return w
+}
+
+// Overwritten reports whether the superblock is no longer ours. It is safe at any time, but may be
+// wrong during a Restart.
+func (w *Writer) Overwritten() bool {
+	ours := func(s *Superblock) bool { return s.Epoch == w.stored.Load() || s.Epoch == w.next.Load() }
+	if s, err := readCopy(w.dev, superblockOffsets[0]); err == nil && ours(s) {
+		return false
+	}
+	s, _, err := ReadSuperblock(w.dev)
+	return errors.Is(err, ErrNoCache) || err == nil && !ours(s)
 }
 
 // Position returns the last commit.
@@ -66,7 +84,12 @@ func (w *Writer) Restart(snapshot *Batch, stopping bool) error {
 	if stopping {
 		w.Super.Stopped = new(w.at)
 	}
-	return writeSuperblock(w.dev, &w.Super)
+	w.next.Store(w.Super.Epoch)
+	if err := writeSuperblock(w.dev, &w.Super); err != nil {
+		return err
+	}
+	w.stored.Store(w.Super.Epoch)
+	return nil
 }
 
 func (w *Writer) plainWrite(p []byte, offset int64) error {

@@ -106,7 +106,8 @@ func (m *machine) start() {
 	m.volume.Configure(cache.Settings{MaxDirtyAge: c.MaxDirtyAge, Placement: string(c.Placement)})
 	policy := spindown.NewPolicy(spindown.Settings{Idle: c.Idle, MaxSpinUps: c.MaxSpinUps, BreakEven: c.Drive.BreakEven()}, time.Now())
 	m.power = spindown.NewController(motor{}, policy, spindown.Options{OnState: func(spindown.State) { m.volume.Nudge() }, OnWake: m.logWake})
-	must(t, m.volume.Connect(cache.Disk{Device: m.disk, Power: m.power}))
+	_, err = m.volume.Connect(cache.Disk{Device: m.disk, Power: m.power})
+	must(t, err)
 	m.disk.SetHook(m.takeTime)
 	ctx, cancel := context.WithCancel(context.Background())
 	var running sync.WaitGroup

@@ -1,6 +1,7 @@
 package cache
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -10,9 +11,8 @@ import (
 	"time"
 
 	"github.com/ssdcached/ssdcached/internal/await"
+	"github.com/ssdcached/ssdcached/internal/engine/backing"
 	"github.com/ssdcached/ssdcached/internal/journal"
-	"github.com/ssdcached/ssdcached/internal/units"
-	"github.com/ssdcached/ssdcached/pkg/setmap"
 )
 
 // Label is what the caller keeps in the superblock about a volume.
@@ -21,7 +21,7 @@ type Label struct {
 	Name string
 	// Path is where the disk was last found.
 	Path string
-	// Identity is what the disk is, wherever it is found. It is empty for a disk that has none.
+	// Identity is the disk's hardware name, if it has one.
 	Identity string
 	// Notes are the caller's own, and small.
 	Notes map[string]string
@@ -43,32 +43,6 @@ func infoOf(e journal.Volume) VolumeInfo {
 // Info describes the volume.
 func (v *Volume) Info() VolumeInfo { return infoOf(*v.entry.Load()) }
 
-// Disk is a disk to connect to its volume.
-type Disk struct {
-	Device
-	// Power may be nil.
-	Power Power
-	// Identity must be the one in the volume's label.
-	Identity string
-	// IfChanged says what to do if the disk was changed while the cache held dirty data for it.
-	IfChanged Conflict
-	// InUse, if not nil, is asked when the disk has changed. A user, such as a mounted filesystem, would write
-	// what it remembers over the change, so Connect fails with ErrStaleUser unless IfChanged is KeepCache.
-	InUse func() bool
-}
-
-// Conflict is a choice between a changed disk and dirty data.
-type Conflict int
-
-const (
-	// Refuse fails with ErrDiskChanged.
-	Refuse Conflict = iota
-	// KeepCache lays the dirty data over the disk as it is now.
-	KeepCache
-	// KeepDisk drops the dirty data.
-	KeepDisk
-)
-
 // Attach adds a volume, offline until Connect. It reads the disk and never writes to it. landmarks
 // are further offsets, such as the starts of partitions, to watch for changes behind our back.
 func (c *Cache) Attach(label Label, disk Device, landmarks []int64) (*Volume, error) {
@@ -76,7 +50,7 @@ func (c *Cache) Attach(label Label, disk Device, landmarks []int64) (*Volume, er
 	defer c.adminMu.give()
 	entry := journal.Volume{
 		Name: label.Name, Path: label.Path, Identity: label.Identity, Notes: maps.Clone(label.Notes),
-		Size: disk.Size(), SectorSize: disk.SectorSize(), Landmarks: slices.Clone(landmarks[:min(len(landmarks), mostLandmarks)]),
+		Size: disk.Size(), SectorSize: disk.SectorSize(), Landmarks: slices.Clone(landmarks[:min(len(landmarks), backing.MostLandmarks)]),
 	}
 	if err := errors.Join(entry.Fits(c.geometry), c.checkLabel(label, nil)); err != nil {
 		return nil, err
@@ -84,10 +58,10 @@ func (c *Cache) Attach(label Label, disk Device, landmarks []int64) (*Volume, er
 	c.commitLock.take()
 	entry.ID = c.journal.Super.LastVolume + 1
 	c.commitLock.give()
-	if len(c.Volumes()) == journal.MaxVolumes || entry.ID == math.MaxUint16 {
-		return nil, fmt.Errorf("a cache serves at most %d volumes", journal.MaxVolumes)
+	if most := c.geometry.MostVolumes(); len(c.Volumes()) >= most || entry.ID == math.MaxUint16 {
+		return nil, fmt.Errorf("this cache serves at most %d volumes", most)
 	}
-	v := c.newVolume(entry)
+	v := c.newVolume(entry, journal.VolumeState{})
 	if err := v.seal(&diskUse{v, &connection{Device: disk}}); err != nil {
 		return nil, err
 	}
@@ -109,12 +83,8 @@ func (c *Cache) checkLabel(label Label, self *Volume) error {
 		return fmt.Errorf("a volume's name, path and notes may take at most %d bytes", mostBytes)
 	}
 	for _, v := range c.Volumes() {
-		switch other := v.Info(); {
-		case v == self:
-		case other.Name == label.Name:
+		if v != self && v.Info().Name == label.Name {
 			return fmt.Errorf("the cache already has a volume named %q", label.Name)
-		case other.Identity == label.Identity && label.Identity != "":
-			return fmt.Errorf("this disk is already attached, as volume %q", other.Name)
 		}
 	}
 	return nil
@@ -124,10 +94,15 @@ func (c *Cache) checkLabel(label Label, self *Volume) error {
 func (c *Cache) writeVolumes(volumes []*Volume) error {
 	c.commitLock.take()
 	defer c.commitLock.give()
+	return c.writeVolumesLocked(volumes)
+}
+
+func (c *Cache) writeVolumesLocked(volumes []*Volume) error {
 	super, before := &c.journal.Super, c.volumes.Swap(&volumes)
 	super.Volumes = nil
 	for _, v := range volumes {
 		super.Volumes, super.LastVolume = append(super.Volumes, *v.entry.Load()), max(super.LastVolume, v.id)
+		super.FirstName = cmp.Or(super.FirstName, v.entry.Load().Name)
 	}
 	err := c.commitLocked(snapshot)
 	if err != nil {
@@ -148,96 +123,6 @@ func (v *Volume) Relabel(label Label) error {
 	entry.Name, entry.Path, entry.Identity, entry.Notes = label.Name, label.Path, label.Identity, maps.Clone(label.Notes)
 	v.entry.Store(&entry)
 	return c.writeVolumes(c.Volumes())
-}
-
-// Connect gives an offline volume its disk, having checked that it is the right one and is as we left
-// it. If it has changed and nothing is dirty, the volume starts cold. A resting disk is not woken if
-// its change stamp vouches for it.
-func (v *Volume) Connect(disk Disk) error {
-	switch identity := v.Info().Identity; {
-	case v.connection.Load() != nil:
-		return errors.New("the volume already has its disk")
-	case disk.Identity != identity:
-		return fmt.Errorf("%w: it is %q, and the volume's is %q", ErrWrongDisk, disk.Identity, identity)
-	case disk.Size() != v.size || int64(disk.SectorSize()) != v.sectorSize:
-		return fmt.Errorf("%w: it has %d bytes in sectors of %d, and the volume has %d in sectors of %d",
-			ErrWrongDisk, disk.Size(), disk.SectorSize(), v.size, v.sectorSize)
-	}
-	conn := &connection{Device: disk.Device, power: disk.Power}
-	if conn.power == nil {
-		conn.power = alwaysOn{}
-	}
-	v.failing.Store(false)
-	if tells, changed := v.compareStamp(conn); tells && !changed && v.Resting() {
-		v.watchMu.Lock()
-		v.sealed = true
-		v.watchMu.Unlock()
-	} else if err := v.verify(&diskUse{v, conn}, changed, disk); err != nil {
-		return err
-	}
-	v.stuck.Store(false)
-	v.connection.Store(conn)
-	v.work.Raise()
-	return nil
-}
-
-func (v *Volume) verify(disk *diskUse, changed bool, offered Disk) (err error) {
-	disk.power.Need(reasonVerify, 0, 0)
-	defer disk.power.Release(true)
-	if !changed && !v.retired.Load() {
-		if changed, err = v.compareAreas(disk); err != nil {
-			return err
-		}
-	}
-	if changed && !v.retired.Load() {
-		if err := v.resolve(offered); err != nil {
-			return err
-		}
-	}
-	// A predecessor may have left writes in the disk's volatile cache, and the seal flushes them.
-	v.watchMu.Lock()
-	v.sealed = false
-	v.watchMu.Unlock()
-	if err := v.seal(disk); err != nil || v.c.journalFailed() {
-		return err
-	}
-	return v.c.commit()
-}
-
-func (v *Volume) resolve(offered Disk) error {
-	c, usage, choice := v.c, v.Usage(), offered.IfChanged
-	if usage.DirtyBytes > 0 && choice == Refuse {
-		return fmt.Errorf("%w: %v, written since %s", ErrDiskChanged, units.Size(usage.DirtyBytes), usage.DirtySince.Format(time.DateTime))
-	}
-	if choice != KeepCache && offered.InUse != nil && offered.InUse() {
-		return ErrStaleUser
-	}
-	c.log.Warn("the disk was changed behind our back, so what was cached from it is forgotten", "volume", v.Info().Name)
-	if choice == KeepDisk {
-		if err := v.empty(context.Background()); err != nil {
-			return err
-		}
-	}
-	v.eachSlot(func(slot setmap.Slot, _ setmap.Set) {
-		if s, key := c.lockOwner(slot); s != nil {
-			if key.Volume == v.id && !c.slots[slot].has(leaving) {
-				v.markOpen(key.Set, slot)
-				c.forgetClean(slot, c.wholeSet())
-			}
-			s.mu.Unlock()
-		}
-	})
-	v.unseal()
-	return c.commit()
-}
-
-// Disconnect takes the volume offline, as when its disk has vanished. Hits are still served, writes
-// are held while there is room, and requests that need the disk fail.
-func (v *Volume) Disconnect() {
-	if v.connection.Swap(nil) != nil {
-		v.upset()
-		v.c.room.fire()
-	}
 }
 
 // Detach drains a volume and removes it from the cache. Nothing may use the volume any more.
@@ -290,6 +175,7 @@ func (v *Volume) empty(ctx context.Context) error {
 
 func (v *Volume) end() {
 	v.stop()
+	v.c.handover.SetStamp(v.id, journal.Stamp{})
 	v.c.planMu.Lock()
 	defer v.c.planMu.Unlock()
 	v.plan.Remove()

@@ -47,6 +47,7 @@ func (c *Cache) keepHouse() {
 				v.work.Raise()
 			}
 		}
+		c.checkSSD()
 		c.sets.Settle()
 		if c.sets.Free() <= c.sets.Reserve()/2 {
 			c.refillPool()
@@ -122,6 +123,9 @@ func (v *Volume) keepDisk(life context.Context) {
 		if v.connection.Load() == nil {
 			continue
 		}
+		if v.watch.Unmeasured() {
+			v.sealIfUp()
+		}
 		if !v.stuck.Load() || !time.Now().Before(retryAt) {
 			err := v.writeBackAsDue(life)
 			if v.stuck.Store(err != nil && life.Err() == nil); v.stuck.Load() {
@@ -146,10 +150,7 @@ func (v *Volume) tidy(quietSince uint64) uint64 {
 	}
 	quietSince = v.ageOpenSets()
 	if v.needsSeal() {
-		if disk := v.borrowDisk(); disk != nil {
-			defer disk.release()
-			_ = v.seal(disk) // a failed flush has been dealt with, and the sets stay open
-		}
+		v.sealIfUp()
 	}
 	return quietSince
 }

@@ -11,6 +11,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/ssdcached/ssdcached/internal/base/identity"
 	"github.com/ssdcached/ssdcached/internal/fakedev"
 	"github.com/ssdcached/ssdcached/internal/journal"
 	"github.com/ssdcached/ssdcached/internal/state"
@@ -60,7 +61,7 @@ func newFullCache(b *testing.B, size, diskSize, filled int64, options cache.Opti
 	must(b, err)
 	f.v, err = f.c.Attach(cache.Label{Name: "data"}, f.disk, nil)
 	must(b, err)
-	must(b, f.v.Connect(cache.Disk{Device: f.disk, IfChanged: cache.KeepCache}))
+	must(b, connect(f.v, cache.Disk{Device: f.disk, Answer: cache.Answer{Keep: identity.KeepCache}}))
 	f.sets = int64(g.Slots - min(g.Slots/32, 1024))
 	f.stride = diskSize / MiB / f.sets * MiB
 	for set := range f.sets {

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/ssdcached/ssdcached/internal/await"
+	"github.com/ssdcached/ssdcached/internal/base/identity"
 	"github.com/ssdcached/ssdcached/internal/handover"
 	"github.com/ssdcached/ssdcached/internal/hugepage"
 	"github.com/ssdcached/ssdcached/internal/journal"
@@ -26,18 +27,22 @@ type Options struct {
 	Store Store
 	// Handover is memory that outlives the process and is zero after a boot, such as a shared
 	// mapping of a file in /run. It is page-aligned. With nil, the process's death is a power cut.
+	// If it lacks writes that the last process acknowledged, as after a boot, flushes fail until BeginUse.
 	Handover []byte
 	// Log must never block. It may be nil.
 	Log *slog.Logger
 	// Salvage accepts a damaged journal, and keeps the dirty data whose place is beyond doubt.
 	Salvage bool
+	// Rewound says that the device is an earlier copy of the cache that the Store and Handover know.
+	Rewound bool
 }
 
 // Cache is an open cache device. All its methods, and its volumes', are safe for concurrent use.
 //
-// Locks nest in this order: adminMu, Volume.retireLock, Volume.writeBackLock, Volume.gate, commitLock, the set map's own, a stripe.
+// Locks nest in this order: adminMu, Volume.retireLock, Volume.writeBackLock, Volume.gate, the turn of a volume's watch, commitLock, the set map's own, a stripe.
 type Cache struct {
-	ssd       Device
+	device    Device // as it was given
+	ssd       Device // counts its traffic
 	ssdSector int64
 	id        string
 	geometry  journal.Geometry
@@ -49,6 +54,9 @@ type Cache struct {
 	stripes  [stripeCount]stripe
 	partials partialBudget
 	handover *handover.Log
+
+	opened  identity.Mark
+	stopped atomic.Bool // the superblock says so
 
 	adminMu turn
 	volumes atomic.Pointer[[]*Volume] // in order of id, replaced whole
@@ -80,7 +88,7 @@ func Open(ssd Device, options Options) (*Cache, error) {
 	for _, finding := range report.Findings {
 		c.log.Warn(finding)
 	}
-	if err := c.beginSession(); err != nil {
+	if err := c.beginSession(report.lacking); err != nil {
 		return nil, err
 	}
 	c.planner = policy.New(c.sets, policy.Settings{}, time.Now())
@@ -93,8 +101,9 @@ func Open(ssd Device, options Options) (*Cache, error) {
 	return c, nil
 }
 
-func newCache(ssd Device, super *journal.Superblock, options Options) *Cache {
+func newCache(ssd Device, super *journal.Superblock, states map[setmap.VolumeID]journal.VolumeState, options Options) *Cache {
 	c := &Cache{
+		device:    ssd,
 		ssdSector: int64(ssd.SectorSize()),
 		id:        super.ID,
 		geometry:  super.Geometry,
@@ -111,7 +120,7 @@ func newCache(ssd Device, super *journal.Superblock, options Options) *Cache {
 	c.commitLock, c.saveLock = newTurn(), newTurn()
 	volumes := make([]*Volume, len(super.Volumes))
 	for i, entry := range super.Volumes {
-		volumes[i] = c.newVolume(entry)
+		volumes[i] = c.newVolume(entry, states[entry.ID])
 	}
 	c.volumes.Store(&volumes)
 	return c
@@ -127,6 +136,20 @@ func (c *Cache) volume(id setmap.VolumeID) *Volume {
 		}
 	}
 	return nil
+}
+
+// Header returns what the superblock says now.
+func (c *Cache) Header() Header {
+	c.commitLock.take()
+	defer c.commitLock.give()
+	return headerOf(&c.journal.Super)
+}
+
+// Mark says where the cache stands in its history, for a record that is kept elsewhere.
+func (c *Cache) Mark() identity.Mark {
+	mark := c.opened
+	mark.Stopped = c.stopped.Load()
+	return mark
 }
 
 // SetFillBudget limits the bytes a day that are copied from disks to the SSD, beyond filling the
@@ -150,21 +173,19 @@ func (c *Cache) Close() error {
 			}
 		}
 	}
-	if c.journalFailed() {
+	c.checkSSD()
+	if c.journalFailed() || c.commit() != nil {
 		for _, v := range c.Volumes() {
-			if !v.retired.Load() {
-				failures = append(failures, v.retire(context.Background()))
-			}
+			failures = append(failures, v.retire(context.Background()))
 		}
 		return errors.Join(failures...)
-	}
-	if err := c.commit(); err != nil {
-		return errors.Join(append(failures, err)...)
 	}
 	c.checkpoint(true)
 	c.commitLock.take()
 	defer c.commitLock.give()
-	return errors.Join(append(failures, c.commitLocked(finalSnapshot))...)
+	err := c.commitLocked(finalSnapshot)
+	c.stopped.Store(err == nil)
+	return errors.Join(append(failures, err)...)
 }
 
 func (c *Cache) halt() {

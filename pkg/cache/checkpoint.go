@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/ssdcached/ssdcached/internal/await"
+	"github.com/ssdcached/ssdcached/internal/base/identity"
 	"github.com/ssdcached/ssdcached/internal/journal"
 	"github.com/ssdcached/ssdcached/pkg/setmap"
 )
@@ -32,10 +33,9 @@ const (
 
 // checkpointHead ties a checkpoint to the journal.
 type checkpointHead struct {
-	Cache      string           `json:"cache"`
-	Lineage    uint64           `json:"lineage"`
-	Generation uint64           `json:"generation"`
-	At         journal.Position `json:"at"`
+	Cache string `json:"cache"`
+	identity.Save
+	At journal.Position `json:"at"`
 }
 
 // checkpointer moves committed states from the journal's care into the Store's. It is never on the
@@ -44,13 +44,13 @@ type checkpointer struct {
 	unsavedSlots atomic.Int64
 	orderMoved   atomic.Bool
 	storeErrors  atomic.Int64
-	generation   uint64 // of the last durable save; guarded by commitLock
+	generation   uint64 // of this session's last durable save; guarded by commitLock
 
 	saveLock   turn // guards what follows
 	attempts   uint64
 	mustReset  bool
 	lastFailed bool
-	voided     map[setmap.VolumeID]bool // as saved in voidance.Sets
+	voided     map[setmap.VolumeID]voidance // as saved
 }
 
 func (c *Cache) keepCheckpoint() {
@@ -111,8 +111,8 @@ func (c *Cache) saveSlots(from setmap.Slot) (setmap.Slot, error) {
 			}
 		}
 	}
-	c.attempts = max(c.attempts, c.generation) + 1
-	head := checkpointHead{c.id, c.journal.Super.Lineage, c.attempts, c.journal.Position()}
+	c.attempts++
+	head := checkpointHead{c.id, identity.Save{Lineage: c.journal.Super.Lineage, Generation: c.attempts}, c.journal.Position()}
 	c.commitLock.give()
 	if len(slots) == 0 {
 		return from, nil
@@ -163,13 +163,15 @@ func (c *Cache) saveOrder() error {
 
 // voidance says how much of what the journal of one session has on a volume is no longer true.
 type voidance struct {
-	Session uint64 `json:"session"`
+	Session identity.Token `json:"session"`
 	// Sets voids the volume's sets too, and not only what its disk looked like.
 	Sets bool `json:"sets"`
+	// Watched is what the disk looks like now.
+	Watched journal.Watched `json:"watched"`
 }
 
 // saveVoidance has the Store say what a failed journal cannot.
-func (c *Cache) saveVoidance(id setmap.VolumeID, sets bool) error {
+func (c *Cache) saveVoidance(v *Volume, sets bool) error {
 	if c.store == nil {
 		return errors.New("there is no state directory in which to note that")
 	}
@@ -178,21 +180,18 @@ func (c *Cache) saveVoidance(id setmap.VolumeID, sets bool) error {
 	c.commitLock.take()
 	session := c.journal.Super.Session
 	c.commitLock.give()
-	if done, ok := c.voided[id]; ok && (done || !sets) {
-		return nil
-	}
-	voided := map[setmap.VolumeID]bool{}
+	version, voided := v.stateVersion.written.Load(), map[setmap.VolumeID]voidance{}
 	maps.Copy(voided, c.voided)
-	voided[id] = sets
+	voided[v.id] = voidance{session, sets || voided[v.id].Sets, v.watch.Record()}
 	changes := map[uint64][]byte{}
-	for id, sets := range voided {
-		changes[voidKeys+uint64(id)], _ = json.Marshal(voidance{session, sets}) // plain data: it cannot fail
+	for id, void := range voided {
+		changes[voidKeys+uint64(id)], _ = json.Marshal(void) // plain data: it cannot fail
 	}
 	err := c.store.Save(false, changes)
 	if err != nil {
 		err = c.store.Save(true, changes)
 	}
-	if err == nil {
+	if v.stateVersion.catchUp(version); err == nil {
 		c.voided = voided
 	}
 	return err

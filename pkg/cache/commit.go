@@ -1,9 +1,9 @@
 package cache
 
 import (
-	"math/rand/v2"
 	"sync/atomic"
 
+	"github.com/ssdcached/ssdcached/internal/base/identity"
 	"github.com/ssdcached/ssdcached/internal/handover"
 	"github.com/ssdcached/ssdcached/internal/journal"
 	"github.com/ssdcached/ssdcached/pkg/setmap"
@@ -124,7 +124,9 @@ func (c *Cache) commitLocked(kind commitKind) error {
 	var err error
 	if kind != changesOnly {
 		c.captureSnapshot(watermark)
-		c.journal.Super.Generation = c.generation
+		if c.journal.Super.Generation = c.generation; c.generation > 0 {
+			c.journal.Super.Inherited = identity.Save{}
+		}
 		err = c.journal.Restart(&c.batch, kind == finalSnapshot)
 	} else if !c.batch.Empty() {
 		err = c.journal.Append(&c.batch)
@@ -165,7 +167,7 @@ func (c *Cache) captureChanges() {
 	}
 	for _, done := range c.covering {
 		if done.v.stateVersion.behind() {
-			c.batch.Add(done.v.appendState(c.record[:0]))
+			c.batch.Add(new(done.v.state()).Append(c.record[:0]))
 		}
 	}
 }
@@ -176,7 +178,7 @@ func (c *Cache) captureSnapshot(watermark uint64) {
 	c.batch.Reset()
 	c.batch.Add(journal.AppendWatermark(c.record[:0], watermark))
 	for _, v := range c.Volumes() {
-		c.batch.Add(v.appendState(c.record[:0]))
+		c.batch.Add(new(v.state()).Append(c.record[:0]))
 	}
 	for slot := range setmap.Slot(len(c.slots)) {
 		if c.sets.HasDirty(slot) || c.slots[slot].has(unsaved|saving) {
@@ -217,21 +219,24 @@ func (c *Cache) describe(slot setmap.Slot, also func(*slotControl)) []byte {
 }
 
 // beginSession puts what recovery found into a fresh half of the journal, and only then lets go of
-// the predecessor's handover log.
-func (c *Cache) beginSession() error {
+// the predecessor's handover log. Whoever still uses a lacking volume must hear of its lost writes.
+func (c *Cache) beginSession(lacking []*Volume) error {
 	c.commitLock.take()
 	defer c.commitLock.give()
-	c.journal.Super.Session = rand.Uint64() | 1
+	for _, v := range lacking {
+		v.failFlushes()
+	}
+	super := &c.journal.Super
+	if super.BeginSession(); super.FirstName == "" && len(super.Volumes) > 0 {
+		super.FirstName = super.Volumes[0].Name
+	}
 	if err := c.commitLocked(snapshot); err != nil {
 		return err
 	}
 	c.handover.Begin(c.journal.Super.Session, c.journal.Position())
-	c.inSession = true
+	c.inSession, c.opened = true, super.Life().Mark
 	for _, v := range c.Volumes() {
-		if c.handover.Has(v.id, handover.Unrecorded) {
-			v.failFlushes()
-			c.handover.Set(v.id, handover.Unrecorded, false)
-		}
+		c.handover.Set(v.id, handover.Unrecorded, false)
 	}
 	return nil
 }

@@ -54,12 +54,12 @@ type sweep struct {
 
 // flushSite names the engine's function that asked for the flush under way.
 func flushSite() string {
-	callers := make([]uintptr, 16)
+	callers := make([]uintptr, 24)
 	for frames := runtime.CallersFrames(callers[:runtime.Callers(2, callers)]); ; {
 		frame, more := frames.Next()
 		name := frame.Function[strings.LastIndex(frame.Function, "/")+1:]
-		engine := strings.HasPrefix(name, "cache.") || strings.HasPrefix(name, "journal.")
-		if plumbing := strings.Contains(name, "diskUse") || strings.Contains(name, "counted"); engine && !plumbing || !more {
+		engine := name == "backing.(*Watch).Write" || strings.HasPrefix(name, "cache.") || strings.HasPrefix(name, "journal.")
+		if plumbing := strings.Contains(name, "diskUse") || strings.Contains(name, "counted") || strings.Contains(name, "watchedDisk"); engine && !plumbing || !more {
 			return name
 		}
 	}
@@ -111,6 +111,10 @@ func (s *sweep) run(seed uint64) error {
 	rng := random(seed)
 	s.rng = random(^seed)
 	shape := cramped(rng)
+	// A write to a watched area comes after a commit, which would hide one that is missing.
+	if seed%3 > 0 {
+		defer cache.WatchOnly(8 * KiB)()
+	}
 	m, err := newMachine(shape)
 	if err != nil {
 		return err

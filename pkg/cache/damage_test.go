@@ -8,6 +8,7 @@ import (
 	"testing"
 	"testing/synctest"
 
+	"github.com/ssdcached/ssdcached/internal/base/identity"
 	"github.com/ssdcached/ssdcached/internal/fakedev"
 	"github.com/ssdcached/ssdcached/pkg/cache"
 )
@@ -105,7 +106,7 @@ func (r *rig) recoverOrSalvage(t *testing.T) (outcome string) {
 	}
 	defer c.Halt()
 	r.v = c.Volumes()[0]
-	must(t, errors.Join(r.connect(cache.KeepCache), r.drain()))
+	must(t, errors.Join(r.offer(cache.Disk{Device: r.disk, Answer: cache.Answer{Keep: identity.KeepCache}}), r.drain()))
 	must(t, r.checkBareDisk(window{may: never})) // old perhaps, but never foreign
 	return "salvaged"
 }

@@ -17,6 +17,9 @@ import (
 //	Discard(offset, length int64) error          // or errors.ErrUnsupported
 //	Zero(offset, length int64) error             // or errors.ErrUnsupported
 //	ChangeStamp() (scope, value string)          // within one scope, the value changes with every write
+//	Present() error                              // fails once the device is deleted, replaced or cut short
+//	IsFile() bool                                // so that other programs can write to it at any time
+//	Written(offset, length int64) bool           // after that, whether a range is still there
 type Device interface {
 	io.ReaderAt
 	io.WriterAt
@@ -69,9 +72,6 @@ var (
 	ErrTooNew  = journal.ErrTooNew
 
 	ErrDirty       = errors.New("the cache holds data that its disk lacks")
-	ErrWrongDisk   = errors.New("this is not the volume's disk")
-	ErrDiskChanged = errors.New("the disk was changed while the cache held data that it lacks")
-	ErrStaleUser   = errors.New("the disk was changed while the volume was in use")
 	ErrOffline     = errors.New("the volume's disk is not connected")
 	ErrUnreadable  = errors.New("dirty data cannot be read from the cache device")
 	ErrFlushFailed = errors.New("a flush failed, so earlier writes may be lost")

@@ -3,6 +3,7 @@ package cache
 import (
 	"errors"
 
+	"github.com/ssdcached/ssdcached/internal/engine/backing"
 	"github.com/ssdcached/ssdcached/internal/journal"
 	"github.com/ssdcached/ssdcached/pkg/setmap"
 )
@@ -52,7 +53,7 @@ func (v *Volume) Discard(offset, length int64) error {
 			v.c.sets.SetClass(slot, setmap.Cold)
 		}
 		var w *exclusiveWrite
-		if disk != nil && disk.canDiscard() && !v.c.journalFailed() {
+		if disk != nil && disk.canDiscard() && !v.c.journalFailed() && !v.watch.Covers(backing.Span{Offset: set * v.setSize, Length: v.setSize}) {
 			w = v.reserveUnmapped(key)
 		}
 		if w != nil {

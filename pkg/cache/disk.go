@@ -1,12 +1,14 @@
 package cache
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"sync/atomic"
 	"time"
 
 	"github.com/ssdcached/ssdcached/internal/await"
+	"github.com/ssdcached/ssdcached/internal/engine/backing"
 	"github.com/ssdcached/ssdcached/internal/handover"
 )
 
@@ -44,6 +46,8 @@ func (l *link) init() {
 type connection struct {
 	Device
 	power     Power
+	onLost    func(error) // or nil
+	onSealed  func()      // or nil
 	noDiscard atomic.Bool
 }
 
@@ -137,37 +141,37 @@ func (d *diskUse) read(p []byte, offset int64) error {
 
 func (d *diskUse) readOnce(p []byte, offset int64) error { return d.request(nil, d.reader(p, offset)) }
 
-func (d *diskUse) change(offset, length int64, send func() error) error {
-	if err := d.v.beginChange(offset, length); err != nil {
+// change leaves p's bytes on the disk, through send.
+func (d *diskUse) change(p []byte, offset int64, send func(p []byte, offset int64) error) error {
+	if err := d.check(); err != nil {
 		return err
 	}
-	defer d.v.endChange(offset, length)
-	return send()
+	return d.unlessChanged(d.v.watch.Write(watchedDisk{d}, p, offset, send))
 }
 
-func (d *diskUse) write(p []byte, offset int64) error {
-	return d.change(offset, int64(len(p)), func() error {
-		return d.insist("writing", offset, func() error {
-			d.v.diskBytes.written.Add(int64(len(p)))
-			_, err := d.WriteAt(p, offset)
-			return err
-		})
+func (d *diskUse) write(p []byte, offset int64) error { return d.change(p, offset, d.writeDevice) }
+
+func (d *diskUse) writeDevice(p []byte, offset int64) error {
+	return d.insist("writing", offset, func() error {
+		d.v.diskBytes.written.Add(int64(len(p)))
+		_, err := d.WriteAt(p, offset)
+		return err
 	})
 }
 
 // zero takes at most a chunk.
 func (d *diskUse) zero(offset, length int64) error {
-	if zeroer, ok := d.Device.(interface {
-		Zero(offset, length int64) error
-	}); ok {
-		err := d.change(offset, length, func() error {
-			return d.insist("zeroing", offset, func() error { return zeroer.Zero(offset, length) })
-		})
-		if !errors.Is(err, errors.ErrUnsupported) {
-			return err
+	return d.change(zeroes[:length], offset, func(p []byte, offset int64) error {
+		if zeroer, ok := d.Device.(interface {
+			Zero(offset, length int64) error
+		}); ok {
+			err := d.insist("zeroing", offset, func() error { return zeroer.Zero(offset, int64(len(p))) })
+			if !errors.Is(err, errors.ErrUnsupported) {
+				return err
+			}
 		}
-	}
-	return d.write(zeroes[:length], offset)
+		return d.writeDevice(p, offset)
+	})
 }
 
 type discarder interface {
@@ -180,7 +184,7 @@ func (d *diskUse) canDiscard() bool {
 }
 
 func (d *diskUse) discard(offset, length int64) error {
-	err := d.change(offset, length, func() error {
+	err := d.v.watch.Discard(watchedDisk{d}, backing.Span{Offset: offset, Length: length}, func() error {
 		return d.request(nil, func() error { return d.Device.(discarder).Discard(offset, length) })
 	})
 	if errors.Is(err, errors.ErrUnsupported) {
@@ -188,7 +192,7 @@ func (d *diskUse) discard(offset, length int64) error {
 	} else {
 		d.v.ahead.written.Add(1)
 	}
-	return err
+	return d.unlessChanged(err)
 }
 
 // bypass runs a write that the cache will not hold as dirty, so that the volume's next flush has to reach the disk.
@@ -207,15 +211,17 @@ func (d *diskUse) bypass(send func(*diskUse) error) error {
 	return err
 }
 
-// flush is never repeated: a second one can succeed although the first lost the data.
-func (d *diskUse) flush() error {
+func (d *diskUse) flush() error { return d.unlessChanged(d.v.watch.Flush(watchedDisk{d})) }
+
+// flushDevice is never repeated: a second one can succeed although the first lost the data.
+func (d *diskUse) flushDevice() error {
 	v := d.v
 	v.flushLock.take() // so that a failure is known before any flush that overlapped it reports success
 	defer v.flushLock.give()
 	v.bypassMu.Lock()
 	bypassed, ahead := v.bypassed.written.Load(), v.ahead.written.Load()
 	v.bypassMu.Unlock()
-	if err := d.request(nil, d.Flush); err != nil {
+	if err := cmp.Or(d.request(nil, d.Flush), d.check()); err != nil {
 		v.upset()
 		return fmt.Errorf("flushing the disk: %w", err)
 	}

@@ -130,6 +130,8 @@ func (v *Volume) EndRest() { v.c.handover.Set(v.id, handover.Resting, false) }
 func (v *Volume) comeToRest() (err error) {
 	if v.connection.Load() != nil && v.needsSeal() {
 		err = v.withDisk(reasonFlush, 0, 0, v.seal)
+	} else if v.watch.Unmeasured() {
+		v.sealIfUp()
 	}
 	v.closeQuietSets(v.ageOpenSets())
 	return err

@@ -1,5 +1,16 @@
 package cache
 
+import (
+	"github.com/ssdcached/ssdcached/internal/engine/backing"
+	"github.com/ssdcached/ssdcached/internal/journal"
+)
+
+// WatchOnly has volumes watch no more than so many bytes at their start, until undo.
+func WatchOnly(length int64) (undo func()) {
+	watchedSpans = func(journal.Volume) []backing.Span { return []backing.Span{{Length: length}} }
+	return func() { watchedSpans = backing.Spans }
+}
+
 // Halt ends the background work and writes nothing, as the process's death does.
 func (c *Cache) Halt() { c.halt() }
 

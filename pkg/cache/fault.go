@@ -29,8 +29,11 @@ var (
 type faults struct {
 	degraded  atomic.Bool // every volume drains, and passes requests through
 	noJournal atomic.Bool
-	ssdErrors atomic.Int64
-	inSession bool // the handover log is ours and not a predecessor's; guarded by commitLock
+	// mayHaveHoles says that the device was deleted, replaced or cut short.
+	mayHaveHoles atomic.Bool
+	overwritten  atomic.Bool // by another program, so that nothing on it is ours
+	ssdErrors    atomic.Int64
+	inSession    bool // the handover log is ours and not a predecessor's; guarded by commitLock
 
 	faultMu   sync.Mutex // nests inside a stripe
 	failedAt  map[setmap.Slot]time.Time
@@ -83,7 +86,7 @@ func (c *Cache) degrade() {
 // The caller holds commitLock.
 func (c *Cache) failJournal(cause error, flushedUpTo uint64) error {
 	c.ssdErrors.Add(1)
-	c.log.Error("the cache device failed a commit", "error", cause)
+	c.log.Error("the cache device can keep no more records", "error", cause)
 	c.noJournal.Store(true)
 	if c.inSession {
 		c.degrade()
@@ -160,13 +163,15 @@ func (v *Volume) retire(ctx context.Context) error {
 		return nil
 	}
 	c, absorbed := v.c, v.absorbed.written.Load()
-	_ = c.saveVoidance(v.id, false) // spares the next start a false alarm, which is not worth failing for
 	err := v.Drain(ctx, nil)
 	if err == nil {
-		c.commitLock.take()
-		onSSD := journal.Void(c.ssd, v.id)
-		c.commitLock.give()
-		if err = c.saveVoidance(v.id, true); onSSD == nil {
+		var onSSD error
+		if !c.overwritten.Load() {
+			c.commitLock.take()
+			onSSD = journal.Void(c.ssd, v.id)
+			c.commitLock.give()
+		}
+		if err = c.saveVoidance(v, true); onSSD == nil {
 			err = nil
 		}
 	}

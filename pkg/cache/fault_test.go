@@ -154,7 +154,7 @@ func TestAFailedFlushOfTheSSDIsNeverReportedAsDone(t *testing.T) {
 		expect(t, r.flush(), cache.ErrFlushFailed)
 		p, err := r.fetch(0, r.disk.Size())
 		must(t, errors.Join(err, r.history.check(p, 0, durable)))
-		r.v.ClearFlushFailure()
+		r.v.BeginUse()
 		must(t, r.flush())
 	})
 }
@@ -207,7 +207,7 @@ func TestAVanishedDiskLeavesHitsServedAndDirtyDataKept(t *testing.T) {
 		must(t, r.write(5*MiB, block, cache.FUA))
 		expect(t, r.drain(), cache.ErrOffline)
 		r.disk.SetHook(nil)
-		must(t, r.connect(cache.Refuse))
+		must(t, r.connect(r.disk))
 		must(t, r.drain())
 		must(t, r.checkBareDisk(since(r.history.tick())))
 	})
@@ -251,7 +251,7 @@ func TestAFillNeverLandsOnANewerWrite(t *testing.T) {
 		inBubble(t, roomy, func(t *testing.T, r *rig) {
 			r.setMode(mode)
 			r.v.Disconnect()
-			must(t, r.v.Connect(cache.Disk{Device: slowToAnswer{r.disk}, Identity: "disk-1"}))
+			must(t, r.connect(slowToAnswer{r.disk}))
 			miss := make(chan error)
 			go func() { miss <- r.read(4*MiB, block) }()
 			synctest.Wait()
@@ -266,7 +266,7 @@ func TestAFillNeverLandsOnANewerWrite(t *testing.T) {
 func TestAbandoningAVolumeEndsItsWarming(t *testing.T) {
 	inBubble(t, roomy, func(t *testing.T, r *rig) {
 		r.v.Disconnect()
-		must(t, r.v.Connect(cache.Disk{Device: slowToAnswer{r.disk}, Identity: "disk-1"}))
+		must(t, r.connect(slowToAnswer{r.disk}))
 		warmed := make(chan error)
 		go func() { warmed <- r.v.Warm(t.Context(), []cache.Range{{Offset: 4 * MiB, Length: MiB}}, 0, nil) }()
 		synctest.Wait()

@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/ssdcached/ssdcached/internal/base/identity"
 	"github.com/ssdcached/ssdcached/internal/journal"
 	"github.com/ssdcached/ssdcached/internal/units"
 	"github.com/ssdcached/ssdcached/pkg/setmap"
@@ -81,10 +82,15 @@ type Header struct {
 	// Capacity is the bytes of data that the cache holds.
 	Capacity int64
 	Volumes  []VolumeInfo
+	// FirstName is that of the oldest volume. It stays when that is detached.
+	FirstName string
+	// Life tells this copy of the cache from earlier and later ones.
+	Life identity.Life
 }
 
 func headerOf(super *journal.Superblock) Header {
 	h := Header{ID: super.ID, SetSize: super.Geometry.SetSize, Capacity: int64(super.Geometry.Slots) * super.Geometry.SetSize}
+	h.FirstName, h.Life = super.FirstName, super.Life()
 	for _, entry := range super.Volumes {
 		h.Volumes = append(h.Volumes, infoOf(entry))
 	}
@@ -121,6 +127,8 @@ type Report struct {
 	Findings []string
 	// Unreadable lists the dirty blocks that the device fails to read. Only Check fills it.
 	Unreadable []Unreadable
+
+	lacking []*Volume // those that may lack writes which were acknowledged
 }
 
 // Unreadable is dirty data that is lost.

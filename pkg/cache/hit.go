@@ -3,6 +3,7 @@ package cache
 import (
 	"time"
 
+	"github.com/ssdcached/ssdcached/internal/engine/backing"
 	"github.com/ssdcached/ssdcached/internal/handover"
 	"github.com/ssdcached/ssdcached/internal/policy"
 	"github.com/ssdcached/ssdcached/pkg/setmap"
@@ -28,6 +29,7 @@ func (v *Volume) BeginRead(h *Hit, offset, length int64, flags Flags) (ssdOffset
 	if !v.movable(p, offset) || c.degraded.Load() {
 		return 0, false
 	}
+	v.watch.NoteRead(backing.Span{Offset: offset, Length: length})
 	s := c.lock(p.key)
 	slot, ok := c.sets.Holds(p.key, p.blocks())
 	if ok {
@@ -43,7 +45,10 @@ func (v *Volume) BeginRead(h *Hit, offset, length int64, flags Flags) (ssdOffset
 // caller writes them and calls Finish. Otherwise it calls Write.
 func (v *Volume) BeginWrite(h *Hit, offset, length int64, flags Flags) (ssdOffset int64, ok bool) {
 	p := v.pieceAt(offset, length)
-	if flags&FUA != 0 || !v.movable(p, offset) || !v.gate.TryRLock() {
+	if flags&FUA != 0 || !v.movable(p, offset) {
+		return 0, false
+	}
+	if _, mustLearn := v.watch.Wants(backing.Span{Offset: offset, Length: length}); mustLearn || !v.gate.TryRLock() {
 		return 0, false
 	}
 	if hindrance, _ := v.beginAbsorb(h, p); hindrance != none {

@@ -7,6 +7,7 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/ssdcached/ssdcached/internal/base/identity"
 	"github.com/ssdcached/ssdcached/internal/fakedev"
 	"github.com/ssdcached/ssdcached/pkg/cache"
 )
@@ -87,7 +88,7 @@ func TestADiscardIsNoNeedOfTheDisk(t *testing.T) {
 		p := new(countPower)
 		r.v.Disconnect()
 		r.power = p
-		must(t, r.connect(cache.Refuse))
+		must(t, r.connect(r.disk))
 		p.needs = nil
 		must(t, r.v.Discard(4*MiB, MiB))
 		must(t, r.v.Flush())
@@ -96,7 +97,7 @@ func TestADiscardIsNoNeedOfTheDisk(t *testing.T) {
 		}
 		must(t, r.v.Discard(5*MiB, MiB))
 		r.v.Disconnect()
-		must(t, r.connect(cache.Refuse))
+		must(t, r.connect(r.disk))
 		must(t, r.v.Flush())
 	})
 }
@@ -118,8 +119,8 @@ func TestASuccessorKnowsOfUnflushedWritesToTheDisk(t *testing.T) {
 		r.c, err = cache.Open(r.ssd, r.options())
 		must(t, err)
 		r.v = r.c.Volumes()[0]
-		expect(t, r.connect(cache.Refuse), errBroken)
-		must(t, r.connect(cache.Refuse))
+		expect(t, r.connect(r.disk), errBroken)
+		must(t, r.connect(r.disk))
 		expect(t, r.flush(), cache.ErrFlushFailed)
 	})
 }
@@ -184,7 +185,7 @@ func TestSalvageForgetsCleanBlocks(t *testing.T) {
 		c, err := cache.Open(r.ssd, o)
 		must(t, err)
 		r.c, r.v = c, c.Volumes()[0]
-		must(t, r.connect(cache.KeepCache))
+		must(t, r.offer(cache.Disk{Device: r.disk, Answer: cache.Answer{Keep: identity.KeepCache}}))
 		must(t, r.v.Drain(context.Background(), nil))
 		must(t, r.c.Close())
 		must(t, r.start())

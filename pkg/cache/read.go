@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/ssdcached/ssdcached/internal/engine/backing"
 	"github.com/ssdcached/ssdcached/internal/policy"
 	"github.com/ssdcached/ssdcached/pkg/setmap"
 )
@@ -14,6 +15,7 @@ func (v *Volume) Read(p []byte, offset int64, flags Flags) error {
 	if !v.inRange(offset, access.Length) {
 		return ErrBadRequest
 	}
+	v.watch.NoteRead(backing.Span{Offset: offset, Length: access.Length})
 	start := time.Now()
 	for done, part := range v.pieces(offset, access.Length) {
 		hit, err := v.readPiece(part, p[done:][:part.length()], access.Meta)

@@ -1,6 +1,7 @@
 package cache
 
 import (
+	"cmp"
 	"encoding/binary"
 	"encoding/json"
 	"errors"
@@ -8,6 +9,7 @@ import (
 	"math/rand/v2"
 	"slices"
 
+	"github.com/ssdcached/ssdcached/internal/base/identity"
 	"github.com/ssdcached/ssdcached/internal/handover"
 	"github.com/ssdcached/ssdcached/internal/journal"
 	"github.com/ssdcached/ssdcached/internal/units"
@@ -24,11 +26,11 @@ type recovery struct {
 	head   *checkpointHead // if the Store has a checkpoint of this cache
 	voided map[setmap.VolumeID]voidance
 
-	contents   *journal.Contents
-	latest     [][]byte // by slot, the journal's last word on it
-	states     map[setmap.VolumeID]journal.VolumeState
-	watermark  uint64
-	handedOver bool // the handover log continues the journal
+	contents  *journal.Contents
+	latest    [][]byte // by slot, the journal's last word on it
+	states    map[setmap.VolumeID]journal.VolumeState
+	watermark uint64
+	handover  identity.HandoverRuling
 
 	c       *Cache
 	scratch journal.SlotState
@@ -44,6 +46,9 @@ func load(ssd Device, options Options) (*Cache, Report, error) {
 	r.report.Header, r.report.Stopped = headerOf(r.super), r.super.Stopped != nil
 	for _, v := range r.c.Volumes() {
 		r.report.Usage = append(r.report.Usage, v.Usage())
+		if r.report.Salvaged || r.handover == identity.WritesLost || r.states[v.id].FlushFailed || r.c.handover.Has(v.id, handover.Unrecorded) {
+			r.report.lacking = append(r.report.lacking, v)
+		}
 	}
 	return r.c, r.report, nil
 }
@@ -60,23 +65,28 @@ func (r *recovery) run() (err error) {
 	if unsound > 0 {
 		r.note("one copy of the superblock is damaged; the other serves, and the next start mends it")
 	}
-	if need := r.super.Geometry.Size(); r.ssd.Size() < need {
-		return fmt.Errorf("%w: the device has shrunk to %v, and the cache takes %v", ErrDamaged, units.Size(r.ssd.Size()), units.Size(need))
+	if need := r.super.Geometry.DataStart; r.ssd.Size() < need {
+		return fmt.Errorf("%w: the device has shrunk to %v, and the journal alone takes %v", ErrDamaged, units.Size(r.ssd.Size()), units.Size(need))
 	}
 	r.readHead()
 	for _, id := range r.super.Void {
-		r.voided[id] = voidance{Sets: true}
+		r.voided[id] = voidance{Sets: true, Watched: r.voided[id].Watched}
 	}
-	if err := r.readJournal(); err != nil {
+	var checkpoint identity.CheckpointRuling
+	if r.head != nil && !r.options.Rewound {
+		checkpoint = identity.Checkpoint{Found: r.head.Save, Own: r.super.Save, Inherited: r.super.Inherited}.Judge()
+	}
+	if err := r.readJournal(checkpoint.Vouches); err != nil {
 		return err
 	}
-	warm := r.head != nil && r.contents.Damage == nil && r.head.Lineage == r.super.Lineage && r.head.Generation >= r.super.Generation
+	r.updateStates()
+	warm := checkpoint.Completes && r.contents.Damage == nil
 	if warm {
 		if err := r.build(true); err != nil {
 			r.note("the checkpoint is unusable, so clean data is forgotten: %v", err)
 			warm = false
 		}
-	} else if r.super.Generation > 0 && r.options.Store != nil {
+	} else if r.super.Generation+r.super.Inherited.Generation > 0 && r.options.Store != nil {
 		r.note("the state directory has no current checkpoint, so clean data is forgotten")
 	}
 	if !warm {
@@ -86,13 +96,29 @@ func (r *recovery) run() (err error) {
 	}
 	c := r.c
 	c.journal = journal.NewWriter(c.ssd, r.super, r.contents.Last)
+	// Slots are about to be reused, so no other checkpoint than the one in hand may ever match again.
+	super := &c.journal.Super
+	super.Lineage, super.Inherited, c.mustReset = identity.Token(rand.Uint64()), identity.Save{}, !warm
 	if warm {
-		c.generation = r.head.Generation
-	} else {
-		// Slots that only the old checkpoint knows of are about to be reused, so it must never match again.
-		c.journal.Super.Lineage, c.mustReset = rand.Uint64(), true
+		super.Inherited = r.head.Save
 	}
-	return r.replayHandover()
+	if err := r.replayHandover(); err != nil {
+		return err
+	}
+	return r.allowForShortDevice()
+}
+
+// updateStates adds to the volumes' records what the handover log and the Store know better.
+func (r *recovery) updateStates() {
+	for _, entry := range r.super.Volumes {
+		state := r.states[entry.ID]
+		if void, ok := r.voided[entry.ID]; ok {
+			state.Watched = void.Watched
+		} else if r.handover == identity.Continues {
+			state.Stamp = cmp.Or(handover.New(r.options.Handover).Stamp(entry.ID), state.Stamp)
+		}
+		r.states[entry.ID] = state
+	}
 }
 
 func (r *recovery) readHead() {
@@ -120,16 +146,23 @@ func (r *recovery) readHead() {
 	}
 }
 
-func (r *recovery) readJournal() (err error) {
+func (r *recovery) readJournal(checkpointVouches bool) (err error) {
 	var seen journal.Position
-	if r.options.Handover != nil {
-		seen, r.handedOver = handover.New(r.options.Handover).Follows(r.super.Session)
+	log := identity.Handover{Life: r.super.Life()}
+	if r.options.Handover != nil && !r.options.Rewound {
+		session, at := handover.New(r.options.Handover).Writer()
+		if log.Session, log.Used = session, at.Commit > 0; log.Judge() == identity.Continues {
+			seen = at
+		}
 	}
-	if r.head != nil && r.head.At.Commit > seen.Commit {
+	if checkpointVouches && r.head.At.Commit > seen.Commit {
 		seen = r.head.At
 	}
 	if r.contents, err = journal.Read(r.ssd, r.super, seen); err != nil {
 		return err
+	}
+	if log.Idle = r.contents.Last == r.super.First; r.options.Handover != nil {
+		r.handover = log.Judge()
 	}
 	if damage := r.contents.Damage; damage != nil {
 		if !r.options.Salvage {
@@ -161,16 +194,8 @@ func (r *recovery) readJournal() (err error) {
 
 // build makes a map from the journal and, if asked, from the checkpoint's word on the other slots.
 func (r *recovery) build(withCheckpoint bool) error {
-	r.c = newCache(r.ssd, r.super, r.options)
+	r.c = newCache(r.ssd, r.super, r.states, r.options)
 	c := r.c
-	for _, v := range c.Volumes() {
-		if state, ok := r.states[v.id]; ok {
-			v.state = state
-		}
-		if _, void := r.voided[v.id]; void {
-			v.unseal()
-		}
-	}
 	var order []uint32
 	if withCheckpoint {
 		err := r.options.Store.Load(func(key uint64, value []byte) error {
@@ -274,7 +299,7 @@ func (r *recovery) replayHandover() (err error) {
 			r.note("writes to %q were lost when the cache device failed", v.Info().Name)
 		}
 	}
-	if r.contents.Damage != nil || !r.handedOver {
+	if r.contents.Damage != nil || r.handover != identity.Continues {
 		return nil
 	}
 	c.handover.After(r.watermark, func(w handover.Write) {

@@ -90,67 +90,6 @@ func TestMoreUnflushedWritesThanTheHandoverLogHoldsSurviveAKill(t *testing.T) {
 	})
 }
 
-func TestAWrongDiskIsRefused(t *testing.T) {
-	inBubble(t, roomy, func(t *testing.T, r *rig) {
-		r.v.Disconnect()
-		for _, disk := range []cache.Disk{
-			{Device: r.disk, Identity: "disk-2"},
-			{Device: fakedev.New(roomy.diskSize+block, sector), Identity: "disk-1"},
-			{Device: fakedev.New(roomy.diskSize, block), Identity: "disk-1"},
-		} {
-			expect(t, r.v.Connect(disk), cache.ErrWrongDisk)
-		}
-	})
-}
-
-func TestADiskChangedBehindOurBackIsNoticed(t *testing.T) {
-	change := func(r *rig) {
-		r.crash(r.afterPowerCut(nil))
-		v := r.history.nextVersion()
-		_ = r.history.record(1024, sector, event{version: v}, func() error { r.disk.Poke(pattern(1024, sector, v), 1024); return nil })
-	}
-	t.Run("nothing dirty", func(t *testing.T) {
-		inBubble(t, roomy, func(t *testing.T, r *rig) {
-			must(t, r.write(0, block, 0))
-			must(t, r.drain())
-			change(r)
-			must(t, r.start())
-			must(t, r.readAll())
-		})
-	})
-	t.Run("nothing dirty, but in use", func(t *testing.T) {
-		inBubble(t, roomy, func(t *testing.T, r *rig) {
-			must(t, r.read(0, block))
-			r.v.Disconnect()
-			r.disk.Poke(make([]byte, sector), 1024)
-			disk := cache.Disk{Device: r.disk, Identity: "disk-1", InUse: func() bool { return true }}
-			expect(t, r.v.Connect(disk), cache.ErrStaleUser)
-			disk.IfChanged = cache.KeepDisk
-			expect(t, r.v.Connect(disk), cache.ErrStaleUser)
-			disk.IfChanged = cache.KeepCache
-			must(t, r.v.Connect(disk))
-		})
-	})
-	for choice, want := range map[cache.Conflict]int64{cache.KeepCache: block, cache.KeepDisk: 0} {
-		inBubble(t, roomy, func(t *testing.T, r *rig) {
-			must(t, r.read(0, block))
-			must(t, r.write(4*MiB, block, cache.FUA))
-			change(r)
-			expect(t, r.start(), cache.ErrDiskChanged)
-			var err error
-			r.c, err = cache.Open(r.ssd, r.options())
-			must(t, err)
-			r.v = r.c.Volumes()[0]
-			expect(t, r.connect(cache.Refuse), cache.ErrDiskChanged)
-			must(t, r.connect(choice))
-			must(t, r.read(0, block))
-			if dirty := r.v.Usage().DirtyBytes; dirty != want {
-				t.Errorf("choice %d leaves %d bytes dirty; want %d", choice, dirty, want)
-			}
-		})
-	}
-}
-
 func TestFormatRefusesDirtyData(t *testing.T) {
 	inBubble(t, roomy, func(t *testing.T, r *rig) {
 		must(t, r.write(0, block, 0)) // known only to the handover log
@@ -226,7 +165,7 @@ func TestOneStuckDiskDoesNotStallAnother(t *testing.T) {
 		stuck := fakedev.New(8*MiB, sector)
 		other, err := r.c.Attach(cache.Label{Name: "other"}, stuck, nil)
 		must(t, err)
-		must(t, other.Connect(cache.Disk{Device: stuck}))
+		must(t, connect(other, cache.Disk{Device: stuck}))
 		freed, flood := make(chan struct{}), make(chan error)
 		stuck.SetHook(func(fakedev.Request) error { <-freed; return nil })
 		go func() { flood <- other.Write(pattern(0, 8*MiB, original), 0, 0) }()
@@ -265,7 +204,7 @@ func TestBadRequestsAreRefused(t *testing.T) {
 
 func TestDecidingAHitAllocatesNothing(t *testing.T) {
 	r, hit := newRig(t, roomy), new(cache.Hit)
-	must(t, r.write(0, block, 0))
+	must(t, errors.Join(r.read(0, block), r.write(0, block, 0)))
 	r.c.Halt()
 	allocations := testing.AllocsPerRun(1000, func() {
 		for _, begin := range [...]func(*cache.Hit, int64, int64, cache.Flags) (int64, bool){r.v.BeginRead, r.v.BeginWrite} {

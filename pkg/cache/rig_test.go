@@ -11,6 +11,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/ssdcached/ssdcached/internal/base/identity"
 	"github.com/ssdcached/ssdcached/internal/fakedev"
 	"github.com/ssdcached/ssdcached/internal/journal"
 	"github.com/ssdcached/ssdcached/pkg/cache"
@@ -87,18 +88,8 @@ func (m machine) afterPowerCut(rng *rand.Rand) machine {
 }
 
 func (m machine) afterKill() machine {
-	handover := copyAsAKillWould(m.handover)
+	handover := fakedev.CopyAsAKillWould(m.handover)
 	return machine{m.ssd.Clone(), m.disk.Clone(), m.store.Clone(), handover}
-}
-
-//go:norace
-func copyAsAKillWould(live []byte) []byte {
-	dead := make([]byte, len(live))
-	type line = [64]byte
-	for at := 0; at < len(live); at += len(line{}) {
-		*(*line)(dead[at:]) = *(*line)(live[at:])
-	}
-	return dead
 }
 
 func newMachine(s shape) (machine, error) {
@@ -132,7 +123,8 @@ type rig struct {
 
 // start leaves v nil if the cache has no volume.
 func (r *rig) start() (err error) {
-	if r.handover == nil {
+	booted := r.handover == nil
+	if booted {
 		r.handover = make([]byte, cache.HandoverSize)
 	}
 	if r.c, err = cache.Open(r.ssd, r.options()); err != nil {
@@ -140,16 +132,34 @@ func (r *rig) start() (err error) {
 	}
 	r.v = nil
 	if volumes := r.c.Volumes(); len(volumes) > 0 {
-		r.v = volumes[0]
-		if err = r.connect(cache.Refuse); err != nil {
+		if r.v = volumes[0]; booted {
+			r.v.BeginUse()
+		}
+		if err = r.connect(r.disk); err != nil {
 			r.c.Halt()
 		}
 	}
 	return err
 }
 
-func (r *rig) connect(choice cache.Conflict) error {
-	return r.v.Connect(cache.Disk{Device: r.disk, Power: r.power, Identity: "disk-1", IfChanged: choice})
+func (r *rig) connect(disk cache.Device) error { return r.offer(cache.Disk{Device: disk}) }
+
+// offer connects a device that bears the disk's own name.
+func (r *rig) offer(disk cache.Disk) error {
+	disk.Power, disk.Known.Name = r.power, identity.OwnName
+	return connect(r.v, disk)
+}
+
+func connect(v *cache.Volume, disk cache.Disk) error {
+	_, err := v.Connect(disk)
+	return err
+}
+
+func expectRefusal(t *testing.T, err error, want identity.Cause) {
+	t.Helper()
+	if refused, _ := errors.AsType[cache.RefusedError](err); refused.Cause != want {
+		t.Fatalf("got the error %v; want a refusal as %q", err, want)
+	}
 }
 
 func newRig(t testing.TB, s shape) *rig {

@@ -2,7 +2,6 @@ package cache_test
 
 import (
 	"context"
-	"errors"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -10,6 +9,7 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/ssdcached/ssdcached/internal/base/identity"
 	"github.com/ssdcached/ssdcached/internal/fakedev"
 	"github.com/ssdcached/ssdcached/pkg/cache"
 )
@@ -50,7 +50,7 @@ func (r *rig) sleep(t *testing.T) *switchPower {
 	must(t, r.flush())
 	r.v.Disconnect()
 	r.power = power
-	must(t, r.connect(cache.Refuse))
+	must(t, r.connect(r.disk))
 	synctest.Wait()
 	must(t, r.v.PrepareStandby(context.Background()))
 	power.mu.Lock()
@@ -109,7 +109,7 @@ func (d stampedDisk) ChangeStamp() (scope, value string) { return "this boot", d
 func TestASuccessorLetsARestingDiskSleep(t *testing.T) {
 	inBubble(t, roomy, func(t *testing.T, r *rig) {
 		reconnect := func(stamp string) error {
-			return r.v.Connect(cache.Disk{Device: stampedDisk{r.disk, stamp}, Identity: "disk-1"})
+			return r.connect(stampedDisk{r.disk, stamp})
 		}
 		r.v.Disconnect()
 		must(t, reconnect("7"))
@@ -121,9 +121,7 @@ func TestASuccessorLetsARestingDiskSleep(t *testing.T) {
 		must(t, err)
 		r.v = r.c.Volumes()[0]
 		r.disk.Requests()
-		if err := reconnect("8"); !errors.Is(err, cache.ErrDiskChanged) {
-			t.Errorf("a disk with another stamp: %v", err)
-		}
+		expectRefusal(t, reconnect("8"), identity.Written)
 		must(t, reconnect("7"))
 		must(t, r.read(4*MiB, block))
 		expectNoRequests(t, "disk", r.disk)

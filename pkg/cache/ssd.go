@@ -56,6 +56,9 @@ func (c *Cache) fitsSSD(e extent) bool { return (e.start|e.end)&(c.ssdSector-1) 
 
 func (c *Cache) readSlot(slot setmap.Slot, p []byte, start int64) error {
 	e := extent{start, start + int64(len(p))}
+	if c.cutOff(slot, e) {
+		return errCutOff
+	}
 	if c.fitsSSD(e) {
 		_, err := c.ssd.ReadAt(p, c.geometry.SlotOffset(slot)+start)
 		return err

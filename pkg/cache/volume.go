@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/ssdcached/ssdcached/internal/await"
+	"github.com/ssdcached/ssdcached/internal/engine/backing"
 	"github.com/ssdcached/ssdcached/internal/handover"
 	"github.com/ssdcached/ssdcached/internal/journal"
 	"github.com/ssdcached/ssdcached/internal/policy"
@@ -44,7 +45,7 @@ type Volume struct {
 	abandoned bool
 
 	link
-	watch
+	record
 	openSets
 
 	retireLock    turn
@@ -66,7 +67,7 @@ type Volume struct {
 	worker sync.WaitGroup
 }
 
-func (c *Cache) newVolume(entry journal.Volume) *Volume {
+func (c *Cache) newVolume(entry journal.Volume, state journal.VolumeState) *Volume {
 	v := &Volume{
 		c:             c,
 		id:            entry.ID,
@@ -84,7 +85,7 @@ func (c *Cache) newVolume(entry journal.Volume) *Volume {
 		v.bypassed.written.Add(1)
 		v.ahead.written.Add(1)
 	}
-	v.watch.init(entry)
+	v.watch, v.dirtySince = backing.New(entry.Size, watchedSpans(entry), state.Watched, recordKeeper{v}), state.DirtySince
 	c.sets.AddVolume(v.id, int(c.geometry.Sets(v.size)))
 	return v
 }
@@ -137,15 +138,18 @@ func (v *Volume) inRange(offset, length int64) bool {
 func (v *Volume) usage() setmap.Usage { return v.c.sets.Usage(v.id) }
 
 // Flush makes durable every write that has returned. It involves the disk only if the disk has taken
-// a write that the cache does not hold. Once it has failed, it fails until ClearFlushFailure.
+// a write that the cache does not hold. Once it has failed, it fails until BeginUse.
 func (v *Volume) Flush() error {
 	v.counters.flushes.Add(1)
+	_ = v.checkDisk(false) // without its disk, the volume fails flushes only if the cache lacks a write
+	v.c.checkSSD()
 	var err error
 	if v.absorbed.behind() {
-		// The commit may have covered our data and failed only to record it. The disk can still take it.
-		if err = v.c.commit(); err != nil && !v.flushFailed() {
-			err = v.retire(context.Background())
-		}
+		err = v.c.commit()
+	}
+	// The cache device may hold our data and only be unable to say so, or be gone. The disk can still take it.
+	if (err != nil || v.c.mayHaveHoles.Load() && v.c.journalFailed()) && !v.flushFailed() {
+		err = v.retire(context.Background())
 	}
 	if err == nil && v.ahead.behind() {
 		err = v.flushDisk()
@@ -161,7 +165,7 @@ func (v *Volume) Flush() error {
 
 // TryFlush is a Flush that has nothing to do. It never blocks. If it returns false, call Flush.
 func (v *Volume) TryFlush() (done bool) {
-	if v.absorbed.behind() || v.ahead.behind() || v.flushFailed() {
+	if v.absorbed.behind() || v.ahead.behind() || v.flushFailed() || !v.surelyPresent() {
 		return false
 	}
 	v.counters.flushes.Add(1)
@@ -191,6 +195,12 @@ func (v *Volume) flushDisk() error {
 func (v *Volume) flushFailed() bool { return v.c.handover.Has(v.id, handover.FlushFailed) }
 func (v *Volume) failFlushes()      { v.c.handover.Set(v.id, handover.FlushFailed, true) }
 
-// ClearFlushFailure lets flushes succeed again. Call it only when the volume starts anew, with
-// nobody left who wrote to it before the failure.
-func (v *Volume) ClearFlushFailure() { v.c.handover.Set(v.id, handover.FlushFailed, false) }
+// BeginUse says that nobody is left who used the volume before. Flushes succeed again, and the
+// next user's first requests show where its superblock is.
+func (v *Volume) BeginUse() {
+	if v.flushFailed() {
+		v.c.handover.Set(v.id, handover.FlushFailed, false)
+		v.stateVersion.written.Add(1)
+	}
+	v.watch.BeginUse()
+}

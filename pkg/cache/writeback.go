@@ -113,7 +113,15 @@ func (b *batch) add(seg segment) {
 }
 
 // load reads a run into buf, and returns the parts of it that could be read, as offsets into buf.
-func (b *batch) load(r *run, buf []byte) (parts []extent) {
+func (b *batch) load(r *run, buf []byte) []extent {
+	parts := b.read(r, buf)
+	if b.v.c.doubtSSD() != nil { // some of those bytes may have come from a hole, or from another file
+		return b.read(r, buf)
+	}
+	return parts
+}
+
+func (b *batch) read(r *run, buf []byte) (parts []extent) {
 	v, at := b.v, int64(0)
 	keep := func(part extent) {
 		if last := len(parts) - 1; last >= 0 && parts[last].end == part.start {
@@ -147,7 +155,7 @@ func (b *batch) load(r *run, buf []byte) (parts []extent) {
 }
 
 func (v *Volume) readSegment(seg segment, p []byte) error {
-	if seg.stretch.take(v.c, seg.extent, p) {
+	if !v.c.mayHaveHoles.Load() && seg.stretch.take(v.c, seg.extent, p) {
 		return nil
 	}
 	return v.readTrusted(seg.set.key, seg.set.slot, p, seg.start)

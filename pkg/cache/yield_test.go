@@ -60,7 +60,7 @@ func TestStandbyYieldsToARewriterAndStillComes(t *testing.T) {
 		r.sleep(t)
 		r.disk.SetHook(func(fakedev.Request) error { time.Sleep(20 * time.Millisecond); return nil })
 		for n := range int64(1000) {
-			must(t, r.write(n*3*block, block, 0))
+			must(t, r.write(2*MiB+n*3*block, block, 0)) // past the watched areas, which take one write at a time
 		}
 		prepared := make(chan error, 1)
 		go func() { prepared <- r.v.PrepareStandby(context.Background()) }()

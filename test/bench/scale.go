@@ -107,7 +107,7 @@ func mapEverySlot(dir string) (cached cache.Range, err error) {
 		return cached, err
 	}
 	v, source := c.Volumes()[0], &hollow{disk, largeDisk}
-	err = v.Connect(cache.Disk{Device: source, Identity: v.Info().Identity})
+	_, err = v.Connect(cache.Disk{Device: source, Answer: cache.Answer{IsTheDisk: true}})
 	var end int64
 	for source.from = 0; err == nil && c.Stats().Evictions == 0; end += stride {
 		err = v.Warm(context.Background(), []cache.Range{{Offset: end, Length: units.MiB}}, 0, nil)
