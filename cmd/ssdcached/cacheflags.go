@@ -11,10 +11,10 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/ssdcached/ssdcached/internal/base/identity"
 	"github.com/ssdcached/ssdcached/internal/config"
 	"github.com/ssdcached/ssdcached/internal/daemon"
 	"github.com/ssdcached/ssdcached/internal/progress"
-	"github.com/ssdcached/ssdcached/pkg/cache"
 )
 
 // addCacheFlags gives a command the flags that name a cache, beside --state-dir.
@@ -76,7 +76,7 @@ func (h warningHandler) Handle(_ context.Context, record slog.Record) error {
 func addDiskFlags(cmd *cobra.Command) *daemon.DiskChoice {
 	choice := new(daemon.DiskChoice)
 	cmd.Flags().Var((*pathFlag)(&choice.Path), "backing", "the volume's `disk`, if it is not found by itself")
-	cmd.Flags().BoolVar(&choice.Clone, "clone", false, "accept the disk that --backing names as an exact copy of the volume's own")
+	cmd.Flags().BoolVar(&choice.Clone, "clone", false, "accept the disk that --backing names as the volume's own, or an exact copy of it")
 	cmd.Flags().Var((*conflictFlag)(&choice.IfChanged), "if-changed",
 		"for a disk that was changed while the cache held dirty data or the volume was mounted: refuse, keep-disk (drop that data) or keep-cache (write it over the disk)")
 	_ = cmd.RegisterFlagCompletionFunc("if-changed", cobra.FixedCompletions(conflictNames, cobra.ShellCompDirectiveNoFileComp))
@@ -104,9 +104,9 @@ func (p *pathFlag) Set(text string) error {
 func (p *pathFlag) String() string { return string(*p) }
 func (*pathFlag) Type() string     { return "path" }
 
-type conflictFlag cache.Conflict
+type conflictFlag identity.Keep
 
-var conflictNames = []string{cache.Refuse: "refuse", cache.KeepCache: "keep-cache", cache.KeepDisk: "keep-disk"}
+var conflictNames = []string{identity.NotChosen: "refuse", identity.KeepCache: "keep-cache", identity.KeepDisk: "keep-disk"}
 
 func (c *conflictFlag) Set(text string) error {
 	for choice, name := range conflictNames {
@@ -152,15 +152,8 @@ func withProgress[Result any](cmd *cobra.Command, label string, work func(func(d
 func again(cmd *cobra.Command, command string) string {
 	for _, name := range []string{"state-dir", "config"} {
 		if flag := cmd.Flag(name); flag != nil && flag.Changed {
-			command += " --" + name + " " + shellWord(flag.Value.String())
+			command += " --" + name + " " + daemon.ShellWord(flag.Value.String())
 		}
 	}
 	return "ssdcached " + command
-}
-
-func shellWord(text string) string {
-	if strings.Trim(strings.ToLower(text), "abcdefghijklmnopqrstuvwxyz0123456789/._-") == "" {
-		return text
-	}
-	return "'" + strings.ReplaceAll(text, "'", `'\''`) + "'"
 }

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"fmt"
 
 	"github.com/spf13/cobra"
@@ -64,11 +65,13 @@ Until then 'ssdcached set --mode MODE' calls the detach off.`,
 func printDetached(cmd *cobra.Command, v daemon.Detached) {
 	switch out := cmd.OutOrStdout(); {
 	case v.Pending:
-		fmt.Fprintf(out, "%s has everything, and %s now passes every request through to it.\n"+
-			"The volume is still in use. The detach completes by itself once it is unmounted and closed.\n", v.Disk, v.Device)
+		fmt.Fprintf(out, "%s %s, and %s now passes every request through to it.\n"+
+			"The volume is still in use. The detach completes by itself once it is unmounted and closed.\n", v.Disk, cmp.Or(v.Caveat, "has everything"), v.Device)
 	case v.LostBytes > 0:
 		fmt.Fprintf(out, "Detached %s. LOST: %v, written since %s. If %s turns up, run fsck on it before mounting it.\n",
 			v.Name, units.Size(v.LostBytes), v.LostSince, v.Disk)
+	case v.Caveat != "":
+		fmt.Fprintf(out, "Detached %s. %s %s.\n", v.Name, v.Disk, v.Caveat)
 	default:
 		fmt.Fprintf(out, "Detached %s. %s has everything, and can be used alone.\n", v.Name, v.Disk)
 	}
@@ -87,9 +90,9 @@ func giveUpCache(cmd *cobra.Command, options daemon.Options, asJSON bool) error 
 	}
 	out := cmd.OutOrStdout()
 	fmt.Fprintf(out, "The cache on %s is given up, and its disks are free. What they lack is lost:\n", record.Path)
-	for _, v := range record.Volumes {
-		fmt.Fprintf(out, "  %s\n", record.Exposure(v))
+	for _, line := range record.Exposure {
+		fmt.Fprintf(out, "  %s\n", line)
 	}
-	fmt.Fprintln(out, "Run fsck on each disk that lacks something, then mount it, or run 'ssdcached init' with a new SSD.")
+	fmt.Fprintln(out, "Run fsck on each disk that may lack something, then mount it, or run 'ssdcached init' with a new SSD.")
 	return nil
 }

@@ -62,8 +62,7 @@ func cacheForDoctor(cmd *cobra.Command) (doctor.Cache, error) {
 	if err != nil {
 		return doctor.Cache{}, err
 	}
-	if record, _ := daemon.ReadRecord(loaded.StateDir); record != nil { // without one, the configuration has to do
-		path, disks := record.Places()
+	if path, disks, _ := daemon.Places(loaded.StateDir); path != "" { // without a record, the configuration has to do
 		return doctor.Cache{Path: path, Disks: disks}, nil
 	}
 	cache := doctor.Cache{Path: loaded.Cache}

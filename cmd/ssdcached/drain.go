@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"fmt"
 
 	"github.com/spf13/cobra"
@@ -17,9 +18,10 @@ func newDrainCommand() *cobra.Command {
 		Use:   "drain [VOLUME...]",
 		Short: "Write all dirty data to the disks",
 		Long: `Write to the disks all that they lack, for the named volumes or for all. It works with the daemon running or
-stopped, and with --cache needs nothing but the cache device and the disks. A disk that lacks nothing is not woken.
+stopped, and with --cache needs nothing but the cache device and the disks. A disk that we put to sleep and
+that lacks nothing is not woken.
 
-The exit status is 0 only if everything was written back.`,
+The exit status is 0 only if everything was written back, and each disk is still there.`,
 		Example: `  ssdcached drain
   ssdcached drain --cache /dev/nvme0n1p3     # from a rescue system`,
 	}
@@ -57,9 +59,9 @@ func printDrained(cmd *cobra.Command, results []daemon.Drained, salvage bool) {
 		case v.LostBytes > 0:
 			fmt.Fprintf(out, "%s: dropped %v from the cache, and left %s as it is. Run fsck on it.\n", v.Name, units.Size(v.LostBytes), v.Disk)
 		case v.WrittenBytes > 0:
-			fmt.Fprintf(out, "%s: wrote back %v. %s %s.\n", v.Name, units.Size(v.WrittenBytes), v.Disk, holds)
+			fmt.Fprintf(out, "%s: wrote back %v. %s %s.\n", v.Name, units.Size(v.WrittenBytes), v.Disk, cmp.Or(v.Caveat, holds))
 		default:
-			fmt.Fprintf(out, "%s: nothing was dirty. %s %s.\n", v.Name, v.Disk, holds)
+			fmt.Fprintf(out, "%s: nothing was dirty. %s %s.\n", v.Name, v.Disk, cmp.Or(v.Caveat, holds))
 		}
 		if v.Device != "" {
 			fmt.Fprintf(out, "  New writes to %s are cached again. To use the bare disk, run '%s'.\n", v.Device, again(cmd, "detach "+v.Name))

@@ -25,8 +25,9 @@ func newInitCommand() *cobra.Command {
 		Long: `Make an empty cache on an SSD, a partition or a file, and attach a disk to it. Nothing is written to the disk.
 Without --cache and --backing, the cache and all its volumes come from the configuration file.
 
-It refuses devices that are mounted or in use, and a cache device that holds a filesystem or a partition table
-unless --force is given. Even then, it never wipes a cache in which it finds data that its disks lack.`,
+It refuses devices that are mounted or in use. Without --force it also refuses to wipe a filesystem, a partition table
+or a file that is not blank, and to drop the volumes of an earlier cache. Even with it, it never wipes or forgets a cache
+that may hold data which its disks lack.`,
 		Example: `  ssdcached init --backing /dev/sda1 --cache /dev/nvme0n1p3
   ssdcached init --backing /dev/sda1 --cache /var/cache/media.cache --cache-size 100GiB`,
 		Args: cobra.NoArgs,
@@ -37,7 +38,7 @@ unless --force is given. Even then, it never wipes a cache in which it finds dat
 	cmd.Flags().Var((*units.Size)(&request.Layout.Size), "cache-size", "how much of the cache device to use, by default all; creates a file of that size")
 	cmd.Flags().Var((*units.Size)(&request.Layout.SetSize), "set-size", "the unit of mapping and eviction: a power of two from 4KiB to 8MiB")
 	cmd.Flag("cache-size").DefValue = ""
-	cmd.Flags().BoolVar(&request.Force, "force", false, "wipe a filesystem or partition table on the cache device")
+	cmd.Flags().BoolVar(&request.Force, "force", false, "wipe what the cache device holds, and drop earlier volumes that have nothing dirty")
 	cmd.Flags().BoolVar(&asJSON, "json", false, "print JSON")
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
 		loaded, err := loadConfig(cmd, flags)

@@ -227,7 +227,7 @@ func TestWrongAndChangedDisks(t *testing.T) {
 
 func TestLostDevices(t *testing.T) {
 	b, _ := newDirtyBench(t)
-	b.expect(1, "present and works", "detach --cache-lost")
+	b.expect(1, "1.0 MiB that the disks lack can be read", "detach --cache-lost")
 	b.must(os.Rename("ssd", "away"))
 	b.expect(1, "--cache-lost", "drain")
 	b.expect(1, "may hold data", "init --backing disk --cache new --cache-size 16MiB")

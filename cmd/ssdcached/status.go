@@ -161,7 +161,7 @@ func describeReads(v control.VolumeStatus) string {
 
 func describeDirty(v control.VolumeStatus, running bool, now time.Time) string {
 	if v.DirtyBytes == 0 {
-		return "none: the disk has everything"
+		return "none"
 	}
 	text := fmt.Sprintf("%v on the SSD alone, for %v", units.Size(v.DirtyBytes), roughly(now.Sub(v.DirtySince)))
 	if v.DrainSeconds > 0 {

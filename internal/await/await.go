@@ -1,4 +1,4 @@
-// Package await has the two ways in which background workers wait.
+// Package await has the ways in which background workers wait.
 package await
 
 import (
@@ -29,3 +29,16 @@ func Pause(ctx context.Context, length time.Duration) error {
 		return ctx.Err()
 	}
 }
+
+// Lock is a mutex that may be held across I/O. Unlike a sync.Mutex, it lets a test's fake clock
+// advance while goroutines wait for it.
+type Lock chan struct{}
+
+// NewLock returns a lock that is free.
+func NewLock() Lock { return make(Lock, 1) }
+
+// Lock waits until the lock is free.
+func (l Lock) Lock() { l <- struct{}{} }
+
+// Unlock may be called by another goroutine than the one that locked.
+func (l Lock) Unlock() { <-l }

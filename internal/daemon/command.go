@@ -7,7 +7,6 @@ import (
 	"time"
 
 	"github.com/ssdcached/ssdcached/internal/control"
-	"github.com/ssdcached/ssdcached/internal/device"
 	"github.com/ssdcached/ssdcached/pkg/cache"
 )
 
@@ -77,11 +76,16 @@ func (c Command[Request, Event, Result]) Run(ctx context.Context, options Option
 		return result, fmt.Errorf("%w for %s, and this command needs it. Start it with 'ssdcached serve', or name its --state-dir",
 			control.ErrNotRunning, options.Config.StateDir)
 	}
-	s, err := locate(ctx, options.Config, access{patience: claimPatience})
+	return c.runHere(ctx, options, request, onEvent)
+}
+
+// runHere opens the cache for this work alone.
+func (c Command[Request, Event, Result]) runHere(ctx context.Context, options Options, request Request, onEvent func(Event)) (result Result, err error) {
+	s, err := locate(ctx, options, access{patience: claimPatience})
 	if err != nil {
 		return result, err
 	}
-	d, err := open(s, options)
+	d, err := open(ctx, s, options)
 	if err != nil {
 		return result, err
 	}
@@ -96,7 +100,7 @@ func servesAnother(ctx context.Context, options Options) bool {
 		return false
 	}
 	status, err := statusMethod.Call(ctx, options.Config.StateDir, control.None{}, nil)
-	return err == nil && absolute(given) != status.Cache.Path && !device.SameStorage(given, status.Cache.Path)
+	return err == nil && absolute(given) != status.Cache.Path && !options.system().same(given, status.Cache.Path)
 }
 
 // throttle passes on at most ten events a second.

@@ -4,160 +4,204 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"path/filepath"
-	"strings"
 
+	"github.com/ssdcached/ssdcached/internal/base/identity"
 	"github.com/ssdcached/ssdcached/internal/device"
 	"github.com/ssdcached/ssdcached/internal/metrics"
-	"github.com/ssdcached/ssdcached/internal/units"
 	"github.com/ssdcached/ssdcached/pkg/cache"
 )
-
-var errDiskAbsent = errors.New("its disk is absent")
 
 // DiskChoice is what a user says about a volume's disk.
 type DiskChoice struct {
 	// Path is absolute. If it is empty, the disk is looked for.
 	Path string `json:"path,omitempty"`
 	// Clone accepts a disk of another identity.
-	Clone     bool           `json:"clone,omitempty"`
-	IfChanged cache.Conflict `json:"if_changed,omitempty"`
+	Clone     bool          `json:"clone,omitempty"`
+	IfChanged identity.Keep `json:"if_changed,omitempty"`
 }
 
-// connect gives the volume its disk, unless it has it. The caller holds admin.
-func (v *volume) connect(ctx context.Context, choice DiskChoice) error {
-	if l := v.link.Load(); l != nil {
-		if choice.Path != "" && !device.SameStorage(choice.Path, l.file.Path()) {
-			return fmt.Errorf("volume %s has its disk, %s, so it cannot take %s. Nothing was changed", v.name, l.file.Path(), choice.Path)
-		}
+// attempt is one try at giving a volume its disk.
+type attempt struct {
+	DiskChoice
+	toDetach bool
+	// unasked says that nobody waits for it, so a device that was turned away is not read again.
+	unasked bool
+}
+
+// errOwnDiskBusy marks a disk that is surely the volume's, and that something else holds.
+var errOwnDiskBusy = errors.New("its disk")
+
+// connect gives the volume its disk, unless it still has it. The caller holds admin.
+func (v *volume) connect(ctx context.Context, try attempt) error {
+	v.checkDisk()
+	switch now := v.now(); {
+	case now.stage == removed:
+		return errDetached
+	case now.stage == stranded:
+		return now.why
+	case now.stage == online && try.Path != "" && !v.d.site.same(try.Path, now.disk.file.Place()):
+		return fmt.Errorf("volume %s has its disk, %s, so it cannot take %s. Nothing was changed", v.name, now.disk.file.Place(), try.Path)
+	case now.stage == online:
 		return nil
 	}
-	if v.halfRemoved != nil {
-		return v.halfRemoved
+	if try.toDetach = try.toDetach || v.now().goal == leave; !try.unasked {
+		clear(v.looks)
+		v.turnedAway = device.Facts{}
 	}
-	path, err := v.findDisk(choice)
+	found, err := v.search(ctx, try.Path)
+	if err == nil && found.Facts == v.turnedAway && v.now().stage == refused {
+		return v.now().why
+	}
 	if err == nil {
-		err = v.connectAt(ctx, path, choice)
+		err = v.connectTo(ctx, found, try)
 	}
-	if err != nil {
-		err = v.explainDisk(path, err)
+	if refusal, ok := errors.AsType[cache.RefusedError](err); ok {
+		return v.refuse(found, refusal.Ruling, try)
+	} else if err != nil {
+		err = v.explainFailure(err)
+		v.enter(seeking, nil, err)
 	}
-	v.setProblem(err)
 	return err
 }
 
-// needsChoice reports whether only the user can settle what became of the disk.
-func needsChoice(err error) bool {
-	return errors.Is(err, cache.ErrDiskChanged) || errors.Is(err, cache.ErrStaleUser)
+// refuse stores a refusal, unless that would cover up one which still needs its answer.
+func (v *volume) refuse(found candidate, ruling cache.Ruling, try attempt) error {
+	refusal := storedRefusal{ruling.Cause, found.Path, found.Name}
+	if old := refusalIn(v.Info().Label); old.Cause.Unanswered(false) == identity.NoCause && (try.Path == "" || !ruling.Cause.AboutName()) {
+		v.d.warnIf(v.note(noteRefusal, refusal.text()), "the refusal could not be noted")
+	}
+	err := refusalError{v.explainer(try.toDetach).refusal(refusal, found.twin, ruling.Action == identity.RefuseWhileInUse), ruling.Cause}
+	v.turnedAway = found.Facts
+	v.enter(refused, nil, err)
+	return err
 }
 
-func (v *volume) setProblem(err error) {
-	v.mu.Lock()
-	defer v.mu.Unlock()
-	v.problem = err
-}
-
-func (v *volume) findDisk(choice DiskChoice) (string, error) {
-	label := v.Info().Label
-	paths := []string{choice.Path}
-	if choice.Path == "" {
-		listed, _ := v.d.config.Load().Volume(v.name)
-		moved := movedWith(label.Path, filepath.Dir(label.Notes[noteCachePath]), filepath.Dir(v.d.site.path))
-		paths = candidates(label.Identity, listed.Backing, moved, label.Path)
-	}
-	var refusal error
-	for _, path := range paths {
-		identity, err := device.IdentityOf(path)
-		switch {
-		case err == nil && (choice.Clone || v.accepts(path, identity)):
-			return absolute(path), nil
-		case refusal != nil:
-		case err == nil:
-			refusal = fmt.Errorf("%s: %w, which is %s", path, cache.ErrWrongDisk, v.describeDisk())
-		case choice.Path != "" || !isAbsent(err):
-			refusal = err
-		}
-	}
-	if refusal == nil {
-		refusal = fmt.Errorf("%w: it is %s", errDiskAbsent, v.describeDisk())
-	}
-	return "", refusal
-}
-
-func (v *volume) describeDisk() string {
-	label := v.Info().Label
-	if label.Identity == "" || strings.HasPrefix(label.Identity, device.FilePrefix) {
-		return label.Path
-	}
-	if path, err := device.Find(label.Identity); err == nil {
-		return fmt.Sprintf("%s, now at %s", label.Identity, path)
-	}
-	return fmt.Sprintf("%s, last seen at %s", label.Identity, label.Path)
-}
-
-// accepts reports whether the storage at path may be the volume's disk. The engine still compares its contents.
-func (v *volume) accepts(path, identity string) bool {
-	label := v.Info().Label
-	wasFile := label.Identity == "" || strings.HasPrefix(label.Identity, device.FilePrefix)
-	if !isFile(path) || !wasFile {
-		return identity == label.Identity
-	}
-	if identity == label.Identity && (identity != "" || device.SameStorage(path, label.Path)) {
-		return true
-	}
-	// A file's identity is its inode, which a copy or a restore changes.
-	atOldPlace, err := device.IdentityOf(label.Path)
-	return label.Notes[noteCacheKey] != v.d.site.key || err != nil || atOldPlace != label.Identity
-}
-
-func (v *volume) connectAt(ctx context.Context, path string, choice DiskChoice) error {
+func (v *volume) connectTo(ctx context.Context, found candidate, try attempt) error {
 	d := v.d
-	if err := d.checkApart(path, v); err != nil {
+	if err := errors.Join(v.checkListed(found, try), d.checkApart(found.Path, v)); err != nil {
 		return err
 	}
-	file, err := claim(ctx, path, device.Options{}, claimPatience)
-	if err != nil {
+	file, err := d.site.claim(ctx, found.Path, device.Options{SectorSize: v.Info().SectorSize}, claimPatience)
+	if errors.Is(err, device.ErrBusy) && found.name == identity.OwnName {
+		return fmt.Errorf("%w %w", errOwnDiskBusy, err)
+	} else if err != nil {
 		return err
 	}
-	if !choice.Clone && !v.accepts(path, file.Identity()) { // the name went to another disk since it was looked up
+	if now, err := d.site.Look(found.Path); err != nil || now.Key != found.Key || file.Identity() != found.Name {
 		_ = file.Close()
-		return fmt.Errorf("%s: %w, which is %s", path, cache.ErrWrongDisk, v.describeDisk())
+		return fmt.Errorf("%s went to another device as it was opened", found.Path)
 	}
-	l, err := v.newLink(file)
+	l, err := v.newLink(file, found.Facts)
 	if err != nil {
 		return err
 	}
-	// The label takes the new identity only once the engine has accepted the disk's size and contents.
-	disk := cache.Disk{Device: l.disk, Power: l.power, Identity: v.Info().Identity, IfChanged: choice.IfChanged, InUse: func() bool { return v.inUse(ctx) }}
-	err = v.Connect(disk)
+	offer := v.offer(ctx, l, found, try)
+	l.ruling, err = v.Connect(offer)
 	// The users of a waiting device can't unmount it, so their requests are failed.
-	if errors.Is(err, cache.ErrStaleUser) && choice.IfChanged == cache.KeepDisk && v.servedAt() == "" {
-		if _, err = removeOrphan(ctx, v.owner(), true); err == nil {
-			err = v.Connect(disk)
+	if l.ruling.Action == identity.RefuseWhileInUse && v.servedAt() == "" {
+		if err = v.removeOrphan(ctx, true); err == nil {
+			l.ruling, err = v.Connect(offer)
 		}
 	}
 	if err != nil {
 		l.close()
-		return fmt.Errorf("%s: %w", path, err)
+		return err
 	}
-	d.warnIf(v.relabel(func(label *cache.Label) {
-		if !device.SameStorage(label.Path, path) {
-			label.Path = path
-		}
-		label.Identity, label.Notes[noteCachePath], label.Notes[noteCacheKey] = file.Identity(), d.site.path, d.site.key
-	}), "the disk's new place could not be noted")
-	l.startController(v.PrepareStandby)
+	v.accept(ctx, l)
+	return nil
+}
+
+// offer gives the engine the evidence that only the machine has.
+func (v *volume) offer(ctx context.Context, l *link, found candidate, try attempt) cache.Disk {
+	label := v.Info().Label
+	return cache.Disk{
+		Device: l.disk, Power: l.power,
+		Known: cache.Evidence{
+			Name: found.name, Twin: found.twin != "", File: found.File,
+			Cache: standingIn(label), Unanswered: refusalIn(label).unansweredFor(found.Facts),
+		},
+		Answer: cache.Answer{IsTheDisk: try.Clone, Keep: try.IfChanged, Leaving: try.toDetach},
+		Study: func(e *cache.Evidence) error {
+			l.headWritten.Store(true) // perhaps by a predecessor, which had no time to look
+			if e.Name != identity.OwnName && e.Stamp == identity.NoSign {
+				e.Content = v.compareContent(ctx, found.Path)
+			}
+			if review := v.d.site.review; review != nil {
+				review(e)
+			}
+			return ctx.Err()
+		},
+		InUse:    func() bool { return v.mayBeInUse(ctx) },
+		OnLost:   func(cause error) { v.lose(l, cause) },
+		OnSealed: v.look.Raise,
+	}
+}
+
+// checkListed keeps a volume from being served from another disk than the configuration names. A
+// name such as /dev/sdb may have gone to another disk by chance, and an absent one misleads nobody.
+func (v *volume) checkListed(found candidate, try attempt) error {
+	c := v.d.config.Load()
+	listed, _ := c.Volume(v.name)
+	if listed.Backing == "" || !v.d.serving {
+		return nil
+	}
+	named, err := v.d.site.Look(listed.Backing)
+	switch {
+	case err == nil && named.Key == found.Key:
+	case !isAbsent(err) && device.Steady(listed.Backing) && try.Path == "":
+		return fmt.Errorf("%s gives it the backing %s, but its disk is %s. Correct the file, or to change disks, run 'ssdcached detach %s'",
+			c.Path, listed.Backing, found.Path, v.name)
+	default:
+		v.d.log.Warn("the disk is not where the configuration says", "volume", v.name, "configured", listed.Backing, "disk", found.Path)
+	}
+	return nil
+}
+
+// accept records a disk that the engine has taken.
+func (v *volume) accept(ctx context.Context, l *link) {
+	d := v.d
+	if l.ruling.Action != identity.Serve {
+		d.log.Warn("the disk is not as the cache left it, so what was cached from it is forgotten", "volume", v.name, "disk", l.facts.Path)
+	}
+	d.warnIf(v.relabel(func(label *cache.Label) { d.site.noteDisk(label, l.facts) }), "the disk's new place could not be noted")
+	clear(v.looks)
 	v.mu.Lock()
-	v.link.Store(l)
+	v.enter(online, l, nil)
 	l.power.Configure(v.sleepSettings()) // they may have changed meanwhile
 	v.mu.Unlock()
-	v.connected = true
-	return nil
+	d.takeRecord()
+	v.followContents(ctx, l)
+	v.hide(l)
+	l.startController(func(ctx context.Context) error { return v.prepareStandby(ctx, l) })
+}
+
+// lose is called when the engine has let go of a disk. It must not block.
+func (v *volume) lose(l *link, cause error) {
+	v.d.log.Error("the volume has lost its disk. Hits are still served, and dirty data is kept", "volume", v.name, "error", cause)
+	why := fmt.Errorf("volume %s has lost its disk: %w. %s. Run 'ssdcached drain %s' to see what is there now", v.name, cause, v.explainer(false).risk(), v.name)
+	v.change(func(now life) life {
+		if now.disk != l {
+			return now
+		}
+		return now.to(lost, l, why)
+	})
+	v.look.Raise()
+}
+
+// checkDisk closes a disk that has gone or changed. It sends the disk nothing. The caller holds admin.
+func (v *volume) checkDisk() {
+	l := v.now().disk
+	if l != nil && l.file.Offline() {
+		v.lose(l, errors.New("the kernel has set it offline"))
+	}
+	if l != nil && (v.CheckDisk() != nil || v.now().stage == lost) {
+		v.disconnect()
+	}
 }
 
 // disconnect lets go of the disk. The caller holds admin.
 func (v *volume) disconnect() {
-	l := v.link.Load()
+	l := v.now().disk
 	if l == nil {
 		return
 	}
@@ -166,57 +210,7 @@ func (v *volume) disconnect() {
 	v.mu.Lock()
 	v.pastPower = v.pastPower.Plus(metrics.OfPower(l.power.Status()))
 	v.learned, _ = l.power.MarshalPolicy()
-	v.link.Store(nil)
+	v.change(func(now life) life { return now.to(seeking, nil, now.why) })
 	v.mu.Unlock()
 	l.close()
-}
-
-func (v *volume) explainDisk(path string, err error) error {
-	risk := "No data is at risk"
-	if usage := v.Usage(); usage.DirtyBytes > 0 {
-		risk = fmt.Sprintf("The cache keeps %v that the disk lacks, written since %s", units.Size(usage.DirtyBytes), when(usage.DirtySince))
-	}
-	switch {
-	case errors.Is(err, cache.ErrDiskChanged):
-		return fmt.Errorf("volume %[1]s: %[2]w. It was probably mounted or repaired without the cache. Nothing was changed, and the two no longer fit together. Choose:\n"+
-			"  ssdcached drain %[1]s --if-changed keep-disk    drops the cache's writes; right if the bare disk was mounted or repaired\n"+
-			"  ssdcached drain %[1]s --if-changed keep-cache   lays them over the disk; right only if the change lies elsewhere, such as in the partition table\n"+
-			"Then run fsck. To keep both, copy %[3]s and %[4]s first", v.name, err, path, v.d.site.path)
-	case errors.Is(err, cache.ErrStaleUser):
-		first := "fails the requests of that user; unmount it then"
-		if v.servedAt() != "" {
-			first = "works once the volume is unmounted"
-		}
-		return fmt.Errorf("volume %[1]s: %[2]w. A filesystem that is still mounted would write old metadata over the change. Nothing was changed. Choose:\n"+
-			"  ssdcached drain %[1]s --if-changed keep-disk    %[3]s; right if the bare disk was mounted or repaired\n"+
-			"  ssdcached drain %[1]s --if-changed keep-cache   lets the user go on; right only if the change lies elsewhere, such as in the partition table\n"+
-			"Then run fsck", v.name, err, first)
-	case errors.Is(err, cache.ErrWrongDisk) && path != "":
-		return fmt.Errorf("volume %s: %w. It was not touched. %s. To resize a disk, give it its old size, run 'ssdcached detach', resize it, and attach it again", v.name, err, risk)
-	case errors.Is(err, cache.ErrWrongDisk):
-		return fmt.Errorf("volume %[1]s: %[2]w. It was not touched. %[3]s. Connect the right disk; if this one is an exact copy, "+
-			"run 'ssdcached drain %[1]s --backing DISK --clone'. To add it as a new volume, use 'ssdcached attach'", v.name, err, risk)
-	case errors.Is(err, errDiskAbsent):
-		return fmt.Errorf("volume %[1]s: %[2]w. %[3]s. Connect it again; if it is gone for good, run 'ssdcached detach %[1]s --abandon'", v.name, err, risk)
-	}
-	return fmt.Errorf("volume %s cannot use its disk: %w. %s. Put that right and try again", v.name, err, risk)
-}
-
-// assign says which volume a disk that the user named is meant for.
-func (d *Daemon) assign(path string, volumes []*volume) (*volume, error) {
-	if len(volumes) == 0 {
-		return nil, errNoVolumes
-	}
-	for _, v := range volumes {
-		if len(volumes) == 1 || v.isAt(path) {
-			return v, nil
-		}
-	}
-	for _, v := range volumes {
-		if found, err := v.findDisk(DiskChoice{}); err == nil && device.SameStorage(found, path) {
-			return v, nil
-		}
-	}
-	return nil, fmt.Errorf("%s is the disk of none of the volumes (%s). Nothing was changed. Leave --backing out, "+
-		"or add the disk with 'ssdcached attach'", path, strings.Join(d.names(), ", "))
 }

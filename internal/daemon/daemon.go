@@ -22,10 +22,10 @@ import (
 	"github.com/ssdcached/ssdcached/internal/await"
 	"github.com/ssdcached/ssdcached/internal/config"
 	"github.com/ssdcached/ssdcached/internal/control"
+	"github.com/ssdcached/ssdcached/internal/daemon/frontend"
 	"github.com/ssdcached/ssdcached/internal/gosched"
 	"github.com/ssdcached/ssdcached/internal/metrics"
 	"github.com/ssdcached/ssdcached/internal/nbd"
-	"github.com/ssdcached/ssdcached/internal/udev"
 	"github.com/ssdcached/ssdcached/pkg/cache"
 )
 
@@ -36,6 +36,15 @@ type Options struct {
 	Log *slog.Logger
 	// Salvage accepts a damaged journal.
 	Salvage bool
+
+	fake *system // in place of this machine
+}
+
+func (o Options) system() *system {
+	if o.fake != nil {
+		return o.fake
+	}
+	return hostSystem(control.Canonical(o.Config.StateDir), o.Log)
 }
 
 // Daemon is an open cache with its volumes.
@@ -44,10 +53,9 @@ type Daemon struct {
 	config atomic.Pointer[config.Config]
 	site   *site
 	cache  *cache.Cache
-	udev   udev.Rules
 	ledger metrics.Ledger // of the cache device, as at the start
 
-	admin    sync.Mutex // held to attach a volume
+	admin    await.Lock // held to attach a volume
 	numberMu sync.Mutex // held to choose device numbers
 	listMu   sync.Mutex
 	volumes  []*volume
@@ -56,10 +64,12 @@ type Daemon struct {
 	life     context.Context // ends when the daemon begins to stop
 	endLife  context.CancelFunc
 	workers  sync.WaitGroup
-	commands sync.RWMutex // held shared by each command in progress
+	hiding   sync.WaitGroup // calls to udev
+	commands sync.RWMutex   // held shared by each command in progress
 
 	// The rest is set only while serving.
 	serving        bool
+	frontend       frontend.Frontend
 	version        string
 	nbd            *nbd.Server
 	nbdSocket      string
@@ -73,30 +83,36 @@ type Daemon struct {
 }
 
 // open recovers the cache of a site, which it takes over. The volumes are offline.
-func open(s *site, options Options) (*Daemon, error) {
-	handover, err := s.shareHandover()
+func open(ctx context.Context, s *site, options Options) (*Daemon, error) {
+	memory, created, err := s.logs.Share(s.key, s.path)
 	if err != nil {
 		s.close()
 		return nil, err
 	}
-	engine, err := cache.Open(s.ssd, cache.Options{Store: s.store(), Handover: handover.memory, Log: options.Log, Salvage: options.Salvage})
+	engine, err := cache.Open(s.ssd, cache.Options{Store: s.store, Handover: memory, Log: options.Log, Salvage: options.Salvage, Rewound: s.rewound()})
 	if err != nil {
-		handover.release(!handover.created)
+		if created {
+			s.logs.Remove(s.key, s.path)
+		}
 		s.close()
-		if options.Salvage && errors.Is(err, cache.ErrDamaged) {
-			return nil, beyondSalvage(s.path, err)
+		if options.Salvage {
+			return nil, explainHeader(s.path, err)
 		}
 		return nil, explainCache(s.path, err)
 	}
-	s.handover = handover
-	d := &Daemon{log: options.Log, site: s, cache: engine, udev: udev.New(s.stateDir), fatal: make(chan error, 1)}
+	d := &Daemon{log: options.Log, site: s, cache: engine, admin: await.NewLock(), fatal: make(chan error, 1)}
 	d.config.Store(options.Config)
 	d.life, d.endLife = context.WithCancel(context.Background())
-	d.dirtied = await.NewSignal()
+	d.dirtied, d.saveLock = await.NewSignal(), await.NewLock()
+	d.recordIsAnothers.Store(s.rewound())
 	engine.SetFillBudget(options.Config.FillBudget)
 	d.ledger = d.loadLedger(s.header.ID)
-	for _, v := range engine.Volumes() {
-		d.adopt(v)
+	for _, each := range engine.Volumes() {
+		v := d.adopt(each)
+		if standing := s.standing(v.Info()); standing > standingIn(v.Info().Label) {
+			d.warnIf(v.note(noteStanding, standingNames[standing]), "that the cache is out of date could not be noted")
+		}
+		v.forgiveLostWrites(ctx)
 	}
 	return d, nil
 }
@@ -107,20 +123,22 @@ func (d *Daemon) close() error {
 	d.workers.Wait()
 	volumes := d.list()
 	for _, v := range volumes {
-		if l := v.link.Load(); l != nil {
+		if l := v.now().disk; l != nil {
 			l.stopController()
 		}
 	}
 	err := d.cache.Close()
+	d.hiding.Wait()
 	d.saveAll(true)
-	// The log is worth its memory only while it has something to tell the next process.
-	keep := err != nil || slices.ContainsFunc(volumes, (*volume).needsHandover)
 	for _, v := range volumes {
-		if l := v.link.Load(); l != nil {
+		if l := v.now().disk; l != nil {
 			l.close()
 		}
 	}
-	d.site.handover.release(keep)
+	// The log is worth its memory only while it has something to tell the next process.
+	if err == nil && !slices.ContainsFunc(volumes, (*volume).needsHandover) {
+		d.site.logs.Remove(d.site.key, d.site.path)
+	}
 	d.site.close()
 	if err != nil {
 		return fmt.Errorf("the cache could not be closed in good order: %w. Writes that were not flushed may be lost. "+

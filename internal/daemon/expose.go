@@ -6,83 +6,61 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
-	"net/url"
-	"os"
-	"path/filepath"
-	"regexp"
 	"slices"
 	"strconv"
-	"strings"
-	"syscall"
-	"time"
 
 	"github.com/ssdcached/ssdcached/internal/config"
-	"github.com/ssdcached/ssdcached/internal/nbd"
-	"github.com/ssdcached/ssdcached/pkg/cache"
+	"github.com/ssdcached/ssdcached/internal/daemon/frontend"
 	"github.com/ssdcached/ssdcached/pkg/ublk"
 )
 
-// kernelPatience bounds a step that waits for a device's requests or users.
-const kernelPatience = 90 * time.Second
-
-// ownerOf is the tag by which a later process knows a volume's ublk device.
-func ownerOf(cacheKey string, volumeID int) uint64 {
+func ownerOf(cacheKey string, volumeID int) frontend.Owner {
 	sum := sha256.Sum256(fmt.Append(nil, cacheKey, "/", volumeID))
-	return binary.LittleEndian.Uint64(sum[:]) | 1
+	return frontend.Owner(binary.LittleEndian.Uint64(sum[:]) | 1)
 }
 
-func (v *volume) owner() uint64 { return ownerOf(v.d.site.key, v.Info().ID) }
+func (v *volume) owner() frontend.Owner { return ownerOf(v.d.site.key, v.Info().ID) }
 
-// waiting reports whether an earlier process left the volume's ublk device behind.
-func (v *volume) waiting(ctx context.Context) bool {
-	_, err := ublk.Find(ctx, v.owner())
-	return err == nil
+// orphan returns the path of the device that an earlier process left behind, or "".
+func (v *volume) orphan(ctx context.Context) (string, error) {
+	return v.d.site.orphans.Find(ctx, v.owner())
 }
 
 // removeOrphan deletes a device that an earlier process left behind. Unless forced, it refuses one that is in use.
-func removeOrphan(ctx context.Context, owner uint64, force bool) (number int, err error) {
-	path, err := ublk.Find(ctx, owner)
-	if err != nil {
-		return ublk.AnyNumber, nil
+func (sys *system) removeOrphan(ctx context.Context, name string, owner frontend.Owner, force bool) error {
+	switch err := sys.orphans.Remove(ctx, name, owner, force); {
+	case errors.Is(err, frontend.ErrInUse):
+		return fmt.Errorf("the device of volume %s is still in use, and waits for the daemon. Nothing was changed. Run 'ssdcached serve' with ublk, and unmount it first", name)
+	case err != nil:
+		return fmt.Errorf("the old device of volume %s could not be removed: %w. No data was changed. Unmount it, and try again", name, err)
 	}
-	ctx, cancel := context.WithTimeout(ctx, 10*time.Second)
-	defer cancel()
-	if !force && isOpen(path) {
-		err = ublk.ErrInUse
+	return nil
+}
+
+func (v *volume) removeOrphan(ctx context.Context, force bool) error {
+	return v.d.site.removeOrphan(ctx, v.name, v.owner(), force)
+}
+
+// mayBeInUse reports whether the volume, served or waiting, is mounted or open. It is true when that can't be told.
+func (v *volume) mayBeInUse(ctx context.Context) bool {
+	var used bool
+	var err error
+	if served := v.served(); served != nil {
+		used, err = served.InUse()
+	} else if path, failure := v.orphan(ctx); path != "" {
+		used, err = v.d.site.orphans.InUse(path)
 	} else {
-		err = ublk.Remove(ctx, owner, force)
+		err = failure
 	}
-	if errors.Is(err, ublk.ErrInUse) {
-		err = fmt.Errorf("%s is still in use, and waits for the daemon. Nothing was changed. Run 'ssdcached serve' with ublk, and unmount it first", path)
-	}
-	number, _ = strconv.Atoi(strings.TrimPrefix(path, "/dev/ublkb"))
-	return number, err
+	v.d.warnIf(err, "the volume counts as in use")
+	return used || err != nil
 }
 
-// isOpen finds the users of a device or its partitions who hold no claim on it, such as dd or a virtual machine.
-func isOpen(path string) bool {
-	names := regexp.MustCompile("^" + regexp.QuoteMeta(path) + `(p\d+)?$`)
-	links, _ := filepath.Glob("/proc/[0-9]*/fd/*")
-	return slices.ContainsFunc(links, func(link string) bool {
-		target, _ := os.Readlink(link)
-		return names.MatchString(target)
-	})
-}
-
-// inUse reports whether the volume, served or waiting, is mounted or open. The caller holds admin.
-func (v *volume) inUse(ctx context.Context) bool {
-	if v.servedAt() != "" && v.ublk == nil {
-		return v.d.nbd.Clients(v.name) > 0
+// forgiveLostWrites ends the failing of flushes once nobody is left who may have made those writes.
+func (v *volume) forgiveLostWrites(ctx context.Context) {
+	if v.Stats().FlushFailed && !v.mayBeInUse(ctx) {
+		v.BeginUse()
 	}
-	path, err := ublk.Find(ctx, v.owner())
-	if err != nil {
-		return false
-	}
-	claim, err := os.OpenFile(path, os.O_RDONLY|os.O_EXCL, 0)
-	if err == nil {
-		_ = claim.Close()
-	}
-	return errors.Is(err, syscall.EBUSY) || isOpen(path)
 }
 
 // planNumbers gives each volume the device number that it is told to have or had before, and the others the lowest left.
@@ -111,96 +89,6 @@ func (d *Daemon) planNumbers() {
 	}
 }
 
-// expose offers the volume to its users, unless it is offered. The caller holds admin.
-func (v *volume) expose(ctx context.Context) (err error) {
-	if !v.d.serving || v.servedAt() != "" {
-		return nil
-	}
-	if v.d.nbd != nil {
-		err = v.exposeByNBD(ctx)
-	} else {
-		err = v.exposeByUblk(ctx)
-	}
-	if err != nil {
-		err = fmt.Errorf("volume %s cannot be served, and its data is untouched: %w", v.name, err)
-		v.setProblem(err)
-		return err
-	}
-	if v.link.Load() != nil {
-		v.setProblem(nil)
-	}
-	v.d.log.Info("serving", "volume", v.name, "device", v.servedAt(), "disk", v.Info().Path, "mode", v.Stats().Mode)
-	return nil
-}
-
-func (v *volume) export() nbd.Export {
-	info := v.Info()
-	return nbd.Export{Name: v.name, Size: info.Size, SectorSize: info.SectorSize, Backend: nbdBackend{v}}
-}
-
-func (v *volume) exposeByNBD(ctx context.Context) error {
-	// A filesystem that waits on a ublk device would come back to a volume that had changed under it.
-	if _, err := removeOrphan(ctx, v.owner(), false); err != nil {
-		return err
-	}
-	v.ClearFlushFailure()
-	if err := v.d.nbd.Add(v.export()); err != nil {
-		return err
-	}
-	v.setServedAt("nbd+unix:///" + v.name + "?socket=" + (&url.URL{Path: v.d.nbdSocket}).EscapedPath())
-	return nil
-}
-
-func (v *volume) exposeByUblk(ctx context.Context) error {
-	d := v.d
-	ctx, cancel := context.WithTimeout(ctx, kernelPatience)
-	defer cancel()
-	served, err := v.openUblk(ctx)
-	if err != nil {
-		return err
-	}
-	if !served.TakenOver() {
-		v.ClearFlushFailure()
-	}
-	if v.Info().Notes[noteNumber] == "" {
-		d.warnIf(v.relabel(func(label *cache.Label) { label.Notes[noteNumber] = strconv.Itoa(served.Number()) }), "the device's number could not be noted")
-	}
-	d.warnIf(d.udev.Name(v.name, served.Number()), "the link in /dev/ssdcached could not be made")
-	if err := served.Start(ctx, newUblkHandler(v, served.Tags())); err != nil {
-		if !served.TakenOver() {
-			d.udev.Unname(v.name, served.Number())
-		}
-		return err
-	}
-	v.ublk = served
-	v.setServedAt(served.Path())
-	go func() {
-		if <-served.Done(); served.Err() != nil {
-			d.fail(fmt.Errorf("volume %s is no longer served: %w. No write is lost. Run 'ssdcached serve' to take it over", v.name, served.Err()))
-		}
-	}()
-	return nil
-}
-
-func (v *volume) openUblk(ctx context.Context) (*ublk.Device, error) {
-	info := v.Info()
-	shape := ublk.Config{Owner: v.owner(), Number: v.number, Size: info.Size, SectorSize: info.SectorSize, ChunkSize: v.d.site.header.SetSize}
-	if l := v.link.Load(); l != nil {
-		shape.PhysicalSectorSize = l.file.PhysicalSectorSize()
-	}
-	listed, isListed := v.d.config.Load().Volume(v.name)
-	for {
-		served, err := ublk.Open(ctx, shape)
-		if !errors.Is(err, ublk.ErrNumberTaken) || isListed && listed.Number != config.AnyNumber {
-			if err == nil && !served.TakenOver() && shape.Number != v.number && info.Notes[noteNumber] != "" {
-				v.d.log.Warn("another program has the volume's usual device number", "volume", v.name, "usual", v.number, "now", shape.Number)
-			}
-			return served, err
-		}
-		shape.Number = v.d.numberAfter(shape.Number)
-	}
-}
-
 // numberAfter passes over the numbers that other volumes will ask for.
 func (d *Daemon) numberAfter(number int) int {
 	d.numberMu.Lock()
@@ -211,32 +99,74 @@ func (d *Daemon) numberAfter(number int) int {
 	return number
 }
 
-// withdraw takes the volume from its users if it has none, and otherwise returns ublk.ErrInUse. The caller holds admin.
-func (v *volume) withdraw(ctx context.Context) error {
-	switch at := v.servedAt(); {
-	case at == "":
+// expose offers the volume to its users, unless it is offered. The caller holds admin.
+func (v *volume) expose(ctx context.Context) error {
+	if !v.d.serving || v.served() != nil {
 		return nil
-	case v.ublk == nil && v.d.nbd.Clients(v.name) > 0:
-		return ublk.ErrInUse
-	case v.ublk == nil:
-		v.d.nbd.Remove(v.name)
-		v.setServedAt("")
-		return nil
-	case isOpen(at):
-		return ublk.ErrInUse
 	}
-	return v.stopUblk(ctx)
+	served, err := v.offerToUsers(ctx)
+	if err != nil {
+		err = fmt.Errorf("volume %s cannot be served, and its data is untouched: %w", v.name, err)
+	} else {
+		v.setServed(served)
+		v.noteNumber(served.Number())
+		v.d.log.Info("serving", "volume", v.name, "device", served.Address(), "disk", v.Info().Path, "mode", v.Stats().Mode)
+	}
+	v.report(err)
+	return err
 }
 
-func (v *volume) stopUblk(ctx context.Context) error {
-	// A stop that is given up halfway leaves a device that is neither served nor gone.
-	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), kernelPatience)
-	defer cancel()
-	if err := v.ublk.Stop(ctx); err != nil {
-		return err
+func (v *volume) offerToUsers(ctx context.Context) (frontend.Device, error) {
+	d, info := v.d, v.Info()
+	// A filesystem that waits on a ublk device would come back to a volume that had changed under it.
+	if !d.frontend.Resumes() {
+		if err := v.removeOrphan(ctx, false); err != nil {
+			return nil, err
+		}
 	}
-	v.d.udev.Unname(v.name, v.ublk.Number())
-	v.ublk = nil
-	v.setServedAt("")
-	return nil
+	switch orphan, err := v.orphan(ctx); {
+	case err != nil:
+		return nil, err
+	case orphan == "":
+		v.BeginUse()
+	default:
+		v.forgiveLostWrites(ctx)
+	}
+	offer := frontend.Volume{
+		Name: v.name, Owner: v.owner(), Size: info.Size, SetSize: d.site.header.SetSize, SectorSize: info.SectorSize, Number: v.number,
+		Requests: nbdBackend{v}, NewHandler: func(tags int) ublk.Handler { return newUblkHandler(v, tags) },
+		OnFailure: func(err error) {
+			d.fail(fmt.Errorf("volume %s is no longer served: %w. No write is lost. Run 'ssdcached serve' to take it over", v.name, err))
+		},
+	}
+	if l := v.disk(); l != nil {
+		offer.PhysicalSectorSize = max(l.file.PhysicalSectorSize(), info.SectorSize)
+	}
+	if listed, ok := d.config.Load().Volume(v.name); !ok || listed.Number == config.AnyNumber {
+		offer.Next = d.numberAfter
+	}
+	return d.frontend.Offer(ctx, offer)
+}
+
+func (v *volume) noteNumber(number int) {
+	switch usual := v.Info().Notes[noteNumber]; {
+	case number < 0:
+	case usual == "":
+		v.d.warnIf(v.note(noteNumber, strconv.Itoa(number)), "the device's number could not be noted")
+	case number != v.number:
+		v.d.log.Warn("the volume does not have its usual device number", "volume", v.name, "usual", v.number, "now", number)
+	}
+}
+
+// withdraw takes the volume from its users if it has none, and otherwise returns frontend.ErrInUse. The caller holds admin.
+func (v *volume) withdraw(ctx context.Context) error {
+	served := v.served()
+	if served == nil {
+		return nil
+	}
+	err := served.Withdraw(ctx)
+	if err == nil {
+		v.setServed(nil)
+	}
+	return err
 }

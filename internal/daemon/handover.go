@@ -16,12 +16,18 @@ import (
 	"github.com/ssdcached/ssdcached/pkg/cache"
 )
 
-// handover is the shared file behind cache.Options.Handover. The claim on the cache device guards it.
-type handover struct {
-	path    string
-	memory  []byte
-	created bool
+// handoverLogs keeps the memory behind cache.Options.Handover, by the key of its cache. The claim on
+// the cache device guards it. The cache's owner is one of those whose logs are looked for.
+type handoverLogs interface {
+	// Share makes the log if there is none. It stays mapped, as a late status call may read its flags.
+	Share(key, cachePath string) (memory []byte, created bool, err error)
+	// Copy returns a private copy of the log, or nil if there is none.
+	Copy(key, cachePath string) ([]byte, error)
+	Remove(key, cachePath string)
 }
+
+// hostLogs are files in the run-time directory.
+type hostLogs struct{}
 
 // handoverName holds the boot id, as /run is not a tmpfs everywhere.
 func handoverName(key string) string {
@@ -36,7 +42,7 @@ func findHandover(key, cachePath string) string {
 	return ""
 }
 
-func removeHandover(key, cachePath string) {
+func (hostLogs) Remove(key, cachePath string) {
 	if path := findHandover(key, cachePath); path != "" {
 		_ = os.Remove(path)
 	}
@@ -47,18 +53,18 @@ func handoverError(err error) error {
 		"Make room there, or run this as the user who last served the cache", err)
 }
 
-func (s *site) shareHandover() (*handover, error) {
-	h := &handover{path: findHandover(s.key, s.path)}
-	if h.created = h.path == ""; h.created {
+func (hostLogs) Share(key, cachePath string) (memory []byte, created bool, err error) {
+	path := findHandover(key, cachePath)
+	if created = path == ""; created {
 		dir, err := rundir.Make()
 		if err != nil {
-			return nil, handoverError(err)
+			return nil, false, handoverError(err)
 		}
-		h.path = filepath.Join(dir, handoverName(s.key))
+		path = filepath.Join(dir, handoverName(key))
 	}
-	file, err := os.OpenFile(h.path, os.O_RDWR|os.O_CREATE|unix.O_NOFOLLOW, 0o600)
+	file, err := os.OpenFile(path, os.O_RDWR|os.O_CREATE|unix.O_NOFOLLOW, 0o600)
 	if err != nil {
-		return nil, handoverError(err)
+		return nil, false, handoverError(err)
 	}
 	defer file.Close()
 	// A page that a full tmpfs could not supply later would be a SIGBUS in the middle of a write.
@@ -66,13 +72,15 @@ func (s *site) shareHandover() (*handover, error) {
 		err = fillTo(file, int64(cache.HandoverSize))
 	}
 	if err == nil {
-		h.memory, err = unix.Mmap(int(file.Fd()), 0, cache.HandoverSize, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED|unix.MAP_POPULATE)
+		memory, err = unix.Mmap(int(file.Fd()), 0, cache.HandoverSize, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED|unix.MAP_POPULATE)
 	}
 	if err != nil {
-		h.release(!h.created)
-		return nil, handoverError(fmt.Errorf("%s: %w", h.path, err))
+		if created {
+			_ = os.Remove(path)
+		}
+		return nil, false, handoverError(fmt.Errorf("%s: %w", path, err))
 	}
-	return h, nil
+	return memory, created, nil
 }
 
 func fillTo(file *os.File, size int64) error {
@@ -83,16 +91,8 @@ func fillTo(file *os.File, size int64) error {
 	return err
 }
 
-// release leaves the memory mapped, as a late status call or scrape may still read the flags in it.
-func (h *handover) release(keep bool) {
-	if !keep {
-		_ = os.Remove(h.path)
-	}
-}
-
-// copyHandover returns a private copy of the log, or nil if there is none.
-func (s *site) copyHandover() ([]byte, error) {
-	path := findHandover(s.key, s.path)
+func (hostLogs) Copy(key, cachePath string) ([]byte, error) {
+	path := findHandover(key, cachePath)
 	if path == "" {
 		return nil, nil
 	}

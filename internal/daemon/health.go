@@ -14,7 +14,7 @@ import (
 // linkPoll is how often a scan that waits for a sleeping disk checks that the disk is still there.
 const linkPoll = time.Second
 
-func (d *Daemon) served() (all []health.Served) {
+func (d *Daemon) monitored() (all []health.Served) {
 	for _, v := range d.list() {
 		all = append(all, health.Served{Monitor: v.health, Device: v.servedAt(), WithDisk: v.lendDisk})
 	}
@@ -42,7 +42,7 @@ func (v *volume) lendDisk(ctx context.Context, use func(context.Context, health.
 		return errStopping
 	}
 	defer v.d.commands.RUnlock()
-	l := v.link.Load()
+	l := v.disk()
 	if l == nil {
 		return fmt.Errorf("volume %s has no disk at present. Nothing was read. See 'ssdcached status'", v.name)
 	}
@@ -50,7 +50,7 @@ func (v *volume) lendDisk(ctx context.Context, use func(context.Context, health.
 	defer cancel(nil)
 	defer context.AfterFunc(v.d.life, func() { cancel(errors.New("the daemon is stopping. Run the scan again to go on")) })()
 	go func() {
-		for v.link.Load() == l {
+		for v.disk() == l {
 			select {
 			case <-ctx.Done():
 				return

@@ -1,11 +1,11 @@
 package daemon
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"io/fs"
-	"os"
 	"slices"
 	"strings"
 
@@ -13,7 +13,6 @@ import (
 	"github.com/ssdcached/ssdcached/internal/control"
 	"github.com/ssdcached/ssdcached/internal/device"
 	"github.com/ssdcached/ssdcached/internal/journal"
-	"github.com/ssdcached/ssdcached/internal/state"
 	"github.com/ssdcached/ssdcached/internal/units"
 	"github.com/ssdcached/ssdcached/pkg/cache"
 )
@@ -23,7 +22,7 @@ type InitRequest struct {
 	// Layout's SetSize is not zero.
 	Layout  cache.Layout
 	Volumes []AttachRequest
-	// Force wipes a filesystem or a partition table, but never dirty data.
+	// Force wipes a filesystem, a partition table or a file, and drops clean volumes. It never loses dirty data.
 	Force bool
 }
 
@@ -41,17 +40,19 @@ type formatter struct {
 	InitRequest
 	options Options
 	site    *site // its ssd is nil while the file is yet to be made
-	disks   []*device.File
-	foreign bool // the device has signatures to wipe
+	disks   []storage
+	foreign bool        // the device has signatures to wipe
+	old     []oldVolume // of the caches that the new one replaces
 	result  Initialized
 }
 
 // Init makes a cache and attaches its disks, whose bytes it leaves alone.
 func Init(ctx context.Context, options Options, request InitRequest) (Initialized, error) {
-	c := options.Config
-	f := &formatter{InitRequest: request, options: options, site: &site{path: absolute(c.Cache), stateDir: control.Canonical(c.StateDir)}}
+	f := &formatter{InitRequest: request, options: options, site: &site{system: options.system(), path: absolute(options.Config.Cache)}}
 	defer f.closeAll()
-	for _, check := range []func(context.Context) error{f.checkPaths, f.openCache, f.checkOldCache, f.checkSignatures, f.openDisks, f.checkSize, f.checkStateDir} {
+	for _, check := range []func(context.Context) error{
+		f.checkPaths, f.openCache, f.checkOldCache, f.checkRecordedCache, f.checkSignatures, f.openDisks, f.checkSize, f.refuseToDrop, f.checkStateDir, f.removeOrphans,
+	} {
 		if err := check(ctx); err != nil {
 			return Initialized{}, err
 		}
@@ -59,7 +60,7 @@ func Init(ctx context.Context, options Options, request InitRequest) (Initialize
 	if err := f.format(ctx); err != nil {
 		return Initialized{}, err
 	}
-	err := f.attachAll()
+	err := f.attachAll(ctx)
 	return f.result, err
 }
 
@@ -73,111 +74,63 @@ func (f *formatter) closeAll() {
 }
 
 func (f *formatter) checkPaths(context.Context) error {
-	if control.Running(f.site.stateDir) {
+	s := f.site
+	if control.Running(s.stateDir.Path()) {
 		return fmt.Errorf("a daemon is serving the cache of %s, so that is in use. Nothing was changed. "+
-			"Add a disk to it with 'ssdcached attach', or stop it first", f.site.stateDir)
+			"Add a disk to it with 'ssdcached attach', or stop it first", s.stateDir.Path())
 	}
 	for i, v := range f.Volumes {
-		if err := checkOverlap(v.Path, f.site.path); err != nil {
-			return fmt.Errorf("%w. Nothing was changed", err)
-		}
+		err := s.checkOverlap(v.Path, s.path)
 		for _, earlier := range f.Volumes[:i] {
-			if overlap, _ := device.Overlap(v.Path, earlier.Path); overlap {
-				return fmt.Errorf("the disks %s and %s are the same, or overlap. Nothing was changed", earlier.Path, v.Path)
-			}
+			err = cmp.Or(err, s.refuseOverlap(v.Path, earlier.Path, fmt.Errorf("the disks %s and %s are the same, or overlap", earlier.Path, v.Path)))
+		}
+		if err != nil {
+			return fmt.Errorf("%w. Nothing was changed", err)
 		}
 	}
 	return nil
 }
 
 func (f *formatter) openCache(ctx context.Context) (err error) {
-	path := f.site.path
-	if _, err := os.Stat(path); errors.Is(err, fs.ErrNotExist) {
-		if strings.HasPrefix(path, "/dev/") && !strings.HasPrefix(path, "/dev/shm/") {
-			return fmt.Errorf("the cache device %s does not exist. Nothing was changed", path)
+	s := f.site
+	if _, err := s.Look(s.path); errors.Is(err, fs.ErrNotExist) {
+		if isDevicePath(s.path) {
+			return fmt.Errorf("the cache device %s does not exist. Nothing was changed", s.path)
 		}
 		return nil
 	}
-	if f.site.ssd, err = claim(ctx, path, device.Options{}, claimPatience/5); err != nil {
+	if s.ssd, err = s.claim(ctx, s.path, device.Options{}, claimPatience/5); err != nil {
 		return fmt.Errorf("the cache device cannot be used: %w. Nothing was changed", err)
 	}
 	return nil
 }
 
-// checkOldCache protects the cache that is on the device, and the one that the state directory names.
-func (f *formatter) checkOldCache(ctx context.Context) error {
-	s := f.site
-	record, _ := ReadRecord(s.stateDir) // a damaged one is about to be replaced
-	if s.ssd != nil {
-		switch err := s.identify(); {
-		case err == nil:
-			if err := refuseIfNeeded(ctx, s); err != nil {
-				return err
-			}
-		case errors.Is(err, cache.ErrDamaged) && !f.Force:
-			return fmt.Errorf("%s holds a cache whose superblocks are damaged, so what its disks lack cannot be found. Nothing was changed. "+
-				"'ssdcached detach --cache-lost' says what is lost, and --force wipes it", s.path)
-		case !errors.Is(err, cache.ErrNoCache) && !errors.Is(err, cache.ErrDamaged):
-			return explainCache(s.path, err)
-		}
-	}
-	if record == nil || record.ID == s.header.ID {
-		return nil
-	}
-	old, err := record.find(ctx, s.stateDir, access{readOnly: true})
-	switch {
-	case err == nil:
-		defer old.close()
-		old.stateDir = s.stateDir
-		return refuseIfNeeded(ctx, old)
-	case f.Force || !record.mayBeDirty():
-		return nil
-	case s.ssd != nil && device.SameStorage(s.path, record.Path):
-		err = record.gone(s.path + " no longer holds it")
-	}
-	return fmt.Errorf("the state directory %s names a cache that may hold data which its disks lack. Nothing was changed: %w", s.stateDir, err)
-}
-
-// refuseIfNeeded fails if a cache has dirty data or a user.
-func refuseIfNeeded(ctx context.Context, s *site) error {
-	s.state = state.OpenReadOnly(s.stateDir)
-	report, err := s.inspect()
-	if err != nil {
-		return explainCache(s.path, err)
-	}
-	for i, info := range report.Volumes {
-		if usage := report.Usage[i]; usage.DirtyBytes > 0 {
-			return fmt.Errorf("the cache on %[1]s holds %[2]v of dirty data that the disk %[3]s lacks, and no flag wipes that. Nothing was changed. "+
-				"Run 'ssdcached drain --cache %[1]s' first, or if that disk is gone for good, 'ssdcached detach %[4]s --cache %[1]s --abandon'",
-				s.path, units.Size(usage.DirtyBytes), info.Path, info.Name)
-		}
-	}
-	for _, info := range report.Volumes {
-		if _, err := removeOrphan(ctx, ownerOf(s.key, info.ID), false); err != nil {
-			return err
-		}
-	}
-	return nil
-}
-
+// checkSignatures protects what else the cache device holds. A file is taken for someone's unless it is blank.
 func (f *formatter) checkSignatures(context.Context) error {
-	if f.site.ssd == nil {
+	s := f.site
+	if s.ssd == nil {
 		return nil
 	}
-	found, err := device.Probe(f.site.ssd)
+	found, err := device.Probe(s.ssd)
+	if err == nil && len(found) == 0 && s.ssd.IsFile() && s.key == "" {
+		var blank bool
+		if blank, err = s.ssd.Blank(); !blank {
+			found = []string{"data"}
+		}
+	}
 	if err != nil {
-		return fmt.Errorf("the cache device %s cannot be read: %w. Nothing was changed", f.site.path, err)
+		return fmt.Errorf("the cache device %s cannot be read: %w. Nothing was changed", s.path, err)
 	}
 	if f.foreign = len(found) > 0; f.foreign && !f.Force {
 		return fmt.Errorf("the cache device %s holds %s, which init would destroy. Nothing was changed. "+
-			"Check that --cache names the SSD, and add --force to wipe it", f.site.path, strings.Join(found, " and "))
+			"Check that --cache names the SSD, and add --force to wipe it", s.path, strings.Join(found, " and "))
 	}
 	return nil
 }
 
 func (f *formatter) openDisks(ctx context.Context) error {
 	for _, v := range f.Volumes {
-		disk, err := openNewDisk(ctx, v.Path)
+		disk, err := f.site.openNewDisk(ctx, v.Path)
 		if err != nil {
 			return err
 		}
@@ -211,15 +164,7 @@ func (f *formatter) checkSize(context.Context) error {
 }
 
 func (f *formatter) checkStateDir(context.Context) error {
-	dir := f.site.stateDir
-	err := os.MkdirAll(dir, 0o700)
-	if err == nil {
-		var trial *os.File
-		if trial, err = os.CreateTemp(dir, recordName); err == nil {
-			err = errors.Join(trial.Close(), os.Remove(trial.Name()))
-		}
-	}
-	if err != nil {
+	if err := f.site.stateDir.Prepare(); err != nil {
 		return fmt.Errorf("the state directory cannot be written: %w. Nothing was changed. Run this as root, or name another with --state-dir", err)
 	}
 	return nil
@@ -249,14 +194,14 @@ func (f *formatter) format(ctx context.Context) (err error) {
 	if err != nil {
 		return fmt.Errorf("the cache could not be made on %s: %w. The disks are untouched", s.path, err)
 	}
-	removeHandover(oldKey, s.path)
+	s.logs.Remove(oldKey, s.path)
 	f.result.Cache, f.result.SizeBytes, f.result.SetBytes = s.path, s.header.Capacity, s.header.SetSize
 	return nil
 }
 
 func (f *formatter) allocate(ctx context.Context) (err error) {
 	s := f.site
-	sparse, err := device.Preallocate(s.path, f.Layout.Size)
+	sparse, err := s.Preallocate(s.path, f.Layout.Size)
 	if err != nil {
 		return err
 	}
@@ -269,34 +214,35 @@ func (f *formatter) allocate(ctx context.Context) (err error) {
 	if s.ssd != nil {
 		s.close()
 	}
-	s.ssd, err = claim(ctx, s.path, device.Options{}, 0)
+	s.ssd, err = s.claim(ctx, s.path, device.Options{}, 0)
 	return err
 }
 
 // wipeEnds removes old signatures, by which udev would take the device for a filesystem or an array's member.
-func wipeEnds(ssd *device.File) error {
+func wipeEnds(ssd storage) error {
 	zeroes := device.Buffer(int(min(units.MiB, ssd.Size())))
 	_, first := ssd.WriteAt(zeroes, 0)
 	_, last := ssd.WriteAt(zeroes, ssd.Size()-int64(len(zeroes)))
 	return errors.Join(first, last)
 }
 
-func (f *formatter) attachAll() error {
+func (f *formatter) attachAll(ctx context.Context) error {
 	s := f.site
-	s.state, f.site = state.Open(s.stateDir), nil
-	d, err := open(s, f.options)
+	s.record, f.site = nil, nil
+	s.state, s.store = s.stateDir.Open(false)
+	d, err := open(ctx, s, f.options)
 	if err != nil {
 		return err
 	}
 	d.forgetOtherCaches()
 	for i, request := range f.Volumes {
 		var attached Attached
-		if _, attached, err = d.addVolume(f.disks[i], request); err != nil {
+		if _, attached, err = d.addVolume(ctx, f.disks[i], request); err != nil {
 			break
 		}
 		f.result.Volumes = append(f.result.Volumes, attached)
 	}
-	d.warnIf(d.udev.KeepOnly(d.names()), "old udev rules could not be removed")
+	d.warnIf(s.rules.KeepOnly(d.names()), "old udev rules could not be removed")
 	if unsaved := d.saveRecord(false); unsaved != nil {
 		f.result.Warnings = append(f.result.Warnings, "the state directory does not name the cache, so give every command --cache "+s.path)
 	}

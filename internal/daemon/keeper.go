@@ -4,13 +4,11 @@ import (
 	"encoding/json"
 	"fmt"
 	"slices"
-	"sync"
 	"sync/atomic"
 	"time"
 
 	"github.com/ssdcached/ssdcached/internal/await"
 	"github.com/ssdcached/ssdcached/internal/metrics"
-	"github.com/ssdcached/ssdcached/internal/state"
 )
 
 const (
@@ -25,7 +23,12 @@ type keeper struct {
 	stateErrors atomic.Int64
 	failing     atomic.Bool
 
-	saveMu      sync.Mutex
+	// recordIsAnothers says that the record is of a later copy of this cache. It stays until a disk is accepted.
+	recordIsAnothers atomic.Bool
+	// recordMisleads says that the record calls the cache stopped and can't be changed, so no write may be held.
+	recordMisleads atomic.Bool
+
+	saveLock    await.Lock // guards what follows
 	savedRecord *Record
 	savedTotals map[string]metrics.Totals
 }
@@ -71,30 +74,58 @@ func (d *Daemon) noteState(err error) error {
 	return err
 }
 
+// takeRecord follows the acceptance of a disk.
+func (d *Daemon) takeRecord() {
+	d.recordIsAnothers.Store(false)
+	_ = d.saveRecord(false) // logged
+}
+
 func (d *Daemon) saveRecord(final bool) error {
 	s := d.site
-	if s.state == nil {
+	if s.state == nil || d.recordIsAnothers.Load() {
 		return nil
 	}
-	d.saveMu.Lock()
-	defer d.saveMu.Unlock()
-	record := &Record{ID: s.header.ID, Path: s.path, Identity: s.ssd.Identity(), Key: s.key, StateDir: s.stateDir, Open: d.serving && !final, Saved: time.Now()}
-	for _, v := range d.list() {
-		info, usage := v.Info(), v.Usage()
-		record.Volumes = append(record.Volumes, RecordedVolume{info.ID, info.Name, info.Path, info.Identity, usage.DirtySince, usage.DirtyBytes})
-		v.recordedDirty.Store(!usage.DirtySince.IsZero())
-	}
+	d.saveLock.Lock()
+	defer d.saveLock.Unlock()
+	record := d.newRecord(final)
 	same := func(a, b RecordedVolume) bool {
 		return a.ID == b.ID && a.Path == b.Path && a.Identity == b.Identity && a.DirtySince.Equal(b.DirtySince)
 	}
-	if old := d.savedRecord; old != nil && !final && slices.EqualFunc(old.Volumes, record.Volumes, same) && isFile(s.stateDir+"/"+recordName) {
-		return nil
+	if old := d.savedRecord; old != nil && !final && slices.EqualFunc(old.Volumes, record.Volumes, same) {
+		if stored, _ := s.stateDir.Read(); stored != nil && stored.Saved.Equal(old.Saved) && !stored.Outdated {
+			return nil
+		}
 	}
-	err := d.noteState(record.write(s.stateDir))
+	err := d.noteState(s.stateDir.Write(record))
 	if err == nil {
 		d.savedRecord = record
 	}
+	// One that was saved in this run says that the cache is open, and so claims nothing.
+	misleads := err != nil && s.stateDir.Outdate() != nil && d.savedRecord == nil && d.serving
+	if d.recordMisleads.Swap(misleads) != misleads {
+		for _, v := range d.list() {
+			v.configure()
+		}
+	}
 	return err
+}
+
+func (d *Daemon) newRecord(final bool) *Record {
+	s := d.site
+	record := &Record{
+		ID: s.header.ID, Path: s.ssd.Place(), Identity: s.ssd.Identity(), DeviceBytes: s.ssd.Size(), Key: s.key, StateDir: s.stateDir.Path(),
+		Mark: d.cache.Mark(), Open: d.serving && !final, Saved: time.Now(),
+	}
+	if record.Path == s.ssd.Path() {
+		record.Path = s.path
+	}
+	for _, v := range d.list() {
+		info, stats := v.Info(), v.Stats()
+		doubted := v.inDoubt() || stats.Unflushed || stats.FlushFailed
+		record.Volumes = append(record.Volumes, RecordedVolume{info.ID, info.Name, info.Path, info.Identity, stats.DirtySince, stats.DirtyBytes, doubted})
+		v.recordedDirty.Store(!stats.DirtySince.IsZero())
+	}
+	return record
 }
 
 func volumeKey(cacheID string, volumeID int) string { return fmt.Sprint(cacheID, "/", volumeID) }
@@ -103,8 +134,8 @@ func (d *Daemon) saveCounters(final bool) {
 	if d.site.state == nil {
 		return
 	}
-	d.saveMu.Lock()
-	defer d.saveMu.Unlock()
+	d.saveLock.Lock()
+	defer d.saveLock.Unlock()
 	values, totals, changed := map[string][]byte{}, map[string]metrics.Totals{}, final
 	add := func(key string, now, origin metrics.Totals) {
 		values["counters/"+key], _ = json.Marshal(metrics.Ledger{Totals: now, Origin: origin, Final: final}) // plain data
@@ -113,7 +144,7 @@ func (d *Daemon) saveCounters(final bool) {
 	add(d.site.header.ID, d.totals(), d.ledger.Origin)
 	for _, v := range d.list() {
 		add(v.key, v.totals(), v.ledger.Origin)
-		if l := v.link.Load(); l != nil {
+		if l := v.disk(); l != nil {
 			if learned, err := l.power.MarshalPolicy(); err == nil {
 				values["policy/"+v.key] = learned
 			}
@@ -135,7 +166,7 @@ func (d *Daemon) loadLedger(key string) metrics.Ledger {
 }
 
 // load gives the zero value for what is absent or damaged: all of it can be done without.
-func load[T any](dir *state.Dir, name string) (value T) {
+func load[T any](dir stateValues, name string) (value T) {
 	if dir != nil {
 		if stored, err := dir.Get(name); err == nil && json.Unmarshal(stored, &value) == nil {
 			return value
@@ -146,7 +177,7 @@ func load[T any](dir *state.Dir, name string) (value T) {
 
 func (d *Daemon) put(values map[string][]byte) error {
 	if d.site.state == nil {
-		return fmt.Errorf("%s is not this cache's state directory", d.site.stateDir)
+		return fmt.Errorf("%s is not this cache's state directory", d.site.stateDir.Path())
 	}
 	return d.noteState(d.site.state.PutAll(values))
 }

@@ -4,21 +4,26 @@ import (
 	"context"
 	"errors"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/ssdcached/ssdcached/internal/device"
 	"github.com/ssdcached/ssdcached/internal/diskmodel"
-	"github.com/ssdcached/ssdcached/internal/drive"
 	"github.com/ssdcached/ssdcached/internal/state"
+	"github.com/ssdcached/ssdcached/pkg/cache"
 	"github.com/ssdcached/ssdcached/pkg/spindown"
 )
 
 // link is a volume's disk while it is present.
 type link struct {
-	file   *device.File
-	disk   watchedDisk // all I/O goes through this
-	drives *drive.Group
+	file   storage
+	facts  device.Facts // as it was found
+	ruling cache.Ruling // by which it was taken
+	disk   watchedDisk  // all I/O goes through this
+	drives drives
 	power  *spindown.Controller
+	// headWritten says that its UUIDs or partitions may have changed since they were read.
+	headWritten atomic.Bool
 
 	life    context.Context
 	stop    context.CancelFunc
@@ -26,8 +31,8 @@ type link struct {
 }
 
 // newLink takes over the file.
-func (v *volume) newLink(file *device.File) (*link, error) {
-	drives, err := drive.Open(file, v.driveOptions())
+func (v *volume) newLink(file storage, facts device.Facts) (*link, error) {
+	drives, err := v.d.site.Drives(file, v.driveOptions())
 	if err != nil {
 		_ = file.Close()
 		return nil, err
@@ -38,7 +43,8 @@ func (v *volume) newLink(file *device.File) (*link, error) {
 		_ = policy.UnmarshalBinary(v.learned) // it can be learned again
 	}
 	v.mu.Unlock()
-	l := &link{file: file, disk: watchedDisk{file, v, drives}, drives: drives}
+	l := &link{file: file, facts: facts, drives: drives}
+	l.disk = watchedDisk{file, v, l}
 	l.life, l.stop = context.WithCancel(context.Background())
 	l.power = spindown.NewController(drives, policy, spindown.Options{
 		Asleep: v.Resting() && drives.CannotStop() == "", AsleepSince: time.Now(),
@@ -60,12 +66,6 @@ func (l *link) close() {
 	l.stop()
 	_ = l.drives.Close()
 	_ = l.file.Close()
-}
-
-// vanished asks sysfs, not the disk.
-func (l *link) vanished() bool {
-	node, ok := l.file.Node()
-	return ok && (node.Size() == 0 || node.Whole().Attr("device/state") == "offline")
 }
 
 func (v *volume) woke(w spindown.Wake) {
@@ -91,18 +91,21 @@ func (v *volume) powerChanged(to spindown.State) {
 
 // watchedDisk times each request for the disk's health, and starts a drive that was found stopped.
 type watchedDisk struct {
-	*device.File
-	v      *volume
-	drives *drive.Group
+	storage
+	v *volume
+	l *link
 }
 
 func (w watchedDisk) do(kind diskmodel.Kind, offset, length int64, send func() error) error {
 	ticket := w.v.watcher.Start(time.Now(), kind, offset, length)
 	err := send()
+	if kind == diskmodel.Write && offset < headSize {
+		w.l.headWritten.Store(true)
+	}
 	if err != nil && !errors.Is(err, errors.ErrUnsupported) {
 		w.v.look.Raise()
 		// A second flush can succeed although the first lost data.
-		if w.drives.Revive() && kind != diskmodel.Flush {
+		if w.l.drives.Revive() && kind != diskmodel.Flush {
 			w.v.watcher.End(time.Now(), ticket, nil)
 			w.v.watcher.Rest()
 			ticket = w.v.watcher.Start(time.Now(), kind, offset, length)
@@ -116,7 +119,7 @@ func (w watchedDisk) do(kind diskmodel.Kind, offset, length int64, send func() e
 func (w watchedDisk) ReadAt(p []byte, offset int64) (n int, err error) {
 	defer w.v.diskReads.Add(1)
 	err = w.do(diskmodel.Read, offset, int64(len(p)), func() error {
-		n, err = w.File.ReadAt(p, offset)
+		n, err = w.storage.ReadAt(p, offset)
 		return err
 	})
 	return n, err
@@ -124,22 +127,22 @@ func (w watchedDisk) ReadAt(p []byte, offset int64) (n int, err error) {
 
 func (w watchedDisk) WriteAt(p []byte, offset int64) (n int, err error) {
 	err = w.do(diskmodel.Write, offset, int64(len(p)), func() error {
-		n, err = w.File.WriteAt(p, offset)
+		n, err = w.storage.WriteAt(p, offset)
 		return err
 	})
 	return n, err
 }
 
 func (w watchedDisk) WriteDurableAt(p []byte, offset int64) error {
-	return w.do(diskmodel.Write, offset, int64(len(p)), func() error { return w.File.WriteDurableAt(p, offset) })
+	return w.do(diskmodel.Write, offset, int64(len(p)), func() error { return w.storage.WriteDurableAt(p, offset) })
 }
 
-func (w watchedDisk) Flush() error { return w.do(diskmodel.Flush, 0, 0, w.File.Flush) }
+func (w watchedDisk) Flush() error { return w.do(diskmodel.Flush, 0, 0, w.storage.Flush) }
 
 func (w watchedDisk) Discard(offset, length int64) error {
-	return w.do(diskmodel.Write, offset, length, func() error { return w.File.Discard(offset, length) })
+	return w.do(diskmodel.Write, offset, length, func() error { return w.storage.Discard(offset, length) })
 }
 
 func (w watchedDisk) Zero(offset, length int64) error {
-	return w.do(diskmodel.Write, offset, length, func() error { return w.File.Zero(offset, length) })
+	return w.do(diskmodel.Write, offset, length, func() error { return w.storage.Zero(offset, length) })
 }

@@ -1,34 +1,34 @@
 package daemon
 
 import (
-	"encoding/json"
-	"errors"
+	"cmp"
 	"fmt"
-	"io"
-	"io/fs"
-	"os"
-	"path/filepath"
+	"slices"
+	"strings"
 	"time"
-)
 
-const (
-	recordName     = "cache.json"
-	maxRecordBytes = 1 << 20
+	"github.com/ssdcached/ssdcached/internal/base/identity"
+	"github.com/ssdcached/ssdcached/pkg/cache"
 )
 
 // Record is what a state directory knows of its cache. It leads to the cache device, and on the day
 // that is gone it is all that can say what was lost. It is a plain file, so that a person can read it.
 type Record struct {
-	ID       string `json:"id"`
-	Path     string `json:"path"`
-	Identity string `json:"identity"`
+	ID          string `json:"id"`
+	Path        string `json:"path"`
+	Identity    string `json:"identity"`
+	DeviceBytes int64  `json:"device_bytes,omitempty"`
 	// Key names the handover log and the ublk devices.
 	Key      string `json:"key"`
 	StateDir string `json:"state_dir"`
+	// Mark tells the cache from its earlier copies.
+	Mark identity.Mark `json:"mark,omitzero"`
 	// Open says that the cache was in use at Saved, so that the volumes may have taken writes since.
-	Open    bool             `json:"open"`
-	Saved   time.Time        `json:"saved"`
-	Volumes []RecordedVolume `json:"volumes"`
+	Open bool `json:"open"`
+	// Outdated says that a later record could not be written.
+	Outdated bool             `json:"outdated,omitempty"`
+	Saved    time.Time        `json:"saved"`
+	Volumes  []RecordedVolume `json:"volumes"`
 }
 
 // RecordedVolume is a volume's part of a Record.
@@ -40,82 +40,57 @@ type RecordedVolume struct {
 	// DirtySince is when the disk last had everything. It is zero if it had at Saved.
 	DirtySince time.Time `json:"dirty_since,omitzero"`
 	DirtyBytes int64     `json:"dirty_bytes"`
+	// Doubted says that the disk was refused, or had writes that no flush covered.
+	Doubted bool `json:"doubted,omitempty"`
 }
 
-// ReadRecord returns nil if the directory has no record.
-func ReadRecord(stateDir string) (*Record, error) {
-	path := filepath.Join(stateDir, recordName)
-	file, err := os.Open(path)
-	if errors.Is(err, fs.ErrNotExist) {
-		return nil, nil
-	} else if errors.Is(err, fs.ErrPermission) {
-		return nil, fmt.Errorf("%w: run this as root", err)
-	} else if err != nil {
-		return nil, err
+// Places says where a state directory's cache device and disks are now, without opening any. cache is empty if it has no record.
+func Places(stateDir string) (cache string, disks []string, err error) {
+	sys := hostSystem(stateDir, nil)
+	r, err := sys.stateDir.Read()
+	if r == nil {
+		return "", nil, err
 	}
-	defer file.Close()
-	record := new(Record)
-	if err := json.NewDecoder(io.LimitReader(file, maxRecordBytes)).Decode(record); err != nil || record.ID == "" || record.Path == "" {
-		return nil, fmt.Errorf("%s is damaged", path)
-	}
-	return record, nil
-}
-
-func (r *Record) write(stateDir string) error {
-	text, err := json.MarshalIndent(r, "", "  ")
-	if err != nil {
-		return err
-	}
-	if err := os.MkdirAll(stateDir, 0o700); err != nil {
-		return err
-	}
-	path := filepath.Join(stateDir, recordName)
-	file, err := os.OpenFile(path+".new", os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o600)
-	if err != nil {
-		return err
-	}
-	defer os.Remove(file.Name())
-	_, err = file.Write(append(text, '\n'))
-	if err := errors.Join(err, file.Sync(), file.Close()); err != nil {
-		return err
-	}
-	if err := os.Rename(file.Name(), path); err != nil {
-		return err
-	}
-	dir, err := os.Open(stateDir)
-	if err != nil {
-		return err
-	}
-	defer dir.Close()
-	return dir.Sync()
-}
-
-// Places says where the cache device and the disks are now, without opening any.
-func (r *Record) Places() (cache string, disks []string) {
-	last := func(paths []string) string { return paths[len(paths)-1] }
 	for _, v := range r.Volumes {
-		disks = append(disks, last(append([]string{""}, candidates(v.Identity, v.Path)...)))
+		disks = append(disks, sys.placeOf(v.Identity, v.Path))
 	}
-	return last(candidates(r.Identity, r.Path)), disks
+	return sys.placeOf(r.Identity, r.Path), disks, nil
 }
 
-// mayBeDirty reports whether the cache may hold what a disk lacks.
-func (r *Record) mayBeDirty() bool {
-	for _, v := range r.Volumes {
-		if r.Open || !v.DirtySince.IsZero() {
-			return true
-		}
-	}
-	return false
+// mayLack reports whether the cache may hold what a disk lacks.
+func (r *Record) mayLack(v RecordedVolume) bool {
+	return r.Open || r.Outdated || !v.DirtySince.IsZero()
 }
 
-// Exposure says what one of the record's disks lacks without the cache.
-func (r *Record) Exposure(v RecordedVolume) string {
+func (r *Record) mayBeDirty() bool { return slices.ContainsFunc(r.Volumes, r.mayLack) }
+
+func (r *Record) standing(found cache.Header, mayBeDirty bool) identity.Standing {
+	return identity.Cache{ID: identity.Compare(r.ID, found.ID), Life: found.Life, Recorded: r.Mark, MayBeDirty: mayBeDirty}.Judge().Standing
+}
+
+// exposure says what one of the record's disks lacks without the cache. The record may have been
+// restored from a backup, so it speaks only of its own time.
+func (sys *system) exposure(r *Record, v RecordedVolume) string {
+	now, found, _ := sys.byName(v.Identity, v.Path) // what can't be looked at is not found
+	disk := fmt.Sprintf("%s (%s)", v.Name, cmp.Or(now.Path, v.Path))
 	switch {
+	case r.Outdated:
+		return fmt.Sprintf("%s: what it lacks is unknown, as the state directory could not be written after %s", disk, when(r.Saved))
 	case !v.DirtySince.IsZero():
-		return fmt.Sprintf("%s (%s) lacks what was written since %s", v.Name, v.Path, when(v.DirtySince))
+		return fmt.Sprintf("%s lacks what was written since %s", disk, when(v.DirtySince))
 	case r.Open:
-		return fmt.Sprintf("%s (%s) had everything when last noted, but the daemon did not stop in good order: it may lack the last seconds of writes", v.Name, v.Path)
+		return fmt.Sprintf("%s: what it lacks is unknown, as the daemon did not stop in good order. Nothing was dirty at %s", disk, when(r.Saved))
+	case !found || v.Doubted:
+		return fmt.Sprintf("%s: what it lacks is unknown, as the disk is absent or in doubt. Nothing was dirty at %s", disk, when(r.Saved))
 	}
-	return fmt.Sprintf("%s (%s) has all its data", v.Name, v.Path)
+	return fmt.Sprintf("%s lacked nothing at %s, the last use that this state directory knows of", disk, when(r.Saved))
+}
+
+func (sys *system) cacheGone(r *Record, cause string) error {
+	var exposure strings.Builder
+	for _, v := range r.Volumes {
+		fmt.Fprintf(&exposure, "\n  %s", sys.exposure(r, v))
+	}
+	return fmt.Errorf("%w: %s. Without it:%s\nConnect it again, or name its new place with --cache. "+
+		"If it is gone for good, 'ssdcached detach --cache-lost' frees the disks", errCacheGone, cause, &exposure)
 }

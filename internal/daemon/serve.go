@@ -14,14 +14,16 @@ import (
 	"github.com/ssdcached/ssdcached/internal/advice"
 	"github.com/ssdcached/ssdcached/internal/config"
 	"github.com/ssdcached/ssdcached/internal/control"
-	"github.com/ssdcached/ssdcached/internal/device"
+	"github.com/ssdcached/ssdcached/internal/daemon/frontend"
 	"github.com/ssdcached/ssdcached/internal/gosched"
 	"github.com/ssdcached/ssdcached/internal/health"
 	"github.com/ssdcached/ssdcached/internal/metrics"
 	"github.com/ssdcached/ssdcached/internal/nbd"
 	"github.com/ssdcached/ssdcached/internal/reclaim"
+	"github.com/ssdcached/ssdcached/internal/udev"
 	"github.com/ssdcached/ssdcached/internal/uevent"
 	"github.com/ssdcached/ssdcached/internal/units"
+	"github.com/ssdcached/ssdcached/pkg/cache"
 	"github.com/ssdcached/ssdcached/pkg/ublk"
 )
 
@@ -56,11 +58,11 @@ func Serve(ctx context.Context, options ServeOptions) error {
 	}
 	defer server.Close()
 
-	s, err := locate(ctx, c, access{patience: claimPatience, settle: true})
+	s, err := locate(ctx, options.Options, access{patience: claimPatience, settle: true})
 	if err != nil {
 		return err
 	}
-	scrapes, err := checkPlace(s, options.Options)
+	scrapes, err := checkPlace(ctx, s, options.Options)
 	if err != nil {
 		s.close()
 		return err
@@ -68,15 +70,15 @@ func Serve(ctx context.Context, options ServeOptions) error {
 	if scrapes != nil {
 		defer scrapes.Close()
 	}
-	d, err := open(s, options.Options)
+	d, err := open(ctx, s, options.Options)
 	if err != nil {
 		return err
 	}
-	d.serving, d.version, d.control = true, options.Version, server
-	d.profile = advice.NewCollector(s.header.SetSize, s.header.Capacity, time.Now())
-	d.registry = metrics.NewRegistry(d.snapshot)
+	d.version, d.control, d.registry = options.Version, server, metrics.NewRegistry(d.snapshot)
+	d.frontend = frontend.Ublk{Rules: udev.New(s.stateDir.Path()), Log: d.log}
 	if c.NBD != "" {
-		d.nbd, d.nbdSocket = nbd.NewServer(d.log), absolute(c.NBD)
+		d.nbd, d.nbdSocket = nbd.NewServer(d.log, d.cache.Header().FirstName), absolute(c.NBD)
+		d.frontend = frontend.NBD{Server: d.nbd, Socket: d.nbdSocket}
 	}
 	d.settleMemory()
 	if err := reclaim.Guard(); err != nil && d.nbd == nil {
@@ -85,7 +87,11 @@ func Serve(ctx context.Context, options ServeOptions) error {
 	if d.nbd == nil {
 		d.monitor, _ = gosched.RelaxMonitor() // it is only for speed
 	}
-	if err := d.start(ctx, options.Disk, systemd.present); err != nil {
+	d.listen()
+	if err = d.start(ctx, options.Disk, systemd.present); err == nil {
+		err = d.listenForNBD()
+	}
+	if err != nil {
 		return errors.Join(err, d.stop(context.Background(), keepDirty, systemd))
 	}
 	if scrapes != nil {
@@ -101,7 +107,7 @@ func Serve(ctx context.Context, options ServeOptions) error {
 }
 
 // checkPlace refuses what would fail later, and takes the metrics' address.
-func checkPlace(s *site, options Options) (net.Listener, error) {
+func checkPlace(ctx context.Context, s *site, options Options) (net.Listener, error) {
 	c := options.Config
 	if c.NBD == "" {
 		if err := ublk.Probe(); err != nil {
@@ -109,8 +115,8 @@ func checkPlace(s *site, options Options) (net.Listener, error) {
 		}
 	}
 	for _, info := range s.header.Volumes {
-		if path, err := ublk.Find(context.Background(), ownerOf(s.key, info.ID)); err == nil && liesOn(s.stateDir, path) {
-			return nil, fmt.Errorf("the state directory %s is on the volume %s, so the daemon would wait for itself. Name another with --state-dir", s.stateDir, path)
+		if err := s.refuseStateOnVolume(ctx, info); err != nil {
+			return nil, err
 		}
 	}
 	if !s.ssd.Direct() {
@@ -129,9 +135,39 @@ func checkPlace(s *site, options Options) (net.Listener, error) {
 	return listener, nil
 }
 
-func liesOn(path, blockDevice string) bool {
-	stack, _ := device.Beneath(path)
-	return slices.Contains(stack, blockDevice)
+func (s *site) refuseStateOnVolume(ctx context.Context, info cache.VolumeInfo) error {
+	var on bool
+	path, err := s.orphans.Find(ctx, ownerOf(s.key, info.ID))
+	if path != "" {
+		on, err = s.liesOn(s.stateDir.Path(), path)
+	}
+	switch {
+	case err != nil:
+		return fmt.Errorf("%w. Nothing was changed", err)
+	case on:
+		return fmt.Errorf("the state directory %s is on the volume %s, so the daemon would wait for itself. Name another with --state-dir", s.stateDir.Path(), path)
+	}
+	return nil
+}
+
+// listen has the daemon hear of devices that come and go, and readies its answers to commands.
+func (d *Daemon) listen() {
+	if listener, err := uevent.Listen(); err == nil {
+		d.workers.Go(func() { d.followUevents(listener) })
+	} else {
+		d.log.Warn("uevents cannot be read, so a returning disk is found later", "error", err)
+	}
+	statusMethod.Handle(d.control, func(context.Context, control.None, func(control.None)) (control.Status, error) {
+		for _, v := range d.list() {
+			_ = v.CheckDisk() // a loss becomes the volume's problem
+		}
+		return d.status(), nil
+	})
+	for _, offer := range handlers {
+		offer(d)
+	}
+	health.Handle(d.control, d.monitored)
+	d.registry.MustRegister(health.Collector(d.monitored))
 }
 
 // start serves the volumes whose disks are present. If none can be served and only the user can mend that, it fails,
@@ -144,27 +180,14 @@ func (d *Daemon) start(ctx context.Context, choice DiskChoice, isService bool) e
 			return err
 		}
 	}
-	if listener, err := uevent.Listen(); err == nil {
-		d.workers.Go(func() { d.followUevents(listener) })
-	} else {
-		d.log.Warn("uevents cannot be read, so a returning disk is found later", "error", err)
-	}
-	statusMethod.Handle(d.control, func(context.Context, control.None, func(control.None)) (control.Status, error) {
-		return d.status(), nil
-	})
-	for _, offer := range handlers {
-		offer(d)
-	}
-	health.Handle(d.control, d.served)
-	d.registry.MustRegister(health.Collector(d.served))
-	volumes := d.list()
-	if d.nbd != nil && len(volumes) > 0 && d.nbd.Add(volumes[0].export()) == nil {
-		d.nbd.Remove(volumes[0].name) // it stays the default export, even if its disk is late
-	}
+	d.serving, d.profile = true, advice.NewCollector(d.site.header.SetSize, d.site.header.Capacity, time.Now())
 	d.planNumbers()
-	d.warnIf(d.udev.KeepOnly(d.names()), "old udev rules could not be removed")
+	if !d.recordIsAnothers.Load() {
+		d.warnIf(d.site.rules.KeepOnly(d.names()), "old udev rules could not be removed")
+	}
 	d.saveAll(false)
 
+	volumes := d.list()
 	outcomes := make(chan error, len(volumes))
 	for _, v := range volumes {
 		own := choice
@@ -173,10 +196,10 @@ func (d *Daemon) start(ctx context.Context, choice DiskChoice, isService bool) e
 		}
 		v.admin.Lock()
 		d.workers.Go(func() {
-			err := v.bringUp(d.life, own)
+			err := v.bringUp(d.life, attempt{DiskChoice: own})
 			v.admin.Unlock()
 			outcomes <- err
-			if v.detaching() {
+			if v.now().goal == leave {
 				v.look.Raise()
 			}
 			v.supervise()
@@ -191,7 +214,7 @@ func (d *Daemon) start(ctx context.Context, choice DiskChoice, isService bool) e
 	}
 	d.attachListed()
 	d.workers.Go(d.keepState)
-	return d.listenForNBD()
+	return nil
 }
 
 func gather(ctx context.Context, outcomes <-chan error, count int) (failures []error) {
@@ -212,9 +235,7 @@ func gather(ctx context.Context, outcomes <-chan error, count int) (failures []e
 
 // hasProspects reports whether the volume is served, or waits for a drive that may yet be plugged in.
 func (v *volume) hasProspects() bool {
-	v.mu.Lock()
-	defer v.mu.Unlock()
-	return v.device != "" || errors.Is(v.problem, errDiskAbsent) && strings.HasPrefix(v.Info().Path, "/dev/")
+	return v.served() != nil || errors.Is(v.now().why, errDiskAbsent) && isDevicePath(v.Info().Path)
 }
 
 func (d *Daemon) listenForNBD() error {

@@ -7,21 +7,15 @@ import (
 	"fmt"
 	"io/fs"
 	"os"
-	"path/filepath"
+	"slices"
 	"strings"
 	"syscall"
 	"time"
 
-	"github.com/ssdcached/ssdcached/internal/await"
-	"github.com/ssdcached/ssdcached/internal/config"
-	"github.com/ssdcached/ssdcached/internal/control"
+	"github.com/ssdcached/ssdcached/internal/base/identity"
 	"github.com/ssdcached/ssdcached/internal/device"
-	"github.com/ssdcached/ssdcached/internal/state"
 	"github.com/ssdcached/ssdcached/pkg/cache"
 )
-
-// claimPatience outlasts the I/O of a killed daemon, which holds its devices until that has ended.
-const claimPatience = 5 * time.Second
 
 var (
 	errNoCache   = errors.New("no cache is set up")
@@ -30,15 +24,15 @@ var (
 
 // site is a cache device that has been found and claimed, with its state directory.
 type site struct {
-	ssd    *device.File
+	*system
+	ssd    storage
 	path   string
-	header cache.Header
-	key    string // see keyOf
+	header cache.Header // as it was found
+	key    string       // see keyOf
 
-	stateDir string
-	state    *state.Dir // nil if the directory is not this cache's
-	record   *Record    // as it was found; nil if there was none of this cache
-	handover *handover
+	record *Record     // as it was found, even if of another cache; or nil
+	state  stateValues // nil if the directory is not this cache's
+	store  cache.Store // likewise
 }
 
 type access struct {
@@ -49,182 +43,201 @@ type access struct {
 }
 
 // locate finds the cache that the configuration or its state directory names.
-func locate(ctx context.Context, c *config.Config, how access) (*site, error) {
-	stateDir := control.Canonical(c.StateDir)
-	record, recordErr := ReadRecord(stateDir)
-	s, err := findCache(ctx, c.Cache, stateDir, record, recordErr, how)
+func locate(ctx context.Context, options Options, how access) (*site, error) {
+	sys := options.system()
+	record, recordErr := sys.stateDir.Read()
+	s, err := sys.findCache(ctx, options.Config.Cache, record, recordErr, how)
 	if err != nil {
 		return nil, err
 	}
-	s.stateDir = stateDir
-	switch entries, _ := os.ReadDir(stateDir); {
+	s.record = record
+	switch {
 	case record != nil && record.ID == s.header.ID:
-		s.record = record
-	case !how.settle && (record != nil || len(entries) == 0):
+	case !how.settle && (record != nil || sys.stateDir.Empty()):
 		return s, nil
 	case record != nil:
-		if err := record.refuseTakeover(stateDir, s); err != nil {
+		if err := s.refuseTakeover(); err != nil {
 			s.close()
 			return nil, err
 		}
 	}
-	if s.state = state.Open(stateDir); how.readOnly {
-		s.state = state.OpenReadOnly(stateDir)
-	}
+	s.state, s.store = sys.stateDir.Open(how.readOnly)
 	return s, nil
 }
 
-func findCache(ctx context.Context, given, stateDir string, record *Record, recordErr error, how access) (*site, error) {
+func (sys *system) findCache(ctx context.Context, given string, record *Record, recordErr error, how access) (*site, error) {
 	switch {
 	case given != "":
-		s, err := openSite(ctx, given, how)
-		if record != nil && absolute(given) == record.Path && isAbsent(err) {
-			return record.find(ctx, stateDir, how)
+		s, err := sys.openSite(ctx, given, how)
+		moved := err == nil && record != nil && s.header.ID != record.ID || isAbsent(err) || errors.Is(err, cache.ErrNoCache)
+		if record == nil || absolute(given) != record.Path || !moved {
+			return s, err
 		}
-		return s, err
+		// A path is only where to look first.
+		path, missing := sys.findRecorded(record)
+		if s != nil && errors.Is(missing, errCacheGone) {
+			return s, nil
+		} else if s != nil {
+			s.close()
+		}
+		if missing != nil {
+			return nil, missing
+		}
+		return sys.openSite(ctx, path, how)
 	case errors.Is(recordErr, fs.ErrPermission):
 		return nil, recordErr
 	case recordErr != nil:
 		return nil, fmt.Errorf("%w. No data is at risk: name the cache device with --cache SSD", recordErr)
 	case record == nil:
 		return nil, fmt.Errorf("%w in %s. Run 'ssdcached init', or name another directory with --state-dir. "+
-			"If the directory was lost, no data is: name the cache device with --cache SSD", errNoCache, stateDir)
+			"If the directory was lost, no data is: name the cache device with --cache SSD", errNoCache, sys.stateDir.Path())
 	}
-	return record.find(ctx, stateDir, how)
+	path, err := sys.findRecorded(record)
+	if err != nil {
+		return nil, err
+	}
+	return sys.openSite(ctx, path, how)
 }
 
-func isAbsent(err error) bool {
-	return errors.Is(err, fs.ErrNotExist) || errors.Is(err, syscall.ENXIO) || errors.Is(err, cache.ErrNoCache)
-}
-
-// find opens the record's cache, wherever it is now.
-func (r *Record) find(ctx context.Context, stateDir string, how access) (*site, error) {
-	cause := r.Path + " does not exist"
-	for _, path := range candidates(r.Identity, movedWith(r.Path, r.StateDir, stateDir), r.Path) {
-		// A name under /dev may have gone to a sleeping disk, which must not be read to find that out.
-		if identity, err := device.IdentityOf(path); err == nil && identity != r.Identity && !isFile(path) {
-			cause = path + " is now another device"
+// findRecorded says where the record's cache is now, or failing that an earlier copy of it. It claims nothing.
+func (sys *system) findRecorded(r *Record) (string, error) {
+	var fits func(device.Facts) bool
+	if !wasFile(r.Identity, r.Path) {
+		fits = func(facts device.Facts) bool {
+			return facts.Name != "" && facts.Name == r.Identity || facts.Size == r.DeviceBytes
+		}
+	}
+	found, failure := sys.lookFor([]string{movedWith(r.Path, r.StateDir, sys.stateDir.Path()), r.Path}, fits)
+	named := func(facts device.Facts) bool {
+		return facts.File || facts.Name == r.Identity && (facts.Trust != device.NoName || facts.Path == r.Path)
+	}
+	// The others may be sleeping disks, which are read only as a last resort.
+	slices.SortStableFunc(found, func(a, b device.Facts) int { return trueFirst(named(a), named(b)) })
+	cause, earlier := r.Path+" does not exist", ""
+	for _, facts := range found {
+		if !named(facts) && facts.Path == r.Path {
+			cause = facts.Path + " is now another device"
+		}
+		if !named(facts) && !fits(facts) {
 			continue
 		}
-		switch s, err := openSite(ctx, path, how); {
-		case err == nil && s.header.ID == r.ID:
-			return s, nil
+		switch header, err := sys.peek(facts.Path); {
+		case err == nil && header.ID == r.ID && r.standing(header, r.mayBeDirty()) == identity.Latest:
+			return facts.Path, nil
+		case err == nil && header.ID == r.ID:
+			earlier = facts.Path
+		case !named(facts):
 		case err == nil:
-			s.close()
-			cause = path + " holds another cache"
+			cause = facts.Path + " holds another cache"
 		case errors.Is(err, cache.ErrNoCache):
-			cause = path + " no longer holds a cache"
+			cause = facts.Path + " no longer holds a cache"
 		case !isAbsent(err):
-			return nil, err
+			failure = errors.Join(failure, explainHeader(facts.Path, err))
 		}
 	}
-	return nil, r.gone(cause)
+	switch {
+	case failure != nil:
+		return "", failure
+	case earlier != "":
+		return earlier, nil
+	}
+	return "", sys.cacheGone(r, cause)
 }
 
-func (r *Record) gone(cause string) error {
-	var exposure strings.Builder
-	for _, v := range r.Volumes {
-		fmt.Fprintf(&exposure, "\n  %s", r.Exposure(v))
+func trueFirst(a, b bool) int {
+	switch {
+	case a == b:
+		return 0
+	case a:
+		return -1
 	}
-	return fmt.Errorf("%w: %s. Without it:%s\nConnect it again, or name its new place with --cache. "+
-		"If it is gone for good, 'ssdcached detach --cache-lost' frees the disks", errCacheGone, cause, &exposure)
+	return 1
+}
+
+func (sys *system) peek(path string) (cache.Header, error) {
+	ssd, err := sys.Open(path, device.Options{ReadOnly: true})
+	if err != nil {
+		return cache.Header{}, err
+	}
+	defer ssd.Close()
+	return cache.Identify(ssd)
 }
 
 // refuseTakeover keeps a state directory from going to a new cache while its old one needs it.
-func (r *Record) refuseTakeover(stateDir string, next *site) error {
-	if len(r.Volumes) == 0 || absolute(next.path) == r.Path {
+func (s *site) refuseTakeover() error {
+	r := s.record
+	path, err := s.findRecorded(r)
+	evidence := identity.Cache{ID: identity.Differs, MayBeDirty: r.mayBeDirty(), Needed: len(r.Volumes) > 0 && !errors.Is(err, errCacheGone)}
+	switch {
+	case evidence.Judge().MayReplace:
 		return nil
-	}
-	old, err := r.find(context.Background(), stateDir, access{readOnly: true})
-	if err == nil {
-		old.close()
-	} else if errors.Is(err, errCacheGone) && !r.mayBeDirty() {
-		return nil
+	case err != nil:
+		return fmt.Errorf("%s is not the cache that the state directory %s belongs to. Nothing was changed: %w", s.path, s.stateDir.Path(), err)
 	}
 	return fmt.Errorf("the state directory %s belongs to the cache on %s, and %s is another. Nothing was changed. "+
-		"Give each cache a --state-dir of its own", stateDir, r.Path, next.path)
+		"Give each cache a --state-dir of its own", s.stateDir.Path(), path, s.path)
 }
 
-// candidates lists the places where a device may be, best first.
-func candidates(identity string, paths ...string) (list []string) {
-	if identity != "" && !strings.HasPrefix(identity, device.FilePrefix) {
-		if path, err := device.Find(identity); err == nil {
-			paths = append(paths, path)
-		}
+// standing says whether this cache is the last that the state directory knows to have served a disk.
+func (s *site) standing(info cache.VolumeInfo) identity.Standing {
+	r := s.record
+	if r == nil {
+		return identity.Latest
 	}
-	for _, path := range paths {
-		if path != "" {
-			list = append(list, path)
-		}
+	i := slices.IndexFunc(r.Volumes, func(v RecordedVolume) bool {
+		return r.ID == s.header.ID && v.ID == info.ID || v.Identity == info.Identity && (v.Identity != "" || v.Path == info.Path)
+	})
+	if i < 0 && r.ID != s.header.ID {
+		return identity.Latest
 	}
-	return list
+	return r.standing(s.header, i >= 0 && r.mayLack(r.Volumes[i]))
 }
 
-// movedWith gives the file that lies to newAnchor as path lay to oldAnchor, for a directory that was moved or copied whole.
-func movedWith(path, oldAnchor, newAnchor string) string {
-	relative, err := filepath.Rel(oldAnchor, path)
-	if moved := filepath.Join(newAnchor, relative); err == nil && moved != path && isFile(moved) {
-		return moved
-	}
-	return ""
+// rewound reports whether the cache is an earlier copy of the one on record.
+func (s *site) rewound() bool {
+	return s.record != nil && s.record.ID == s.header.ID && s.record.standing(s.header, false) != identity.Latest
 }
 
-func openSite(ctx context.Context, path string, how access) (*site, error) {
-	ssd, err := claim(ctx, path, device.Options{ReadOnly: how.readOnly}, how.patience)
+func (sys *system) openSite(ctx context.Context, path string, how access) (*site, error) {
+	ssd, err := sys.claim(ctx, path, device.Options{ReadOnly: how.readOnly}, how.patience)
 	if err != nil {
 		return nil, explainCache(path, err)
 	}
-	s := &site{ssd: ssd, path: absolute(path)}
-	if err = s.identify(); err == nil {
-		return s, nil
+	s := &site{system: sys, ssd: ssd, path: absolute(path)}
+	if err = s.identify(); err != nil {
+		s.close()
+		return nil, explainHeader(path, err)
 	}
-	s.close()
-	if errors.Is(err, cache.ErrDamaged) {
-		return nil, beyondSalvage(path, err)
-	}
-	return nil, explainCache(path, err)
+	return s, nil
 }
 
 func (s *site) identify() (err error) {
 	if s.header, err = cache.Identify(s.ssd); err == nil {
-		s.key = keyOf(s.header.ID, s.ssd)
+		s.key = keyOf(s.header.ID, s.ssd.Identity(), s.ssd.Path())
 	}
 	return err
 }
 
-// keyOf tells a cache from every other on the machine, copies of it included.
-func keyOf(id string, ssd *device.File) string {
-	identity := ssd.Identity()
-	if info, err := os.Stat(ssd.Path()); err == nil && identity == "" && ssd.IsFile() {
-		identity = fmt.Sprint(info.Sys().(*syscall.Stat_t).Ino)
-	}
-	sum := sha256.Sum256([]byte(id + "\x00" + identity))
-	return fmt.Sprintf("%x", sum[:12])
-}
-
-func claim(ctx context.Context, path string, options device.Options, patience time.Duration) (*device.File, error) {
-	options.Exclusive = true
-	for deadline := time.Now().Add(patience); ; {
-		file, err := device.Open(path, options)
-		if !errors.Is(err, device.ErrBusy) || time.Now().After(deadline) || await.Pause(ctx, 50*time.Millisecond) != nil {
-			return file, err
+// keyOf tells a cache from every other on the machine, copies of it included. It names what a
+// daemon leaves for the next, which may be of another release, so it must not change.
+func keyOf(id, name, path string) string {
+	if strings.HasPrefix(name, device.MapperPrefix) {
+		name = ""
+	} else if name == "" {
+		if info, err := os.Stat(path); err == nil && info.Mode().IsRegular() {
+			name = fmt.Sprint(info.Sys().(*syscall.Stat_t).Ino)
 		}
 	}
+	sum := sha256.Sum256([]byte(id + "\x00" + name))
+	return fmt.Sprintf("%x", sum[:12])
 }
 
 func (s *site) close() { _ = s.ssd.Close() }
 
-func (s *site) store() cache.Store {
-	if s.state == nil {
-		return nil
-	}
-	return s.state.Checkpoint()
-}
-
 // inspectOptions show the cache as Open would find it, and let nothing be changed.
 func (s *site) inspectOptions() (cache.Options, error) {
-	memory, err := s.copyHandover()
-	return cache.Options{Store: s.store(), Handover: memory}, err
+	memory, err := s.logs.Copy(s.key, s.path)
+	return cache.Options{Store: s.store, Handover: memory, Rewound: s.rewound()}, err
 }
 
 func (s *site) inspect() (cache.Report, error) {
@@ -258,20 +271,11 @@ func explainCache(path string, err error) error {
 		"if the device is failing, copy it with ddrescue and run 'ssdcached drain --cache COPY'", path, err)
 }
 
-func beyondSalvage(path string, err error) error {
+// explainHeader is explainCache for a failure that salvage can't get past.
+func explainHeader(path string, err error) error {
+	if !errors.Is(err, cache.ErrDamaged) {
+		return explainCache(path, err)
+	}
 	return fmt.Errorf("%s: %w, beyond salvage. Nothing was changed, but what the disks lack cannot be found again. "+
 		"'ssdcached detach --cache-lost' frees the disks and says what is lost", path, err)
-}
-
-// absolute keeps links, as those in /dev/disk/by-id are steadier than what they lead to.
-func absolute(path string) string {
-	if full, err := filepath.Abs(path); err == nil {
-		return full
-	}
-	return path
-}
-
-func isFile(path string) bool {
-	info, err := os.Stat(path)
-	return err == nil && info.Mode().IsRegular()
 }

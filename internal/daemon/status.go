@@ -6,11 +6,11 @@ import (
 	"fmt"
 	"os"
 
+	"github.com/ssdcached/ssdcached/internal/base/identity"
 	"github.com/ssdcached/ssdcached/internal/control"
 	"github.com/ssdcached/ssdcached/internal/device"
 	"github.com/ssdcached/ssdcached/internal/metrics"
 	"github.com/ssdcached/ssdcached/pkg/cache"
-	"github.com/ssdcached/ssdcached/pkg/ublk"
 )
 
 // statusMethod is no Command: it is answered while the daemon stops, and it never opens a cache for writing.
@@ -52,8 +52,11 @@ func (d *Daemon) cacheStatus() control.CacheStatus {
 	if status.Degraded = stats.Degraded; stats.Degraded {
 		status.Problems = append(status.Problems, "the cache device is failing, so requests go straight to the disks. Run 'ssdcached drain', then replace it")
 	}
+	if d.recordMisleads.Load() {
+		status.Problems = append(status.Problems, "no write is held on the SSD, as the state directory can't be told that the cache is in use")
+	}
 	if d.failing.Load() {
-		status.Problems = append(status.Problems, fmt.Sprintf("the state directory %s cannot be written. No data is at risk; make room there", d.site.stateDir))
+		status.Problems = append(status.Problems, fmt.Sprintf("the state directory %s cannot be written. No data is at risk; make room there", d.site.stateDir.Path()))
 	}
 	return status
 }
@@ -68,7 +71,7 @@ func (s *site) status(totals metrics.Totals) control.CacheStatus {
 func volumeStatus(info cache.VolumeInfo, usage cache.Usage, totals metrics.Totals) control.VolumeStatus {
 	totals = totals.Plus(metrics.OfVolume(cache.VolumeStats{}))
 	status := control.VolumeStatus{
-		Name: info.Name, Disk: info.Path, SizeBytes: info.Size, Detaching: info.Notes[noteDetaching] != "",
+		Name: info.Name, Disk: info.Path, SizeBytes: info.Size, Detaching: goalIn(info.Label) == leave,
 		CachedBytes: usage.CachedBytes, DirtyBytes: usage.DirtyBytes, DirtySince: usage.DirtySince,
 		Power: control.Power{State: "unknown", SpinUps: totals.SpinUps, Seconds: totals.Seconds}, Counters: totals.Counters,
 	}
@@ -92,7 +95,7 @@ func (d *Daemon) snapshot() metrics.Snapshot {
 }
 
 func stoppedStatus(ctx context.Context, options Options) (control.Status, error) {
-	s, err := locate(ctx, options.Config, access{readOnly: true, patience: claimPatience / 5})
+	s, err := locate(ctx, options, access{readOnly: true, patience: claimPatience / 5})
 	if err != nil {
 		return control.Status{}, err
 	}
@@ -108,7 +111,10 @@ func stoppedStatus(ctx context.Context, options Options) (control.Status, error)
 		volume := volumeStatus(info, usage, load[metrics.Ledger](s.state, "counters/"+volumeKey(s.header.ID, info.ID)).Totals)
 		settings := settingsOf(info.Label, options.Config, nil)
 		volume.Mode, volume.Settings = settings.Mode, settings.Text()
-		if path, err := ublk.Find(ctx, ownerOf(s.key, info.ID)); err == nil {
+		volume.Problems = s.doubts(info, usage)
+		if path, err := s.orphans.Find(ctx, ownerOf(s.key, info.ID)); err != nil {
+			volume.Problems = append(volume.Problems, err.Error())
+		} else if path != "" {
 			volume.Problems = append(volume.Problems, path+" and its users wait for the daemon. Run 'ssdcached serve'")
 		}
 		status.Volumes, status.DirtyBytes = append(status.Volumes, volume), status.DirtyBytes+usage.DirtyBytes
@@ -117,73 +123,14 @@ func stoppedStatus(ctx context.Context, options Options) (control.Status, error)
 	return status, nil
 }
 
-// CheckReport is what `check --json` prints.
-type CheckReport struct {
-	Cache string `json:"cache"`
-	// Damage says what is wrong with the metadata. The volumes' figures then count what can be saved.
-	Damage string `json:"damage,omitempty"`
-	// Stopped says that the cache was closed in good order.
-	Stopped  bool            `json:"stopped_in_order"`
-	Findings []string        `json:"findings"`
-	Volumes  []CheckedVolume `json:"volumes"`
-}
-
-// CheckedVolume is a volume's part of a CheckReport.
-type CheckedVolume struct {
-	Name        string `json:"name"`
-	Disk        string `json:"disk"`
-	CachedBytes int64  `json:"cached_bytes"`
-	DirtyBytes  int64  `json:"dirty_bytes"`
-	// Unreadable is dirty data that the cache device fails to read.
-	Unreadable []Extent `json:"unreadable"`
-}
-
-// Extent is bytes of a volume.
-type Extent struct {
-	Offset int64 `json:"offset"`
-	Length int64 `json:"length"`
-}
-
-// Check verifies a stopped cache and reads its dirty data. It writes nothing and touches no disk.
-func Check(ctx context.Context, options Options, progress func(done, total int64)) (CheckReport, error) {
-	if control.Running(options.Config.StateDir) && !servesAnother(ctx, options) {
-		return CheckReport{}, errors.New("the daemon is running, and only a stopped cache can be checked. Stop it first, or see 'ssdcached status'")
+// doubts lists what is known to stand between a stopped volume and its disk.
+func (s *site) doubts(info cache.VolumeInfo, usage cache.Usage) []string {
+	refusal := refusalIn(info.Label)
+	if refusal.Cause == identity.NoCause && max(standingIn(info.Label), s.standing(info)) == identity.BehindLoss {
+		refusal = storedRefusal{Cause: identity.OldCache, Path: info.Path}
 	}
-	s, err := locate(ctx, options.Config, access{readOnly: true, patience: claimPatience})
-	if err != nil {
-		return CheckReport{}, err
+	if refusal.Cause == identity.NoCause {
+		return nil
 	}
-	defer s.close()
-	check := func(salvage bool) (cache.Report, error) {
-		inspect, err := s.inspectOptions()
-		if err != nil {
-			return cache.Report{}, err
-		}
-		inspect.Salvage = salvage
-		return cache.Check(ctx, s.ssd, inspect, progress)
-	}
-	result := CheckReport{Cache: s.path, Findings: []string{}, Volumes: []CheckedVolume{}}
-	report, err := check(false)
-	if errors.Is(err, cache.ErrDamaged) {
-		result.Damage = err.Error()
-		if report, err = check(true); errors.Is(err, cache.ErrDamaged) {
-			return result, beyondSalvage(s.path, err)
-		}
-	}
-	if interrupted(err) {
-		return result, errors.New("the check was interrupted. Nothing was changed")
-	} else if err != nil {
-		return result, explainCache(s.path, err)
-	}
-	result.Stopped, result.Findings = report.Stopped, append(result.Findings, report.Findings...)
-	for i, info := range report.Volumes {
-		volume := CheckedVolume{info.Name, info.Path, report.Usage[i].CachedBytes, report.Usage[i].DirtyBytes, []Extent{}}
-		for _, lost := range report.Unreadable {
-			if lost.Volume == info.Name {
-				volume.Unreadable = append(volume.Unreadable, Extent(lost.Range))
-			}
-		}
-		result.Volumes = append(result.Volumes, volume)
-	}
-	return result, nil
+	return []string{explainer{info: info, usage: usage, ssd: s.path}.refusal(refusal, "", false)}
 }

@@ -7,8 +7,8 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/ssdcached/ssdcached/internal/daemon/frontend"
 	"github.com/ssdcached/ssdcached/internal/units"
-	"github.com/ssdcached/ssdcached/pkg/ublk"
 )
 
 const (
@@ -74,7 +74,7 @@ func (d *Daemon) windDown(ctx context.Context, kind stopKind) error {
 			return fmt.Errorf("%w. No write is lost, but the disk may lack some. Run 'ssdcached serve' or 'ssdcached drain'", err)
 		}
 		switch dirty := v.Usage().DirtyBytes; {
-		case v.removed:
+		case v.now().over():
 		case kind == drainFirst:
 			return v.drainToStop(ctx)
 		case dirty > 0:
@@ -90,30 +90,33 @@ func (d *Daemon) windDown(ctx context.Context, kind stopKind) error {
 
 // endService returns once no request can arrive. A device that is in use stays, and waits for the next daemon.
 func (v *volume) endService(kind stopKind) error {
-	if v.ublk == nil {
+	served := v.served()
+	if served == nil {
 		return nil
 	}
 	if kind != handOver {
 		err := v.withdraw(context.Background())
 		if err == nil {
 			return nil
-		} else if !errors.Is(err, ublk.ErrInUse) {
+		} else if !errors.Is(err, frontend.ErrInUse) {
 			v.d.log.Warn("the device could not be removed", "volume", v.name, "error", err)
 		} else {
-			v.d.log.Warn("the device is still in use, so it stays. Its users wait until 'ssdcached serve' runs again", "volume", v.name, "device", v.ublk.Path())
+			v.d.log.Warn("the device is still in use, so it stays. Its users wait until 'ssdcached serve' runs again", "volume", v.name, "device", served.Address())
 		}
 	}
-	ctx, cancel := context.WithTimeout(context.Background(), kernelPatience)
-	defer cancel()
-	return v.ublk.Leave(ctx)
+	return served.Leave(context.Background())
 }
 
+// drainToStop fails unless the device at the disk's place has everything. A drive that lacks nothing may be unplugged or in use.
 func (v *volume) drainToStop(ctx context.Context) error {
-	if dirty := v.Usage().DirtyBytes; dirty > 0 {
-		v.d.log.Info("writing dirty data back; interrupt again to leave it in the cache", "volume", v.name, "dirty", units.Size(dirty))
-		if err := v.connect(ctx, DiskChoice{}); err != nil {
-			return err
-		}
+	stats := v.Stats()
+	if stats.DirtyBytes > 0 {
+		v.d.log.Info("writing dirty data back; interrupt again to leave it in the cache", "volume", v.name, "dirty", units.Size(stats.DirtyBytes))
+	}
+	err := v.connect(ctx, attempt{unasked: true})
+	unplugged := errors.Is(err, errDiskAbsent) && isDevicePath(v.Info().Path) && stats.DirtyBytes == 0
+	if err != nil && !unplugged && !v.owesNothingTo(err) {
+		return err
 	}
 	return v.drain(ctx, nil)
 }

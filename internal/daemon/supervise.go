@@ -5,12 +5,13 @@ import (
 	"errors"
 	"io/fs"
 	"strings"
+	"syscall"
 	"time"
 
 	"github.com/ssdcached/ssdcached/internal/await"
-	"github.com/ssdcached/ssdcached/internal/device"
+	"github.com/ssdcached/ssdcached/internal/base/identity"
+	"github.com/ssdcached/ssdcached/internal/daemon/frontend"
 	"github.com/ssdcached/ssdcached/internal/uevent"
-	"github.com/ssdcached/ssdcached/pkg/ublk"
 )
 
 const (
@@ -20,34 +21,37 @@ const (
 )
 
 // bringUp connects the volume and serves it. The caller holds admin.
-func (v *volume) bringUp(ctx context.Context, choice DiskChoice) error {
-	d, had := v.d, v.link.Load() != nil
-	err := v.connect(ctx, choice)
-	if err != nil {
-		// A mounted filesystem is better off with hits than with waiting, unless the cache may be
-		// out of date, or a mistake that is quickly mended would turn its misses into errors.
-		betterWait := needsChoice(err) || errors.Is(err, device.ErrBusy) || choice.Path != ""
-		if d.serving && d.nbd == nil && !betterWait && v.servedAt() == "" && v.waiting(ctx) {
-			return errors.Join(err, v.expose(ctx))
+func (v *volume) bringUp(ctx context.Context, try attempt) error {
+	d, had := v.d, v.disk()
+	if err := v.connect(ctx, try); err != nil {
+		if !d.serving || !d.frontend.Resumes() || v.served() != nil || try.Path != "" || !v.hitsBeatWaiting(err) {
+			return err
 		}
-		return err
+		if orphan, failure := v.orphan(ctx); orphan == "" {
+			return errors.Join(err, failure)
+		}
+		return errors.Join(err, v.expose(ctx))
 	}
 	if !d.serving {
 		return nil
 	}
-	if path := v.link.Load().file.Path(); !had {
-		d.workers.Go(func() { d.warnIf(d.udev.Hide(v.name, path), "the bare disk is not hidden") })
-		if v.servedAt() != "" {
-			d.log.Info("the disk is back", "volume", v.name, "disk", path)
-		}
-		if v.ublk != nil {
-			d.warnIf(d.udev.Reprobe(v.ublk.Number()), "udev was not told to look at the volume again")
-		}
+	if l, served := v.disk(), v.served(); l != nil && l != had && served != nil {
+		d.log.Info("the disk is back", "volume", v.name, "disk", l.file.Path())
+		d.warnIf(served.Reprobe(), "udev was not told to look at the volume again")
 	}
-	if v.detaching() && !v.waiting(ctx) {
-		return nil // a new user would hold up the detach
+	if v.now().goal == leave {
+		if orphan, err := v.orphan(ctx); orphan == "" {
+			return err // a new user would hold up the detach
+		}
 	}
 	return v.expose(ctx)
+}
+
+// hitsBeatWaiting reports whether a mount that waits is better off served without the disk. It is not
+// if the cache may be out of date, or if a mistake that is quickly mended would turn its misses into errors.
+func (v *volume) hitsBeatWaiting(failure error) bool {
+	refusal, _ := errors.AsType[refusalError](failure)
+	return !v.inDoubt() && (errors.Is(failure, errDiskAbsent) || refusal.cause == identity.Stranger || errors.Is(failure, syscall.EIO))
 }
 
 // supervise follows the volume's disk as it goes and returns, and completes a detach that had to wait.
@@ -57,11 +61,10 @@ func (v *volume) supervise() {
 	v.d.workers.Go(func() { v.keepTap(ctx) })
 	for {
 		var retry <-chan time.Time
-		if v.link.Load() == nil || v.servedAt() == "" {
-			retry = time.After(connectInterval)
-		}
-		if v.detaching() {
+		if now := v.now(); now.goal == leave {
 			retry = time.After(detachInterval)
+		} else if now.stage != online || v.served() == nil {
+			retry = time.After(connectInterval)
 		}
 		select {
 		case <-ctx.Done():
@@ -79,28 +82,20 @@ func (v *volume) supervise() {
 func (v *volume) tend(ctx context.Context) bool {
 	v.admin.Lock()
 	defer v.admin.Unlock()
-	if v.removed || v.halfRemoved != nil || ctx.Err() != nil {
+	before := v.now()
+	if before.over() || ctx.Err() != nil {
 		return false
 	}
-	if l := v.link.Load(); l != nil && l.vanished() {
-		v.d.log.Error("the disk has vanished. Hits are still served, and dirty data is kept until it returns", "volume", v.name, "disk", l.file.Path())
-		v.disconnect()
+	if err := v.bringUp(ctx, attempt{unasked: true}); err != nil && ctx.Err() == nil && (before.why == nil || cause(before.why) != cause(err)) {
+		v.d.log.Warn(err.Error())
 	}
-	v.mu.Lock()
-	before := v.problem
-	v.mu.Unlock()
-	// Each look at a changed disk would keep it awake.
-	if !needsChoice(before) {
-		if err := v.bringUp(ctx, DiskChoice{}); err != nil && ctx.Err() == nil && (before == nil || cause(before) != cause(err)) {
-			v.d.log.Warn(err.Error())
+	v.followContentsIfUp(ctx)
+	if v.now().goal == leave && v.disk() != nil {
+		if err := v.remove(ctx, false); err != nil && !errors.Is(err, frontend.ErrInUse) {
+			v.report(err)
 		}
 	}
-	if v.detaching() {
-		if err := v.remove(ctx, false); err != nil && !errors.Is(err, ublk.ErrInUse) && v.link.Load() != nil {
-			v.setProblem(err)
-		}
-	}
-	return !v.removed
+	return !v.now().over()
 }
 
 // cause leaves out the figures and advice that follow the first sentence.

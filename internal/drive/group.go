@@ -180,6 +180,14 @@ func (g *Group) Woken() bool { return anyOf(g.layout.Load().stoppable(), (*membe
 // Activity reads the kernel's counters.
 func (g *Group) Activity() spindown.Activity { return g.layout.Load().meter.read() }
 
+// AsOurs runs a program of ours that reads the disk by itself, which must not count as another's use.
+func (g *Group) AsOurs(read func()) {
+	meter := g.layout.Load().meter
+	meter.excuse(1)
+	defer meter.excuse(-1)
+	read()
+}
+
 // Revive is for after an I/O error on the disk. It starts any SCSI drive that someone has stopped, and tells whether
 // there was one, so that the I/O is worth repeating at once. Concurrent calls share one attempt.
 func (g *Group) Revive() bool {

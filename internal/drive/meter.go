@@ -27,6 +27,7 @@ type meter struct {
 	highWater map[foreignSource]int64
 	suspended time.Duration
 	resumes   uint64
+	excused   int // readers of ours that go past bytesRead
 }
 
 type foreignSource struct {
@@ -106,8 +107,18 @@ func (m *meter) read() spindown.Activity {
 func (m *meter) note(source foreignSource, sectors int64) {
 	if most, known := m.highWater[source]; !known || sectors > most {
 		m.highWater[source] = sectors
-		m.activity.Foreign++
+		if m.excused == 0 {
+			m.activity.Foreign++
+		}
 	}
+}
+
+// excuse counts what came before as it stands, and then changes the number of excused readers.
+func (m *meter) excuse(change int) {
+	m.read()
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	m.excused += change
 }
 
 func (m *member) sectorsTouched() int64 {

@@ -59,7 +59,7 @@ func TestWithLibnbd(t *testing.T) {
 	if err := os.WriteFile("source", source, 0o600); err != nil {
 		t.Fatal(err)
 	}
-	s := NewServer(nil)
+	s := NewServer(nil, "")
 	m := addExport(t, s, "films", len(source))
 	m.data[len(source)-1] = 1
 	addExport(t, s, "music", 4096)

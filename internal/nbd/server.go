@@ -67,14 +67,15 @@ type Server struct {
 }
 
 // NewServer returns a server without exports. It logs clients that break the protocol, if log is not nil.
-func NewServer(log *slog.Logger) *Server {
+// A client that names no export gets the one called fallback, or if that is empty, the first ever added.
+func NewServer(log *slog.Logger, fallback string) *Server {
 	if log == nil {
 		log = slog.New(slog.DiscardHandler)
 	}
-	return &Server{log: log, connections: map[*connection]*export{}}
+	return &Server{log: log, fallback: fallback, connections: map[*connection]*export{}}
 }
 
-// Add offers an export. The first ever added is the default one. No other takes its place when it
+// Add offers an export. No other takes the default one's place when it
 // is removed, so that a client that reconnects never gets a different device.
 func (s *Server) Add(e Export) error {
 	if e.SectorSize == 0 {

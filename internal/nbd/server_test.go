@@ -162,7 +162,7 @@ func (c client) wantHangUp() {
 }
 
 func TestEveryCommandReachesTheBackend(t *testing.T) {
-	s := NewServer(nil)
+	s := NewServer(nil, "")
 	m := addExport(t, s, "a", 1<<20)
 	c := connect(t, s, "")
 	ones := bytes.Repeat([]byte{1}, 1536)
@@ -183,7 +183,7 @@ func TestEveryCommandReachesTheBackend(t *testing.T) {
 }
 
 func TestBadRequestsFailAndTheConnectionLivesOn(t *testing.T) {
-	s := NewServer(nil)
+	s := NewServer(nil, "")
 	m := addExport(t, s, "a", 1<<20)
 	m.hook = func(offset int64) error { return map[int64]error{8192: errors.New("bad block")}[offset] }
 	c := connect(t, s, "a")
@@ -202,7 +202,7 @@ func TestBadRequestsFailAndTheConnectionLivesOn(t *testing.T) {
 }
 
 func TestTheDefaultExportNeverChanges(t *testing.T) {
-	s := NewServer(nil)
+	s := NewServer(nil, "")
 	addExport(t, s, "first", 1024)
 	addExport(t, s, "second", 2048)
 	size := func(name string) int64 { return greet(t, s, handshakeFixedNewstyle).choose(name) }
@@ -219,7 +219,7 @@ func TestTheDefaultExportNeverChanges(t *testing.T) {
 }
 
 func TestOldClientsChooseByExportName(t *testing.T) {
-	s := NewServer(nil)
+	s := NewServer(nil, "")
 	addExport(t, s, "a", 4096)
 	for flags, padding := range map[uint32]int{0: 124, handshakeNoZeroes: 0} {
 		c := greet(t, s, flags)
@@ -233,7 +233,7 @@ func TestOldClientsChooseByExportName(t *testing.T) {
 
 func TestStuckRequestsDelayNeitherOthersNorRemoval(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		s := NewServer(nil)
+		s := NewServer(nil, "")
 		disk := make(chan struct{})
 		addExport(t, s, "a", 1<<20).hook = func(offset int64) error {
 			if offset > 0 {
@@ -264,7 +264,7 @@ func TestStuckRequestsDelayNeitherOthersNorRemoval(t *testing.T) {
 
 func TestMemoryIsBoundedForEachExport(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		s := NewServer(nil)
+		s := NewServer(nil, "")
 		var begun atomic.Int32
 		disk := make(chan struct{})
 		addExport(t, s, "stuck", maxPayload).hook = func(int64) error { begun.Add(1); <-disk; return io.EOF }
@@ -287,7 +287,7 @@ func TestMemoryIsBoundedForEachExport(t *testing.T) {
 
 func TestStalledClientsAreDroppedAndIdleOnesKept(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		s := NewServer(nil)
+		s := NewServer(nil, "")
 		m := addExport(t, s, "a", 4096)
 		silent, halfway, idle := greet(t, s, 0), connect(t, s, "a"), connect(t, s, "a")
 		halfway.write(append(request{command: commandWrite, length: 512}.encode(), 1, 2, 3))
@@ -316,7 +316,7 @@ func FuzzClient(f *testing.F) {
 		request{command: commandRead, offset: 512, length: 1024}.encode(), request{command: commandZeroes, length: 512}.encode()))
 	f.Add(slices.Concat(encode(uint32(0), uint64(magicOption), uint32(optionExportName), uint32(0)), request{command: commandTrim, length: 512}.encode()))
 	f.Fuzz(func(t *testing.T, sent []byte) {
-		s := NewServer(nil)
+		s := NewServer(nil, "")
 		addExport(t, s, "a", 8192)
 		pipe, _ := net.Pipe()
 		_ = newConnection(replay{pipe, bytes.NewReader(sent)}).serve(s)

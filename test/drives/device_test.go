@@ -33,10 +33,10 @@ func holds(t *testing.T, path, want string) {
 
 func foundByIdentity(t *testing.T, path, prefix string) {
 	t.Helper()
-	identity, err := device.IdentityOf(path)
+	facts, err := device.Look(path)
 	must(t, err)
-	if found, err := device.Find(identity); found != path || !strings.HasPrefix(identity, prefix) {
-		t.Errorf("%s is %q, found as %q, %v", path, identity, found, err)
+	if facts.Trust != device.OwnName || !strings.HasPrefix(facts.Name, prefix) {
+		t.Errorf("%s is %+v", path, facts)
 	}
 }
 

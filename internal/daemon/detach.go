@@ -1,0 +1,139 @@
+package daemon
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/ssdcached/ssdcached/internal/base/identity"
+	"github.com/ssdcached/ssdcached/internal/daemon/frontend"
+	"github.com/ssdcached/ssdcached/internal/device"
+)
+
+// DetachRequest names the volume to remove.
+type DetachRequest struct {
+	Volume string     `json:"volume"`
+	Disk   DiskChoice `json:"disk"`
+	// Abandon drops the dirty data that cannot be written back.
+	Abandon bool `json:"abandon"`
+}
+
+// Detached is the outcome of Detach.
+type Detached struct {
+	Drained
+	// Pending says that the volume is in use. It is drained, and is removed when its last user leaves.
+	Pending   bool   `json:"pending"`
+	LostSince string `json:"lost_since,omitempty"`
+	// Listed names the configuration file that would attach the disk again.
+	Listed string `json:"listed_in,omitempty"`
+}
+
+var errDetached = errors.New("the volume has just been detached")
+
+// Detach gives a disk back.
+var Detach = command("detach", func(d *Daemon, ctx context.Context, request DetachRequest, send func(Progress)) (result Detached, err error) {
+	v, err := d.find(request.Volume)
+	if request.Volume == "" && request.Disk.Path != "" {
+		v, err = d.assign(request.Disk.Path, d.list())
+	}
+	if err != nil {
+		return result, err
+	}
+	v.admin.Lock()
+	defer v.admin.Unlock()
+	if v.now().stage == removed {
+		return result, errDetached
+	}
+	before := v.beforeDrain()
+	unchecked, err := v.prepareDetach(ctx, request, newTally([]*volume{v}, send).of(v))
+	if err != nil {
+		if l := v.disk(); l != nil && l.ruling.Cause == identity.HasGrown && v.now().goal == stay {
+			v.disconnect() // it was taken only to be drained
+		}
+		return result, err
+	}
+	result.Drained = v.drained(ctx, before, unchecked)
+	if usage := v.Usage(); request.Abandon && usage.DirtyBytes > 0 {
+		result.LostBytes = usage.DirtyBytes
+	}
+	if result.LostBytes > 0 {
+		result.LostSince = when(before.DirtySince)
+	}
+	if listed, ok := d.config.Load().Volume(v.name); ok && listed.Backing != "" {
+		result.Listed = d.config.Load().Path
+	}
+	err = v.remove(ctx, request.Abandon)
+	if result.Pending = errors.Is(err, frontend.ErrInUse); result.Pending {
+		v.look.Raise()
+		return result, nil
+	}
+	result.Device = ""
+	return result, err
+})
+
+// prepareDetach leaves the volume passing requests through to a disk that has everything, or as much
+// as it will take. unchecked says why the disk could not be vouched for, where that is no obstacle.
+func (v *volume) prepareDetach(ctx context.Context, request DetachRequest, progress func(int64)) (unchecked, err error) {
+	if v.served() == nil {
+		if err := v.removeOrphan(ctx, request.Abandon); err != nil {
+			return nil, err
+		}
+	} else if request.Abandon {
+		if err := v.withdraw(ctx); err != nil {
+			return nil, fmt.Errorf("volume %s: %w. Nothing was changed. Unmount it, or end its clients, first", v.name, err)
+		}
+		v.look.Raise() // to serve it again, should the rest fail
+	}
+	unchecked = v.connect(ctx, attempt{DiskChoice: request.Disk, toDetach: true})
+	givesUp := request.Abandon && request.Disk.Path == "" && (!errors.Is(unchecked, device.ErrBusy) || v.Usage().DirtyBytes == 0)
+	if unchecked != nil && !givesUp && !v.owesNothingTo(unchecked) {
+		return nil, unchecked
+	}
+	// Durable first: after a kill, the next daemon must neither cache for this volume nor strand its mount.
+	if v.served() != nil {
+		v.d.warnIf(v.aim(leave), "the detach could not be noted")
+		v.look.Raise()
+	}
+	err = v.drain(ctx, progress)
+	if err != nil && (!request.Abandon || ctx.Err() != nil) {
+		return nil, err
+	}
+	return cmp.Or(unchecked, err), nil
+}
+
+// remove takes the volume out of the cache, or returns frontend.ErrInUse. The caller holds admin.
+func (v *volume) remove(ctx context.Context, abandon bool) error {
+	d := v.d
+	if err := v.withdraw(ctx); err != nil {
+		return err
+	}
+	if !abandon {
+		if orphan, err := v.orphan(ctx); err != nil {
+			return err
+		} else if orphan != "" {
+			return frontend.ErrInUse
+		}
+		if err := v.drain(ctx, nil); err != nil {
+			return err
+		}
+	}
+	v.disconnect()
+	if err := v.Abandon(); err != nil {
+		err = fmt.Errorf("volume %s is no longer served, but the cache device could not note that: %w. Stop the daemon, and run 'ssdcached detach --cache-lost'", v.name, err)
+		v.enter(stranded, nil, err)
+		return err
+	}
+	v.enter(removed, nil, nil)
+	v.look.Raise()
+	d.listMu.Lock()
+	d.volumes = slices.DeleteFunc(d.volumes, func(other *volume) bool { return other == v })
+	d.listMu.Unlock()
+	// Both are logged, and neither matters to the data.
+	_ = d.saveRecord(false)
+	_ = d.put(map[string][]byte{"counters/" + v.key: nil, "policy/" + v.key: nil, "pins/" + v.key: nil})
+	v.reveal()
+	d.log.Info("detached", "volume", v.name, "disk", v.Info().Path)
+	return nil
+}

@@ -1,0 +1,136 @@
+package frontend
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/ssdcached/ssdcached/internal/device"
+	"github.com/ssdcached/ssdcached/internal/udev"
+	"github.com/ssdcached/ssdcached/pkg/ublk"
+)
+
+const (
+	// kernelPatience bounds a step that waits for a device's requests or users.
+	kernelPatience = 90 * time.Second
+	removePatience = 10 * time.Second
+)
+
+// Ublk offers volumes as /dev/ublkbN, and finds those that were left behind.
+type Ublk struct {
+	Rules udev.Rules
+	Log   *slog.Logger
+}
+
+// Resumes is true: the kernel holds a device's requests until a daemon takes it over.
+func (Ublk) Resumes() bool { return true }
+
+// Offer takes over the volume's device, or makes one.
+func (u Ublk) Offer(ctx context.Context, v Volume) (Device, error) {
+	ctx, cancel := context.WithTimeout(ctx, kernelPatience)
+	defer cancel()
+	served, err := open(ctx, v)
+	if err != nil {
+		return nil, err
+	}
+	if err := u.Rules.Name(v.Name, served.Number()); err != nil {
+		u.Log.Warn("the link in /dev/ssdcached could not be made", "error", err)
+	}
+	if err := served.Start(ctx, v.NewHandler(served.Tags())); err != nil {
+		if !served.TakenOver() {
+			u.Rules.Unname(v.Name, served.Number())
+		}
+		return nil, err
+	}
+	go func() {
+		if <-served.Done(); served.Err() != nil {
+			v.OnFailure(served.Err())
+		}
+	}()
+	return blockDevice{served, u.Rules, v.Name}, nil
+}
+
+func open(ctx context.Context, v Volume) (*ublk.Device, error) {
+	shape := ublk.Config{
+		Owner: uint64(v.Owner), Number: v.Number, Size: v.Size, SectorSize: v.SectorSize, PhysicalSectorSize: v.PhysicalSectorSize, ChunkSize: v.SetSize,
+	}
+	for {
+		served, err := ublk.Open(ctx, shape)
+		if !errors.Is(err, ublk.ErrNumberTaken) || v.Next == nil {
+			return served, err
+		}
+		shape.Number = v.Next(shape.Number)
+	}
+}
+
+// Find implements Orphans.
+func (Ublk) Find(ctx context.Context, owner Owner) (string, error) {
+	path, err := ublk.Find(ctx, uint64(owner))
+	if err != nil && !errors.Is(err, ublk.ErrNotFound) {
+		return "", fmt.Errorf("can't tell whether a mount waits for the daemon: %w", err)
+	}
+	return path, nil
+}
+
+// InUse implements Orphans.
+func (Ublk) InUse(path string) (bool, error) { return device.InUse(path) }
+
+// Remove implements Orphans.
+func (u Ublk) Remove(ctx context.Context, name string, owner Owner, force bool) error {
+	path, err := u.Find(ctx, owner)
+	if err == nil && path != "" && !force {
+		err = refuseIfUsed(path)
+	}
+	if err != nil || path == "" {
+		return err
+	}
+	ctx, cancel := context.WithTimeout(ctx, removePatience)
+	defer cancel()
+	if err = ublk.Remove(ctx, uint64(owner), force); err == nil || force {
+		number, _ := strconv.Atoi(strings.TrimPrefix(path, "/dev/ublkb"))
+		u.Rules.Unname(name, number)
+	}
+	return err
+}
+
+func refuseIfUsed(path string) error {
+	used, err := device.InUse(path)
+	if used {
+		return ErrInUse
+	}
+	return err
+}
+
+type blockDevice struct {
+	*ublk.Device
+	rules udev.Rules
+	name  string
+}
+
+func (b blockDevice) Address() string      { return b.Path() }
+func (b blockDevice) InUse() (bool, error) { return device.InUse(b.Path()) }
+func (b blockDevice) Reprobe() error       { return b.rules.Reprobe(b.Number()) }
+
+func (b blockDevice) Withdraw(ctx context.Context) error {
+	if err := refuseIfUsed(b.Path()); err != nil {
+		return err
+	}
+	// A stop that is given up halfway leaves a device that is neither served nor gone.
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), kernelPatience)
+	defer cancel()
+	if err := b.Stop(ctx); err != nil {
+		return err
+	}
+	b.rules.Unname(b.name, b.Number())
+	return nil
+}
+
+func (b blockDevice) Leave(ctx context.Context) error {
+	ctx, cancel := context.WithTimeout(ctx, kernelPatience)
+	defer cancel()
+	return b.Device.Leave(ctx)
+}

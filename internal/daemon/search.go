@@ -1,0 +1,260 @@
+package daemon
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"path/filepath"
+	"slices"
+	"strings"
+
+	"github.com/ssdcached/ssdcached/internal/base/identity"
+	"github.com/ssdcached/ssdcached/internal/device"
+)
+
+var errDiskAbsent = errors.New("its disk is absent")
+
+// candidate is a device that may be a volume's disk.
+type candidate struct {
+	device.Facts
+	name identity.Name
+	// expected says that it is where the disk was, or was said to be.
+	expected bool
+	look
+	// twin is the path of another device that fits as well, or empty.
+	twin string
+}
+
+// look is what reading a device showed.
+type look struct{ stamp, blocks, content identity.Sign }
+
+// fit ranks how much speaks for a device. Zero is nothing.
+func (c candidate) fit() int {
+	signs := []bool{c.expected, c.content == identity.Matches, c.blocks == identity.Matches && (c.expected || c.content != identity.Differs)}
+	if c.name != identity.OtherName && c.name != identity.LostName {
+		signs = append(signs, c.content == identity.Matches, c.blocks == identity.Matches)
+	}
+	fit := 0
+	for weight, has := range signs {
+		if has {
+			fit |= 1 << weight
+		}
+	}
+	return fit
+}
+
+// rivals reports whether a device has as good a claim as the chosen one. Blank disks look alike, so
+// one without a content name counts only if its hardware name is no different.
+func (c candidate) rivals(chosen candidate) bool {
+	return c.content == identity.Matches || c.blocks == identity.Matches && c.content == identity.NoSign && c.Name == chosen.Name
+}
+
+// search picks the device that is most likely the volume's disk, for the engine to judge. It claims
+// none, and reads none if the hardware name settles it. The caller holds admin.
+func (v *volume) search(ctx context.Context, given string) (candidate, error) {
+	if given != "" {
+		facts, err := v.d.site.Look(given)
+		return v.candidateOf(facts, true), err
+	}
+	list, failure := v.candidates()
+	if own := slices.IndexFunc(list, func(c candidate) bool { return c.name == identity.OwnName }); own >= 0 {
+		return v.withNamesake(list[own], list), nil
+	}
+	switch {
+	case failure != nil:
+		return candidate{}, failure
+	case len(list) == 1 && list[0].expected:
+		return list[0], nil
+	}
+	return v.chooseByContents(ctx, list)
+}
+
+// candidates lists the devices at the places where the disk may be, and those of its name or size.
+func (v *volume) candidates() (list []candidate, err error) {
+	s, info := v.d.site, v.Info()
+	listed, _ := v.d.config.Load().Volume(v.name)
+	paths := []string{listed.Backing, v.besideCache(), info.Path}
+	var fits func(device.Facts) bool
+	if !wasFile(info.Identity, info.Path) {
+		fits = func(facts device.Facts) bool {
+			return facts.Name != "" && facts.Name == info.Identity || facts.Size == info.Size
+		}
+	}
+	found, err := s.lookFor(paths, fits)
+	ssd, _ := s.Look(s.path) // if that is missed, the check for overlaps refuses it
+	for _, facts := range found {
+		c := v.candidateOf(facts, slices.Contains(paths, facts.Path) || facts.Name != "" && facts.Name == info.Identity)
+		if c.name == identity.OwnName || facts.Key != ssd.Key && !v.d.belongsToAnother(v, facts) {
+			list = append(list, c)
+		}
+	}
+	slices.SortStableFunc(list, func(a, b candidate) int {
+		return trueFirst(a.name == identity.BridgeName, b.name == identity.BridgeName)
+	})
+	return list, err
+}
+
+// besideCache is where the disk file would be, had it been moved or copied with the cache's.
+func (v *volume) besideCache() string {
+	label := v.Info().Label
+	return movedWith(label.Path, filepath.Dir(label.Notes[noteCachePath]), filepath.Dir(v.d.site.path))
+}
+
+func (d *Daemon) belongsToAnother(self *volume, facts device.Facts) bool {
+	return slices.ContainsFunc(d.list(), func(v *volume) bool {
+		l := v.disk()
+		return v != self && (l != nil && l.facts.Key == facts.Key || compareName(v.Info().Label, facts) == identity.OwnName)
+	})
+}
+
+func (v *volume) candidateOf(facts device.Facts, expected bool) candidate {
+	c := candidate{Facts: facts, name: compareName(v.Info().Label, facts), expected: expected}
+	if c.File && (c.name == identity.OtherName || c.name == identity.LostName) && v.originalsGone() {
+		c.name = identity.MovedName
+	}
+	return c
+}
+
+// originalsGone reports whether both the cache file and the disk file have given way to copies.
+func (v *volume) originalsGone() bool {
+	s, label := v.d.site, v.Info().Label
+	gone := func(path string, isOriginal func(device.Facts) bool) bool {
+		facts, err := s.Look(path)
+		return isAbsent(err) || err == nil && !isOriginal(facts)
+	}
+	return wasFile(label.Identity, label.Path) && s.ssd.IsFile() && s.key != label.Notes[noteCacheKey] &&
+		gone(label.Path, func(disk device.Facts) bool { return disk.Name == label.Identity }) &&
+		gone(label.Notes[noteCachePath], func(ssd device.Facts) bool {
+			return keyOf(s.header.ID, ssd.Name, ssd.Path) == label.Notes[noteCacheKey]
+		})
+}
+
+// withNamesake notes a file that lies beside a copy of the cache as the disk does beside the original.
+// Only a person knows which of the two that copy is meant for.
+func (v *volume) withNamesake(own candidate, list []candidate) candidate {
+	for _, other := range list {
+		if other.Path == v.besideCache() && other.Key != own.Key && v.d.site.key != v.Info().Notes[noteCacheKey] {
+			own.twin = other.Path
+		}
+	}
+	return own
+}
+
+func (v *volume) chooseByContents(ctx context.Context, list []candidate) (best candidate, err error) {
+	for i := range list {
+		c := &list[i]
+		c.look, err = v.lookAt(ctx, c.Facts)
+		switch {
+		case err != nil && (c.expected || c.Name == v.Info().Identity):
+			return candidate{}, fmt.Errorf("%s may be its disk, and can't be read: %w", c.Path, err)
+		case c.stamp != identity.NoSign, c.name == identity.BridgeName && c.blocks == identity.Matches:
+			return *c, nil
+		case c.fit() > best.fit():
+			best = *c
+		}
+	}
+	// A blank disk elsewhere, with a name of its own, is nothing like ours.
+	if best.fit() == 0 || !best.expected && best.content != identity.Matches && best.name != identity.NoName {
+		return candidate{}, errDiskAbsent
+	}
+	for _, c := range list {
+		if c.Key != best.Key && best.name != identity.BridgeName && c.rivals(best) {
+			best.twin = c.Path
+		}
+	}
+	return best, nil
+}
+
+// lookAt reads a device unless it has been read since it came, as it may be another's sleeping disk.
+func (v *volume) lookAt(ctx context.Context, facts device.Facts) (seen look, err error) {
+	if seen, ok := v.looks[facts]; ok {
+		return seen, nil
+	}
+	file, err := v.d.site.Open(facts.Path, device.Options{ReadOnly: true, SectorSize: v.Info().SectorSize})
+	if err == nil {
+		seen.stamp, seen.blocks, err = v.Compare(file)
+		_ = file.Close()
+	}
+	if err != nil {
+		return look{}, err
+	}
+	if seen.stamp == identity.NoSign {
+		seen.content = v.compareContent(ctx, facts.Path)
+	}
+	v.looks[facts] = seen
+	return seen, nil
+}
+
+// compareContent gives no sign if the content name can't be read, which leaves it to the watched blocks.
+func (v *volume) compareContent(ctx context.Context, path string) identity.Sign {
+	recorded, known := v.Info().Notes[noteContent]
+	if !known {
+		return identity.NoSign
+	}
+	found, err := v.d.site.Contents(ctx, path)
+	switch {
+	case err != nil:
+		v.d.log.Warn("the device's UUIDs can't be read", "device", path, "error", err)
+		return identity.NoSign
+	case recorded != found.Name:
+		return identity.Differs
+	}
+	return identity.Compare(recorded, found.Name)
+}
+
+// mayBe reports whether a device that is offered as a new disk could be this volume's.
+func (v *volume) mayBe(ctx context.Context, facts device.Facts) (bool, error) {
+	s, info := v.d.site, v.Info()
+	if l := v.disk(); l != nil {
+		return l.facts.Key == facts.Key, nil
+	}
+	name := compareName(info.Label, facts)
+	if name == identity.OwnName || facts.Size/int64(info.SectorSize) != info.Size/int64(info.SectorSize) {
+		return name == identity.OwnName, nil
+	}
+	own, found, err := s.byName(info.Identity, info.Path)
+	if err != nil || found && compareName(info.Label, own) == identity.OwnName {
+		return false, err
+	}
+	content := v.compareContent(ctx, facts.Path)
+	return content == identity.Matches || content == identity.NoSign && (name == identity.BridgeName || s.same(facts.Path, info.Path)), nil
+}
+
+// isAt reports whether a path leads to the volume's device or disk.
+func (v *volume) isAt(path string) bool {
+	s, label := v.d.site, v.Info().Label
+	if !filepath.IsAbs(path) {
+		return false
+	}
+	facts, err := s.Look(path)
+	switch l := v.disk(); {
+	case err != nil:
+		return path == label.Path
+	case s.same(path, v.servedAt()):
+		return true
+	case l != nil:
+		return l.facts.Key == facts.Key
+	case compareName(label, facts) == identity.NoName:
+		return s.same(path, label.Path)
+	}
+	return facts.Name == label.Identity
+}
+
+// assign says which volume a disk that the user named is meant for.
+func (d *Daemon) assign(path string, volumes []*volume) (*volume, error) {
+	if len(volumes) == 0 {
+		return nil, errNoVolumes
+	}
+	for _, v := range volumes {
+		if len(volumes) == 1 || v.isAt(path) {
+			return v, nil
+		}
+	}
+	for _, v := range volumes {
+		if d.site.same(path, v.Info().Path) || d.site.same(path, v.besideCache()) {
+			return v, nil
+		}
+	}
+	return nil, fmt.Errorf("%s is the disk of none of the volumes (%s). Nothing was changed. Leave --backing out, "+
+		"or add the disk with 'ssdcached attach'", path, strings.Join(d.names(), ", "))
+}
