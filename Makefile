@@ -3,6 +3,7 @@ export CGO_ENABLED = 0
 VERSION ?=
 LINT = github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
 SWEEP = -run 'TestPowerCutAtEveryWriteAndFlush|TestEveryFlushIsNeeded' ./pkg/cache
+HISTORIES = -timeout 0 -run 'TestEveryHistory|TestEveryKindOfEvidence' ./internal/daemon
 GUEST = go test -count=1 -tags guest -timeout 60m
 
 .PHONY: build demo test test-host test-guest test-volumes guest-tools tools lint soak fuzz bench bench-engine package docs
@@ -31,6 +32,7 @@ test-host: tools
 	go test ./...
 	CGO_ENABLED=1 go test -race ./pkg/... ./internal/nbd ./internal/daemon
 	SSDCACHED_CUTS=10000 go test -count=1 -v $(SWEEP)
+	SSDCACHED_HISTORIES=2000 go test -count=1 -v $(HISTORIES)
 	$(GUEST) -skip UnderSystemd ./test/service
 
 test-guest: test-volumes tools
@@ -46,6 +48,7 @@ lint:
 
 soak: tools
 	SSDCACHED_CUTS=1000000 go test -count=1 -v -timeout 0 $(SWEEP)
+	SSDCACHED_HISTORIES=100000 go test -count=1 -v $(HISTORIES)
 	SSDCACHED_ROUNDS=200 CGO_ENABLED=1 go test -count=1 -race -timeout 0 ./pkg/cache
 	SSDCACHED_SOAK=1 go test -count=1 -tags guest -timeout 0 ./test/guest
 

@@ -113,25 +113,27 @@ func (v *volume) connectTo(ctx context.Context, found candidate, try attempt) er
 
 // offer gives the engine the evidence that only the machine has.
 func (v *volume) offer(ctx context.Context, l *link, found candidate, try attempt) cache.Disk {
-	label := v.Info().Label
+	label, answer := v.Info().Label, cache.Answer{IsTheDisk: try.Clone, Keep: try.IfChanged, Leaving: try.toDetach}
 	return cache.Disk{
 		Device: l.disk, Power: l.power,
 		Known: cache.Evidence{
 			Name: found.name, Twin: found.twin != "", File: found.File,
 			Cache: standingIn(label), Unanswered: refusalIn(label).unansweredFor(found.Facts),
 		},
-		Answer: cache.Answer{IsTheDisk: try.Clone, Keep: try.IfChanged, Leaving: try.toDetach},
+		Answer: answer,
 		Study: func(e *cache.Evidence) error {
 			l.headWritten.Store(true) // perhaps by a predecessor, which had no time to look
 			if e.Name != identity.OwnName && e.Stamp == identity.NoSign {
 				e.Content = v.compareContent(ctx, found.Path)
+			}
+			if e.Judge(answer).Action > identity.Serve { // only then, as the look could get in a new mount's way
+				e.InUse = v.mayBeInUse(ctx)
 			}
 			if review := v.d.site.review; review != nil {
 				review(e)
 			}
 			return ctx.Err()
 		},
-		InUse:    func() bool { return v.mayBeInUse(ctx) },
 		OnLost:   func(cause error) { v.lose(l, cause) },
 		OnSealed: v.look.Raise,
 	}

@@ -1,6 +1,7 @@
 package journal
 
 import (
+	"encoding/binary"
 	"errors"
 	"math/rand/v2"
 	"slices"
@@ -25,6 +26,7 @@ type Writer struct {
 
 	// The epoch in the device's superblock is one of these. They differ after a Restart that failed.
 	stored, next atomic.Uint64
+	checked      atomic.Uint64 // the checksum of the last superblock that was found to be ours
 }
 
 // NewWriter continues a journal that was read up to last. Restart comes first: a torn commit may
@@ -39,12 +41,18 @@ func NewWriter(dev Device, s *Superblock, last Position) *Writer {
 // Overwritten reports whether the superblock is no longer ours. It is safe at any time, but may be
 // wrong during a Restart.
 func (w *Writer) Overwritten() bool {
-	ours := func(s *Superblock) bool { return s.Epoch == w.stored.Load() || s.Epoch == w.next.Load() }
-	if s, err := readCopy(w.dev, superblockOffsets[0]); err == nil && ours(s) {
+	first := Buffer(blockSize)
+	_, err := w.dev.ReadAt(first, superblockOffsets[0])
+	checksum := uint64(binary.LittleEndian.Uint32(first[len(magic):])) | 1<<32
+	if err == nil && w.checked.Load() == checksum {
 		return false
 	}
 	s, _, err := ReadSuperblock(w.dev)
-	return errors.Is(err, ErrNoCache) || err == nil && !ours(s)
+	ours := err == nil && (s.Epoch == w.stored.Load() || s.Epoch == w.next.Load())
+	if ours {
+		w.checked.Store(checksum)
+	}
+	return errors.Is(err, ErrNoCache) || err == nil && !ours
 }
 
 // Position returns the last commit.
@@ -89,6 +97,7 @@ func (w *Writer) Restart(snapshot *Batch, stopping bool) error {
 		return err
 	}
 	w.stored.Store(w.Super.Epoch)
+	w.checked.Store(0)
 	return nil
 }
 

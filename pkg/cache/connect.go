@@ -24,13 +24,12 @@ type Disk struct {
 	Device
 	Power Power
 	// Known is what the caller can tell without touching the device. Connect adds the size, the
-	// stamp, the watched blocks and what is at stake.
+	// stamp, the watched blocks and whether data is dirty.
 	Known  Evidence
 	Answer Answer
-	// Study adds what takes reading the device, so it is not called for one that can be left asleep.
+	// Study adds what is costly to find out, such as the content name and whether the volume has a
+	// user. It is not called for a disk that can be left asleep.
 	Study func(*Evidence) error
-	// InUse reports a user, such as a mounted filesystem, who would write what it remembers over a change.
-	InUse func() bool
 
 	// OnLost hears that the volume has let go of the disk, as it has gone or something else wrote to it.
 	// OnSealed hears that the disk is flushed and about to be left alone. Neither may block.
@@ -116,11 +115,7 @@ func (v *Volume) verify(disk *diskUse, e Evidence, offered Disk) (ruling Ruling,
 			return ruling, err
 		}
 	}
-	if ruling = e.Judge(offered.Answer); ruling.Action > identity.Serve && offered.InUse != nil {
-		e.InUse = offered.InUse()
-		ruling = e.Judge(offered.Answer)
-	}
-	if ruling.Refused() {
+	if ruling = e.Judge(offered.Answer); ruling.Refused() {
 		return ruling, RefusedError{ruling}
 	}
 	if ruling.Action != identity.Serve {

@@ -59,7 +59,7 @@ func TestADiskChangedBehindOurBackIsNoticed(t *testing.T) {
 			must(t, r.read(0, block))
 			r.v.Disconnect()
 			r.repair(1024)
-			disk := cache.Disk{Device: r.disk, InUse: func() bool { return true }}
+			disk := cache.Disk{Device: r.disk, Known: cache.Evidence{InUse: true}}
 			expectRefusal(t, r.offer(disk), identity.Written)
 			disk.Answer.Keep = identity.KeepDisk
 			expectRefusal(t, r.offer(disk), identity.Written)
