@@ -39,6 +39,7 @@ contents:
   - { src: deploy/grafana/ssdcached.json, dst: /usr/share/ssdcached/grafana/ssdcached.json }
   - { src: deploy/prometheus/alerts.yml, dst: /usr/share/ssdcached/prometheus/alerts.yml }
   - { src: deploy/prometheus/prometheus.yml, dst: /usr/share/ssdcached/prometheus/prometheus.yml }
+  - { src: CHANGELOG.md, dst: /usr/share/doc/ssdcached/CHANGELOG.md }
   - { src: docs/*.md, dst: /usr/share/doc/ssdcached/ }
   - { src: docs/images/*, dst: /usr/share/doc/ssdcached/images/ }
   - { src: "${STAGE}/copyright", dst: /usr/share/doc/ssdcached/copyright, expand: true }

@@ -93,7 +93,7 @@ changed_behind_our_back() {
 	sync
 	stop
 	edit_bare repaired
-	refuses 'in use' timeout 60 ssdcached --state-dir $STATE serve
+	refuses 'still in use' timeout 60 ssdcached --state-dir $STATE serve
 	sc drain --if-changed keep-disk
 	umount $FS
 	serve --keep-dirty
@@ -189,4 +189,70 @@ little_memory() {
 	stop
 	sound /dev/sda
 	if dmesg | grep -E 'Out of memory|blocked for more'; then fail "the kernel was in trouble"; fi
+}
+
+# The filesystem waits through a kill, and the log of its last writes is lost meanwhile.
+lost_log() {
+	make_ext4 /dev/sda 256M
+	new_cache /dev/sda /dev/vda --cache-size 64MiB
+	serve
+	mount_fs $VOLUME
+	noise 1 1 | dd of=$FS/file bs=1M iflag=fullblock oflag=direct status=none
+	crash
+	rm /run/ssdcached/handover-*
+	serve
+	refuses 'Input/output error|Read-only' sync $FS/file
+	sc status | grep 'may be lost'
+	umount $FS
+	stop
+	serve
+	replay $VOLUME
+	sound $VOLUME
+	put $VOLUME 2 1 300
+	stop
+}
+
+# Two USB enclosures report one serial number, and come up in either order.
+twins() {
+	local box=/sys/kernel/config/usb_gadget/box n
+	modprobe dummy_hcd num=2
+	modprobe -a libcomposite usb_f_mass_storage usb-storage
+	echo 0 >/sys/module/usb_storage/parameters/delay_use
+	mount -t configfs none /sys/kernel/config
+	for n in 0 1; do
+		mkdir -p /run/seed $box$n/{strings/0x409,configs/c.1,functions/mass_storage.0}
+		echo "disk $n" >/run/seed/name
+		mkfs.ext4 -qF -N 256 -d /run/seed /run/$n.img 24M
+		echo 0x1234 >$box$n/idVendor
+		echo Z8K4Q7W2 >$box$n/strings/0x409/serialnumber
+		echo /run/$n.img >$box$n/functions/mass_storage.0/lun.0/file
+		ln -s $box$n/functions/mass_storage.0 $box$n/configs/c.1/
+	done
+	disk_in() { echo "/dev/$(basename /sys/devices/platform/dummy_hcd.$1/usb*/*/*/host*/target*/*/block/sd*)"; }
+	plugged() { [ -b "$(disk_in "$1")" ] && [ "$(blockdev --getsz "$(disk_in "$1")")" -gt 0 ]; }
+	unplugged() { [ ! -b "$(disk_in "$1")" ]; }
+	plug() { echo "dummy_udc.$1" >"$box$1/UDC" && await plugged "$1"; }
+	unplug() { echo >"$box$1/UDC" && await unplugged "$1"; }
+
+	plug 0
+	plug 1
+	new_cache "$(disk_in 0)" /dev/vda --cache-size 64MiB
+	serve --keep-dirty
+	mount_fs $VOLUME
+	echo written >$FS/note
+	umount $FS
+	stop
+	unplug 0
+	unplug 1
+
+	plug 1
+	refuses "is not the volume's disk" sc drain
+	plug 0
+	serve
+	mount_fs $VOLUME
+	same "$(cat $FS/name $FS/note | xargs)" 'disk 0 written'
+	umount $FS
+	stop
+	unplug 0
+	unplug 1
 }
