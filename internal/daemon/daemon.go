@@ -89,7 +89,7 @@ func open(ctx context.Context, s *site, options Options) (*Daemon, error) {
 		s.close()
 		return nil, err
 	}
-	engine, err := cache.Open(s.ssd, cache.Options{Store: s.store, Handover: memory, Log: options.Log, Salvage: options.Salvage, Rewound: s.rewound()})
+	engine, err := cache.Open(s.ssd, cache.Options{Store: s.store, Handover: memory, Log: options.Log, Salvage: options.Salvage, Rewound: s.rewoundInSession()})
 	if err != nil {
 		if created {
 			s.logs.Remove(s.key, s.path)

@@ -532,7 +532,7 @@ func TestEveryKindOfEvidenceIsNeeded(t *testing.T) {
 		"unanswered refusal": func(e *cache.Evidence) { e.Unanswered = identity.NoCause },
 	} {
 		t.Run(kind, func(t *testing.T) {
-			wrong := firstWrongHistory(t, 2000, func(w *world) { w.review, w.noStamps = allIsWell, allIsWell == nil })
+			wrong := firstWrongHistory(t, 10_000, func(w *world) { w.review, w.noStamps = allIsWell, allIsWell == nil })
 			if wrong == nil {
 				t.Fatal("nothing went wrong without it")
 			}

@@ -23,6 +23,8 @@ const (
 	// Until a disk is accepted: a storedRefusal, and one of standingNames.
 	noteRefusal  = "refusal"
 	noteStanding = "standing"
+	// The token of a record in spite of which the disk was accepted, as that record may stay.
+	noteOverruled = "overruled"
 )
 
 var standingNames = map[identity.Standing]string{identity.Behind: "behind", identity.BehindLoss: "behind-loss"}
@@ -86,6 +88,9 @@ func (s *site) noteDisk(label *cache.Label, facts device.Facts) {
 		label.Path = facts.Path
 	}
 	label.Identity, label.Notes[noteCachePath], label.Notes[noteCacheKey] = facts.Name, s.path, s.key
+	if standingIn(*label) != identity.Latest && s.record != nil {
+		label.Notes[noteOverruled] = s.record.token()
+	}
 	delete(label.Notes, noteRefusal)
 	delete(label.Notes, noteStanding)
 }

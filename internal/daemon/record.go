@@ -62,6 +62,9 @@ func (r *Record) mayLack(v RecordedVolume) bool {
 	return r.Open || r.Outdated || !v.DirtySince.IsZero()
 }
 
+// token names the record's cache as it was then.
+func (r *Record) token() string { return fmt.Sprint(r.ID, "/", r.Mark.Session) }
+
 func (r *Record) mayBeDirty() bool { return slices.ContainsFunc(r.Volumes, r.mayLack) }
 
 func (r *Record) standing(found cache.Header, mayBeDirty bool) identity.Standing {

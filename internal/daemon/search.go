@@ -46,7 +46,7 @@ func (c candidate) fit() int {
 // rivals reports whether a device has as good a claim as the chosen one. Blank disks look alike, so
 // one without a content name counts only if its hardware name is no different.
 func (c candidate) rivals(chosen candidate) bool {
-	return c.content == identity.Matches || c.blocks == identity.Matches && c.content == identity.NoSign && c.Name == chosen.Name
+	return c.content == identity.Matches || c.blocks == identity.Matches && c.Name == chosen.Name
 }
 
 // search picks the device that is most likely the volume's disk, for the engine to judge. It claims

@@ -181,7 +181,7 @@ func (s *site) refuseTakeover() error {
 // standing says whether this cache is the last that the state directory knows to have served a disk.
 func (s *site) standing(info cache.VolumeInfo) identity.Standing {
 	r := s.record
-	if r == nil {
+	if r == nil || info.Notes[noteOverruled] == r.token() {
 		return identity.Latest
 	}
 	i := slices.IndexFunc(r.Volumes, func(v RecordedVolume) bool {
@@ -196,6 +196,11 @@ func (s *site) standing(info cache.VolumeInfo) identity.Standing {
 // rewound reports whether the cache is an earlier copy of the one on record.
 func (s *site) rewound() bool {
 	return s.record != nil && s.record.ID == s.header.ID && s.record.standing(s.header, false) != identity.Latest
+}
+
+// rewoundInSession reports a copy that was taken as the daemon ran, and which its checkpoint and log have outlived.
+func (s *site) rewoundInSession() bool {
+	return s.rewound() && s.record.Mark.Session == s.header.Life.Session
 }
 
 func (sys *system) openSite(ctx context.Context, path string, how access) (*site, error) {
@@ -237,7 +242,7 @@ func (s *site) close() { _ = s.ssd.Close() }
 // inspectOptions show the cache as Open would find it, and let nothing be changed.
 func (s *site) inspectOptions() (cache.Options, error) {
 	memory, err := s.logs.Copy(s.key, s.path)
-	return cache.Options{Store: s.store, Handover: memory, Rewound: s.rewound()}, err
+	return cache.Options{Store: s.store, Handover: memory, Rewound: s.rewoundInSession()}, err
 }
 
 func (s *site) inspect() (cache.Report, error) {

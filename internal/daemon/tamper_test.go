@@ -98,7 +98,8 @@ func (h *history) tamper() error {
 	h.settleDevices()
 	volume := h.rng.IntN(h.volumes)
 	ways := []func(int) (bool, error){
-		h.repair, h.repair, h.scribble, h.restore, h.restore, h.restore, h.swapDisks, h.resize, h.loseDisk, h.loseCache, h.loseLog, h.plugInClone, h.pullWhileServed,
+		h.repair, h.repair, h.scribble, h.restore, h.restore, h.restore, h.restore, h.restore, h.swapDisks, h.swapDisks,
+		h.resize, h.loseDisk, h.loseCache, h.loseLog, h.plugInClone, h.pullWhileServed,
 	}
 	done, err := ways[h.rng.IntN(len(ways))](volume)
 	if !done || err != nil {
@@ -289,14 +290,16 @@ func (h *history) loseCache(int) (bool, error) {
 	return true, errOver
 }
 
-// plugInClone adds an old copy of a disk that has no name of its own.
+// plugInClone adds a copy of a disk that has no name of its own.
 func (h *history) plugInClone(volume int) (bool, error) {
-	if h.kind != twins || len(h.backups) == 0 {
+	if h.kind != twins {
 		return false, nil
 	}
 	h.note("plug in a clone of %d", volume)
-	b := h.backups[h.rng.IntN(len(h.backups))]
-	clone := *b.w.byID(b.disks[volume])
+	clone := *h.disk(volume)
+	if len(h.backups) > 0 && h.oneIn(2) {
+		clone = *h.backups[0].w.byID(h.backups[0].disks[volume])
+	}
 	clone.Device, clone.path = clone.Clone(), "/dev/sdd"
 	h.w.plug(clone)
 	h.reboot()

@@ -88,7 +88,7 @@ func Open(ssd Device, options Options) (*Cache, error) {
 	for _, finding := range report.Findings {
 		c.log.Warn(finding)
 	}
-	if err := c.beginSession(report.lacking); err != nil {
+	if err := c.beginSession(report); err != nil {
 		return nil, err
 	}
 	c.planner = policy.New(c.sets, policy.Settings{}, time.Now())

@@ -220,13 +220,16 @@ func (c *Cache) describe(slot setmap.Slot, also func(*slotControl)) []byte {
 
 // beginSession puts what recovery found into a fresh half of the journal, and only then lets go of
 // the predecessor's handover log. Whoever still uses a lacking volume must hear of its lost writes.
-func (c *Cache) beginSession(lacking []*Volume) error {
+func (c *Cache) beginSession(found Report) error {
 	c.commitLock.take()
 	defer c.commitLock.give()
-	for _, v := range lacking {
+	for _, v := range found.lacking {
 		v.failFlushes()
 	}
 	super := &c.journal.Super
+	if !found.handedOver { // or a kill just after the snapshot would look like the loss of the log
+		c.handover.Begin(super.Session, c.journal.Position())
+	}
 	if super.BeginSession(); super.FirstName == "" && len(super.Volumes) > 0 {
 		super.FirstName = super.Volumes[0].Name
 	}

@@ -128,7 +128,8 @@ type Report struct {
 	// Unreadable lists the dirty blocks that the device fails to read. Only Check fills it.
 	Unreadable []Unreadable
 
-	lacking []*Volume // those that may lack writes which were acknowledged
+	lacking    []*Volume // those that may lack writes which were acknowledged
+	handedOver bool      // the handover log continues the journal
 }
 
 // Unreadable is dirty data that is lost.

@@ -44,6 +44,7 @@ func load(ssd Device, options Options) (*Cache, Report, error) {
 		return nil, Report{}, err
 	}
 	r.report.Header, r.report.Stopped = headerOf(r.super), r.super.Stopped != nil
+	r.report.handedOver = r.handover == identity.Continues
 	for _, v := range r.c.Volumes() {
 		r.report.Usage = append(r.report.Usage, v.Usage())
 		if r.report.Salvaged || r.handover == identity.WritesLost || r.states[v.id].FlushFailed || r.c.handover.Has(v.id, handover.Unrecorded) {
