@@ -178,15 +178,20 @@ func TestTheDefaultExportNeverBecomesAnotherDisk(t *testing.T) {
 	b.expect(0, "Detached", "detach")
 	b.expect(0, "Attached", "attach --backing disk2 --name second")
 	b.serve("")
+	if b.getsTheDefaultExport() {
+		t.Error("a client of the first volume was given the second")
+	}
+}
+
+func (b *bench) getsTheDefaultExport() bool {
 	conn, err := net.Dial("unix", "nbd")
 	b.must(err)
 	defer conn.Close()
 	_, err = conn.Write([]byte("\x00\x00\x00\x03IHAVEOPT\x00\x00\x00\x01\x00\x00\x00\x00"))
 	b.must(err)
 	const greeting = 18
-	if got, _ := io.ReadAll(io.LimitReader(conn, greeting+1)); len(got) != greeting {
-		t.Error("a client of the first volume was given the second")
-	}
+	got, _ := io.ReadAll(io.LimitReader(conn, greeting+1))
+	return len(got) > greeting
 }
 
 func TestAVolumeIsNotServedFromAnotherDiskThanTheConfigurationNames(t *testing.T) {
@@ -194,4 +199,79 @@ func TestAVolumeIsNotServedFromAnotherDiskThanTheConfigurationNames(t *testing.T
 	b.copy("disk", "other")
 	b.configure("[[volume]]\nname = \"volume0\"\nbacking = %q", b.absolute("other"))
 	b.expect(1, "Correct the file", "serve --nbd nbd --listen off --config c.toml")
+}
+
+func TestACopyOfTheCacheLeavesTheRecordToItsOriginal(t *testing.T) {
+	b, data := newDirtyBench(t)
+	b.copy("disk", "b/disk")
+	b.copy("ssd", "b/ssd")
+	b.expect(1, "could each be", "drain --cache b/ssd")
+	b.expect(0, "wrote back", "drain --cache b/ssd --backing b/disk --clone")
+	b.expect(1, "is present", "detach --cache-lost")
+	b.expect(0, "wrote back", "drain")
+	b.holds("disk", data, true)
+}
+
+func TestAnOldBackupDoesNotPassForFilesThatMoved(t *testing.T) {
+	b, _ := newDirtyBench(t)
+	b.copy("disk", "b/disk")
+	b.copy("ssd", "b/ssd")
+	b.must(errors.Join(os.Mkdir("new", 0o700), os.Rename("disk", "new/disk"), os.Rename("ssd", "new/ssd")))
+	b.expect(0, "wrote back", "drain --cache new/ssd")
+	b.expect(1, "Nothing was written", "drain --cache b/ssd")
+}
+
+func TestASnapshotCopiedOverTheCacheWhileServedReachesNoDisk(t *testing.T) {
+	b := newBench(t)
+	b.serve("")
+	b.copy("ssd", "snapshot")
+	before := bytes.Repeat([]byte{7}, 1<<20)
+	b.send(before)
+	b.expect(0, "wrote back", "drain")
+	b.write()
+	b.copy("snapshot", "ssd")
+	b.expect(1, "cannot be read", "drain")
+	b.holds("disk", before, true)
+}
+
+func TestAWrongAnswerCostsNothing(t *testing.T) {
+	b, data := newDirtyBench(t)
+	b.copy("disk", "disk2")
+	b.expect(0, "Attached", "attach --backing disk2 --name second")
+	b.expect(1, "another volume", "drain volume0 --backing disk2 --clone")
+	b.must(os.WriteFile("wrong", bytes.Repeat([]byte{1}, 8<<20), 0o600))
+	b.expect(1, "keep-disk --backing "+b.absolute("wrong")+" --clone", "drain volume0 --backing wrong --clone")
+	b.must(errors.Join(os.Rename("disk", "x"), os.Rename("disk2", "disk"), os.Rename("x", "disk2")))
+	b.expect(0, "wrote back", "drain")
+	b.holds("disk2", data, true)
+}
+
+func TestAbandoningLeavesALargerBackupAlone(t *testing.T) {
+	b, data := newDirtyBench(t)
+	b.must(os.Truncate("disk", 9<<20))
+	b.expect(1, "has grown", "drain")
+	b.expect(0, "LOST", "detach --abandon")
+	b.holds("disk", data, false)
+}
+
+func TestASalvageIsRememberedUntilTheVolumeIsServedAgain(t *testing.T) {
+	b, _ := newDirtyBench(t)
+	b.must(os.Truncate("ssd", 2<<20+4096))
+	b.expect(1, "--salvage", "drain")
+	b.must(os.Rename("disk", "away"))
+	b.expect(1, "absent", "drain --salvage")
+	b.must(os.Rename("away", "disk"))
+	b.expect(0, "may lack writes", "drain")
+}
+
+func TestANewClientIsNotGivenWhatWasCachedBeforeARepair(t *testing.T) {
+	b := newBench(t)
+	b.serve("")
+	_, client := b.write()
+	client.Close()
+	b.poke("disk", []byte("repaired"), 1024)
+	b.must(os.Chtimes("disk", time.Time{}, time.Unix(1, 0)))
+	if b.getsTheDefaultExport() {
+		t.Error("it is let in")
+	}
 }

@@ -106,7 +106,7 @@ func (d *Daemon) addVolume(ctx context.Context, file storage, request AttachRequ
 	}
 	v := d.adopt(engine)
 	result.Warnings = append(result.Warnings, v.override(request.Settings)...)
-	d.takeRecord()
+	d.takeRecord(facts)
 	if !d.serving {
 		if err := s.rules.Hide(name, request.Path, found.Name); err != nil {
 			result.Warnings = append(result.Warnings, err.Error())

@@ -64,13 +64,14 @@ func (v *volume) connect(ctx context.Context, try attempt) error {
 	return err
 }
 
-// refuse stores a refusal, unless that would cover up one which still needs its answer.
+// refuse stores a refusal, unless that would cover up one which still needs its answer, or is of a
+// device that a person named by mistake.
 func (v *volume) refuse(found candidate, ruling cache.Ruling, try attempt) error {
 	refusal := storedRefusal{ruling.Cause, found.Path, found.Name}
-	if old := refusalIn(v.Info().Label); old.Cause.Unanswered(false) == identity.NoCause && (try.Path == "" || !ruling.Cause.AboutName()) {
+	if old := refusalIn(v.Info().Label); old.Cause.Unanswered(false) == identity.NoCause && (try.Path == "" || found.name == identity.OwnName) {
 		v.d.warnIf(v.note(noteRefusal, refusal.text()), "the refusal could not be noted")
 	}
-	err := refusalError{v.explainer(try.toDetach).refusal(refusal, found.twin, ruling.Action == identity.RefuseWhileInUse), ruling.Cause}
+	err := refusalError{v.explainer(try).refusal(refusal, found.twin, ruling.Action == identity.RefuseWhileInUse), ruling.Cause}
 	v.turnedAway = found.Facts
 	v.enter(refused, nil, err)
 	return err
@@ -171,7 +172,7 @@ func (v *volume) accept(ctx context.Context, l *link) {
 	v.enter(online, l, nil)
 	l.power.Configure(v.sleepSettings()) // they may have changed meanwhile
 	v.mu.Unlock()
-	d.takeRecord()
+	d.takeRecord(l.facts)
 	v.followContents(ctx, l)
 	v.hide(l)
 	l.startController(func(ctx context.Context) error { return v.prepareStandby(ctx, l) })
@@ -180,7 +181,7 @@ func (v *volume) accept(ctx context.Context, l *link) {
 // lose is called when the engine has let go of a disk. It must not block.
 func (v *volume) lose(l *link, cause error) {
 	v.d.log.Error("the volume has lost its disk. Hits are still served, and dirty data is kept", "volume", v.name, "error", cause)
-	why := fmt.Errorf("volume %s has lost its disk: %w. %s. Run 'ssdcached drain %s' to see what is there now", v.name, cause, v.explainer(false).risk(), v.name)
+	why := fmt.Errorf("volume %s has lost its disk: %w. %s. Run 'ssdcached drain %s' to see what is there now", v.name, cause, v.explainer(attempt{}).risk(), v.name)
 	v.change(func(now life) life {
 		if now.disk != l {
 			return now

@@ -20,6 +20,7 @@ import (
 
 	"github.com/ssdcached/ssdcached/internal/advice"
 	"github.com/ssdcached/ssdcached/internal/await"
+	"github.com/ssdcached/ssdcached/internal/base/identity"
 	"github.com/ssdcached/ssdcached/internal/config"
 	"github.com/ssdcached/ssdcached/internal/control"
 	"github.com/ssdcached/ssdcached/internal/daemon/frontend"
@@ -104,13 +105,20 @@ func open(ctx context.Context, s *site, options Options) (*Daemon, error) {
 	d.config.Store(options.Config)
 	d.life, d.endLife = context.WithCancel(context.Background())
 	d.dirtied, d.saveLock = await.NewSignal(), await.NewLock()
-	d.recordIsAnothers.Store(s.rewound())
+	d.recordIsAnothers.Store(s.rewound() || s.originalIsPresent())
+	lostWrites := engine.Salvaged() || s.missesOriginalsLog()
 	engine.SetFillBudget(options.Config.FillBudget)
 	d.ledger = d.loadLedger(s.header.ID)
 	for _, each := range engine.Volumes() {
 		v := d.adopt(each)
 		if standing := s.standing(v.Info()); standing > standingIn(v.Info().Label) {
 			d.warnIf(v.note(noteStanding, standingNames[standing]), "that the cache is out of date could not be noted")
+		}
+		if standingIn(v.Info().Label) != identity.Latest {
+			d.recordIsAnothers.Store(true)
+		}
+		if lostWrites {
+			d.warnIf(v.note(noteLostWrites, "yes"), "the loss of writes could not be noted")
 		}
 		v.forgiveLostWrites(ctx)
 	}

@@ -86,7 +86,7 @@ func (v *volume) prepareDetach(ctx context.Context, request DetachRequest, progr
 		}
 		v.look.Raise() // to serve it again, should the rest fail
 	}
-	unchecked = v.connect(ctx, attempt{DiskChoice: request.Disk, toDetach: true})
+	unchecked = v.connect(ctx, attempt{DiskChoice: request.Disk, toDetach: !request.Abandon})
 	givesUp := request.Abandon && request.Disk.Path == "" && (!errors.Is(unchecked, device.ErrBusy) || v.Usage().DirtyBytes == 0)
 	if unchecked != nil && !givesUp && !v.owesNothingTo(unchecked) {
 		return nil, unchecked

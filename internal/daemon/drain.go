@@ -104,8 +104,8 @@ func (v *volume) drained(ctx context.Context, before snapshot, unchecked error) 
 		result.Caveat = "could not be checked, so what it holds is unknown"
 	case ruling.Action > identity.Serve && ruling.Cause != identity.NewName:
 		result.Caveat = "is not as the cache left it, and was taken as it is"
-	case stats.FlushFailed:
-		result.Caveat = "may lack writes that were lost while the volume was in use"
+	case stats.FlushFailed || v.Info().Notes[noteLostWrites] != "":
+		result.Caveat = "has all that the cache held, but may lack writes that the cache had lost"
 	}
 	return result
 }
@@ -116,6 +116,9 @@ func (v *volume) drain(ctx context.Context, progress func(left int64)) error {
 	err := v.Drain(ctx, progress)
 	if had && v.CheckDisk() != nil {
 		return cmp.Or(v.now().why, cache.ErrOffline)
+	}
+	if l := v.disk(); l != nil && l.file.Place() != l.file.Path() {
+		v.d.warnIf(v.relabel(func(label *cache.Label) { label.Path = l.file.Place() }), "the disk's new place could not be noted")
 	}
 	v.followContentsIfUp(ctx)
 	left := units.Size(v.Usage().DirtyBytes)

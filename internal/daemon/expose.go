@@ -129,12 +129,14 @@ func (v *volume) offerToUsers(ctx context.Context) (frontend.Device, error) {
 		return nil, err
 	case orphan == "":
 		v.BeginUse()
+		d.warnIf(v.note(noteLostWrites, ""), "the volume's new start could not be noted")
 	default:
 		v.forgiveLostWrites(ctx)
 	}
 	offer := frontend.Volume{
 		Name: v.name, Owner: v.owner(), Size: info.Size, SetSize: d.site.header.SetSize, SectorSize: info.SectorSize, Number: v.number,
 		Requests: nbdBackend{v}, NewHandler: func(tags int) ublk.Handler { return newUblkHandler(v, tags) },
+		Admit: v.admit,
 		OnFailure: func(err error) {
 			d.fail(fmt.Errorf("volume %s is no longer served: %w. No write is lost. Run 'ssdcached serve' to take it over", v.name, err))
 		},
@@ -146,6 +148,16 @@ func (v *volume) offerToUsers(ctx context.Context) (frontend.Device, error) {
 		offer.Next = d.numberAfter
 	}
 	return d.frontend.Offer(ctx, offer)
+}
+
+// admit keeps a new user from what is cached of a disk that has changed.
+func (v *volume) admit() bool {
+	if v.CheckDisk() == nil {
+		return true
+	}
+	v.admin.Lock()
+	defer v.admin.Unlock()
+	return v.d.life.Err() == nil && (v.connect(v.d.life, attempt{unasked: true}) == nil || v.hitsBeatWaiting(v.now().why))
 }
 
 func (v *volume) noteNumber(number int) {

@@ -7,7 +7,6 @@ import (
 	"log/slog"
 	"syscall"
 
-	"github.com/ssdcached/ssdcached/internal/base/identity"
 	"github.com/ssdcached/ssdcached/internal/config"
 	"github.com/ssdcached/ssdcached/internal/control"
 	"github.com/ssdcached/ssdcached/internal/device"
@@ -88,7 +87,7 @@ func (sys *system) refuseIfUsable(ctx context.Context, record *Record, path stri
 		return err
 	}
 	defer s.close()
-	if record.standing(s.header, false) != identity.Latest {
+	if s.record = record; s.header.ID != record.ID {
 		return nil
 	}
 	s.state, s.store = sys.stateDir.Open(true)
@@ -114,7 +113,7 @@ func (sys *system) refuseIfUsable(ctx context.Context, record *Record, path stri
 	case whole > 0:
 		return fmt.Errorf("the cache on %s is present, and %v that the disks lack can be read from it. Nothing was changed. Run 'ssdcached detach' without --cache-lost; "+
 			"if the device takes no writes, copy it with ddrescue and run 'ssdcached drain --cache COPY'", path, whole)
-	case !report.Salvaged && len(report.Unreadable) == 0 && s.takesWrites(ctx):
+	case !s.rewound() && !report.Salvaged && len(report.Unreadable) == 0 && s.takesWrites(ctx):
 		return fmt.Errorf("the cache on %s is present and works, so nothing need be lost. Nothing was changed. Run 'ssdcached detach' without --cache-lost", path)
 	}
 	return nil

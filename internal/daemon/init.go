@@ -17,6 +17,9 @@ import (
 	"github.com/ssdcached/ssdcached/pkg/cache"
 )
 
+// spareBlock ends a cache file. No write reaches it, so a file that is cut short while it is served stays short.
+const spareBlock = 4 * units.KiB
+
 // InitRequest describes a new cache, on the configuration's cache device.
 type InitRequest struct {
 	// Layout's SetSize is not zero.
@@ -145,7 +148,9 @@ func (f *formatter) checkSize(context.Context) error {
 	case size == 0 && (ssd == nil || ssd.Size() == 0):
 		return fmt.Errorf("the cache file %s does not exist or is empty. Nothing was changed. To create it, give its size, as in --cache-size 100GiB", f.site.path)
 	case size == 0:
-		f.Layout.Size = ssd.Size()
+		if f.Layout.Size = ssd.Size(); ssd.IsFile() && f.Layout.Size%f.Layout.SetSize == spareBlock {
+			f.Layout.Size -= spareBlock
+		}
 	case ssd != nil && !ssd.IsFile() && size > ssd.Size():
 		return fmt.Errorf("--cache-size %v is larger than %s, which has %v. Nothing was changed", units.Size(size), f.site.path, units.Size(ssd.Size()))
 	}
@@ -201,14 +206,15 @@ func (f *formatter) format(ctx context.Context) (err error) {
 
 func (f *formatter) allocate(ctx context.Context) (err error) {
 	s := f.site
-	sparse, err := s.Preallocate(s.path, f.Layout.Size)
+	size := f.Layout.Size + spareBlock
+	sparse, err := s.Preallocate(s.path, size)
 	if err != nil {
 		return err
 	}
 	if sparse {
 		f.result.Warnings = append(f.result.Warnings, "the space of "+s.path+" could not be reserved, so the cache fails if its filesystem fills up")
 	}
-	if s.ssd != nil && s.ssd.Size() >= f.Layout.Size {
+	if s.ssd != nil && s.ssd.Size() >= size {
 		return nil
 	}
 	if s.ssd != nil {

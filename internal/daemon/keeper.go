@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/ssdcached/ssdcached/internal/await"
+	"github.com/ssdcached/ssdcached/internal/device"
 	"github.com/ssdcached/ssdcached/internal/metrics"
 )
 
@@ -23,7 +24,7 @@ type keeper struct {
 	stateErrors atomic.Int64
 	failing     atomic.Bool
 
-	// recordIsAnothers says that the record is of a later copy of this cache. It stays until a disk is accepted.
+	// recordIsAnothers says that the record is of another copy of this cache. It stays at least until a disk is accepted.
 	recordIsAnothers atomic.Bool
 	// recordMisleads says that the record calls the cache stopped and can't be changed, so no write may be held.
 	recordMisleads atomic.Bool
@@ -74,9 +75,13 @@ func (d *Daemon) noteState(err error) error {
 	return err
 }
 
-// takeRecord follows the acceptance of a disk.
-func (d *Daemon) takeRecord() {
-	d.recordIsAnothers.Store(false)
+// takeRecord follows the acceptance of a disk. A copy of the cache with a disk of its own leaves
+// the record to its original.
+func (d *Daemon) takeRecord(disk device.Facts) {
+	s := d.site
+	if !s.originalIsPresent() || slices.ContainsFunc(s.record.Volumes, func(v RecordedVolume) bool { return v.Identity == disk.Name }) {
+		d.recordIsAnothers.Store(false)
+	}
 	_ = d.saveRecord(false) // logged
 }
 

@@ -23,6 +23,8 @@ const (
 	// Until a disk is accepted: a storedRefusal, and one of standingNames.
 	noteRefusal  = "refusal"
 	noteStanding = "standing"
+	// Until the volume is next offered anew: acknowledged writes were given up.
+	noteLostWrites = "lost-writes"
 	// The token of a record in spite of which the disk was accepted, as that record may stay.
 	noteOverruled = "overruled"
 )

@@ -4,9 +4,12 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 
 	"github.com/ssdcached/ssdcached/internal/base/identity"
+	"github.com/ssdcached/ssdcached/internal/config"
+	"github.com/ssdcached/ssdcached/internal/control"
 	"github.com/ssdcached/ssdcached/internal/units"
 	"github.com/ssdcached/ssdcached/pkg/cache"
 )
@@ -21,14 +24,26 @@ func (e refusalError) Error() string { return e.text }
 
 // explainer words what is wrong with a volume's disk.
 type explainer struct {
-	info     cache.VolumeInfo
-	usage    cache.Usage
-	ssd      string
-	toDetach bool
+	info  cache.VolumeInfo
+	usage cache.Usage
+	ssd   string
+	try   attempt
+	flags []string // that lead a command to this cache
 }
 
-func (v *volume) explainer(toDetach bool) explainer {
-	return explainer{v.Info(), v.Usage(), v.d.site.path, toDetach}
+func (v *volume) explainer(try attempt) explainer {
+	s := v.d.site
+	return explainer{v.Info(), v.Usage(), s.path, try, s.flags(s.state == nil || v.d.recordIsAnothers.Load())}
+}
+
+func (s *site) flags(byPath bool) (flags []string) {
+	if byPath {
+		flags = append(flags, "--cache", ShellWord(s.path))
+	}
+	if dir := s.stateDir.Path(); dir != control.Canonical(config.DefaultStateDir) {
+		flags = append(flags, "--state-dir", ShellWord(dir))
+	}
+	return flags
 }
 
 func (x explainer) risk() string {
@@ -45,22 +60,33 @@ func (x explainer) disk() string {
 	return fmt.Sprintf("%s, last seen at %s", x.info.Identity, x.info.Path)
 }
 
-// settle spells a command that answers a refusal.
+func (x explainer) command(verb string, flags ...string) string {
+	return strings.Join(slices.Concat([]string{"ssdcached", verb, x.info.Name}, flags, x.flags), " ")
+}
+
+// settle spells a command that answers a refusal, and repeats what was already said of the device.
 func (x explainer) settle(flags ...string) string {
-	verb := "drain"
-	if x.toDetach {
-		verb = "detach"
+	if x.try.Path != "" && !slices.Contains(flags, "--backing") {
+		flags = append(flags, "--backing", ShellWord(x.try.Path))
 	}
-	return strings.Join(append([]string{"ssdcached", verb, x.info.Name}, flags...), " ")
+	if x.try.Clone && !slices.Contains(flags, "--clone") {
+		flags = append(flags, "--clone")
+	}
+	if x.try.toDetach {
+		return x.command("detach", flags...)
+	}
+	return x.command("drain", flags...)
 }
 
 func (x explainer) refusal(r storedRefusal, twin string, inUse bool) string {
-	abandon, clone := fmt.Sprintf("'ssdcached detach %s --abandon'", x.info.Name), "'"+x.settle("--backing", ShellWord(r.Path), "--clone")+"'"
+	abandon, clone := "'"+x.command("detach", "--abandon")+"'", "'"+x.settle("--backing", ShellWord(r.Path), "--clone")+"'"
 	var finding, advice string
 	switch r.Cause {
 	case identity.HasGrown:
 		finding = fmt.Sprintf("has grown beyond the volume's %v", units.Size(x.info.Size))
-		advice = fmt.Sprintf("Run 'ssdcached detach %s', which writes the dirty data back, and attach the disk again", x.info.Name)
+		x.try.toDetach = true
+		advice = fmt.Sprintf("If it was only enlarged, run '%s', which writes the dirty data back, and attach it again. "+
+			"If something else was copied over it, %s leaves it as it is", x.settle(), abandon)
 	case identity.NewName:
 		finding = "has another name than the volume's disk, but like contents: it is that disk behind another bridge or driver, or a copy of it"
 		advice = fmt.Sprintf("If it is the disk or an exact copy, run %s. If it is an older backup, %s drops the cache's writes and leaves it as it is", clone, abandon)
@@ -99,17 +125,18 @@ func (x explainer) choices(path string, inUse bool) string {
 		return fmt.Sprintf("The volume is in use, and its user would write what it remembers over the disk. Unmount it, then run '%s'", x.settle("--if-changed", "keep-disk"))
 	}
 	return fmt.Sprintf("Choose:\n"+
-		"  %s    drops the cache's writes, and fails a mount that is still in use; right if the bare disk was mounted, repaired or restored\n"+
-		"  %s   lays them over the disk, and lets such a mount go on; right only if nothing has changed where they go\n"+
+		"  %s    drops the cache's writes, and fails a mount that is still in use; right if the bare disk was mounted or repaired, or was restored without the cache\n"+
+		"  %s   lays them over the disk, and lets such a mount go on; right if disk and cache come from one backup, or nothing has changed where they go\n"+
 		"Then run fsck. To keep both, copy %s and %s first",
 		x.settle("--if-changed", "keep-disk"), x.settle("--if-changed", "keep-cache"), path, x.ssd)
 }
 
 // explainFailure is for a disk that could not be judged.
 func (v *volume) explainFailure(err error) error {
-	x := v.explainer(false)
+	x := v.explainer(attempt{})
 	if errors.Is(err, errDiskAbsent) {
-		return fmt.Errorf("volume %[1]s: %[2]w: it is %[3]s. %[4]s. Connect it again; if it is gone for good, run 'ssdcached detach %[1]s --abandon'", v.name, err, x.disk(), x.risk())
+		return fmt.Errorf("volume %[1]s: %[2]w: it is %[3]s. %[4]s. Connect it again, or name its new place with --backing; if it is gone for good, run '%[5]s'",
+			v.name, err, x.disk(), x.risk(), x.command("detach", "--abandon"))
 	}
 	return fmt.Errorf("volume %s cannot use its disk: %w. %s. Put that right and try again", v.name, err, x.risk())
 }

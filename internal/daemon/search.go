@@ -54,6 +54,9 @@ func (c candidate) rivals(chosen candidate) bool {
 func (v *volume) search(ctx context.Context, given string) (candidate, error) {
 	if given != "" {
 		facts, err := v.d.site.Look(given)
+		if err == nil && v.d.belongsToAnother(v, facts) {
+			err = fmt.Errorf("%s is the disk of another volume", given)
+		}
 		return v.candidateOf(facts, true), err
 	}
 	list, failure := v.candidates()
@@ -80,11 +83,15 @@ func (v *volume) candidates() (list []candidate, err error) {
 			return facts.Name != "" && facts.Name == info.Identity || facts.Size == info.Size
 		}
 	}
-	found, err := s.lookFor(paths, fits)
+	var swapped []string
+	for _, other := range v.d.list() {
+		swapped = append(swapped, other.Info().Path)
+	}
+	found, err := s.lookFor(slices.Concat(paths, swapped), fits)
 	ssd, _ := s.Look(s.path) // if that is missed, the check for overlaps refuses it
 	for _, facts := range found {
 		c := v.candidateOf(facts, slices.Contains(paths, facts.Path) || facts.Name != "" && facts.Name == info.Identity)
-		if c.name == identity.OwnName || facts.Key != ssd.Key && !v.d.belongsToAnother(v, facts) {
+		if c.name == identity.OwnName || (c.expected || fits != nil && fits(facts)) && facts.Key != ssd.Key && !v.d.belongsToAnother(v, facts) {
 			list = append(list, c)
 		}
 	}
@@ -118,13 +125,9 @@ func (v *volume) candidateOf(facts device.Facts, expected bool) candidate {
 // originalsGone reports whether both the cache file and the disk file have given way to copies.
 func (v *volume) originalsGone() bool {
 	s, label := v.d.site, v.Info().Label
-	gone := func(path string, isOriginal func(device.Facts) bool) bool {
-		facts, err := s.Look(path)
-		return isAbsent(err) || err == nil && !isOriginal(facts)
-	}
-	return wasFile(label.Identity, label.Path) && s.ssd.IsFile() && s.key != label.Notes[noteCacheKey] &&
-		gone(label.Path, func(disk device.Facts) bool { return disk.Name == label.Identity }) &&
-		gone(label.Notes[noteCachePath], func(ssd device.Facts) bool {
+	return wasFile(label.Identity, label.Path) && s.ssd.IsFile() && s.key != label.Notes[noteCacheKey] && !s.originalIsPresent() &&
+		s.isGone(label.Path, func(disk device.Facts) bool { return disk.Name == label.Identity }) &&
+		s.isGone(label.Notes[noteCachePath], func(ssd device.Facts) bool {
 			return keyOf(s.header.ID, ssd.Name, ssd.Path) == label.Notes[noteCacheKey]
 		})
 }

@@ -198,6 +198,31 @@ func (s *site) rewound() bool {
 	return s.record != nil && s.record.ID == s.header.ID && s.record.standing(s.header, false) != identity.Latest
 }
 
+// isCopy reports whether the record is of this cache, on another device or in another file.
+func (s *site) isCopy() bool {
+	return s.record != nil && s.record.ID == s.header.ID && s.record.Key != s.key
+}
+
+// originalIsPresent is also true when that can't be told.
+func (s *site) originalIsPresent() bool {
+	return s.isCopy() && !s.isGone(s.record.Path, func(ssd device.Facts) bool { return keyOf(s.header.ID, ssd.Name, ssd.Path) == s.record.Key })
+}
+
+func (sys *system) isGone(path string, isOriginal func(device.Facts) bool) bool {
+	facts, err := sys.Look(path)
+	return isAbsent(err) || err == nil && !isOriginal(facts)
+}
+
+// missesOriginalsLog reports a daemon that was killed in this boot, and whose log is of no use to a
+// copy of its cache: the copy may be older than the writes that the log points at.
+func (s *site) missesOriginalsLog() bool {
+	if !s.isCopy() || s.header.Life.Stopped || s.record.Mark.Session != s.header.Life.Session {
+		return false
+	}
+	log, err := s.logs.Copy(s.record.Key, s.record.Path)
+	return log != nil || err != nil
+}
+
 // rewoundInSession reports a copy that was taken as the daemon ran, and which its checkpoint and log have outlived.
 func (s *site) rewoundInSession() bool {
 	return s.rewound() && s.record.Mark.Session == s.header.Life.Session

@@ -132,5 +132,5 @@ func (s *site) doubts(info cache.VolumeInfo, usage cache.Usage) []string {
 	if refusal.Cause == identity.NoCause {
 		return nil
 	}
-	return []string{explainer{info: info, usage: usage, ssd: s.path}.refusal(refusal, "", false)}
+	return []string{explainer{info: info, usage: usage, ssd: s.path, flags: s.flags(s.state == nil || s.isCopy())}.refusal(refusal, "", false)}
 }

@@ -30,6 +30,8 @@ type Watched struct {
 	// Learned has the offsets of the areas that were found by watching requests, the most valued first.
 	Learned []int64 `json:"learned,omitempty"`
 	Pending Pending `json:"pending,omitempty"`
+	// StruckOut says that the first release, which dropped the sum of an area that it wrote to, left none.
+	StruckOut bool `json:"struck_out,omitempty"`
 	Stamp
 }
 

@@ -24,35 +24,33 @@ type Writer struct {
 	used int64 // blocks of the live half
 	buf  []byte
 
-	// The epoch in the device's superblock is one of these. They differ after a Restart that failed.
-	stored, next atomic.Uint64
-	checked      atomic.Uint64 // the checksum of the last superblock that was found to be ours
+	// tail has the number on the device, and below it the checksum, of the last block that is durable.
+	tail    atomic.Uint64
+	written uint64 // likewise, of the last that was written
 }
 
 // NewWriter continues a journal that was read up to last. Restart comes first: a torn commit may
 // follow last, and nothing is ever appended behind one.
 func NewWriter(dev Device, s *Superblock, last Position) *Writer {
-	w := &Writer{Super: *s, dev: dev, at: last, used: s.Geometry.HalfBlocks, buf: s.Geometry.transferBuffer()}
-	w.stored.Store(s.Epoch)
-	w.next.Store(s.Epoch)
-	return w
+	return &Writer{Super: *s, dev: dev, at: last, used: s.Geometry.HalfBlocks, buf: s.Geometry.transferBuffer()}
 }
 
-// Overwritten reports whether the superblock is no longer ours. It is safe at any time, but may be
-// wrong during a Restart.
+// Overwritten reports whether the device no longer has our last commit. It is safe at any time, but
+// may be wrong if commits are made meanwhile.
 func (w *Writer) Overwritten() bool {
-	first := Buffer(blockSize)
-	_, err := w.dev.ReadAt(first, superblockOffsets[0])
-	checksum := uint64(binary.LittleEndian.Uint32(first[len(magic):])) | 1<<32
-	if err == nil && w.checked.Load() == checksum {
+	tail, pair := w.tail.Load(), Buffer(pairSize)
+	if _, err := w.dev.ReadAt(pair, int64(tail>>32)*blockSize); tail == 0 || err != nil {
 		return false
 	}
-	s, _, err := ReadSuperblock(w.dev)
-	ours := err == nil && (s.Epoch == w.stored.Load() || s.Epoch == w.next.Load())
-	if ours {
-		w.checked.Store(checksum)
+	return binary.LittleEndian.Uint32(pair) != uint32(tail) && binary.LittleEndian.Uint32(pair[blockSize:]) != uint32(tail)
+}
+
+// durable passes on the outcome of making the last write durable.
+func (w *Writer) durable(err error) error {
+	if err == nil {
+		w.tail.Store(w.written)
 	}
-	return errors.Is(err, ErrNoCache) || err == nil && !ours
+	return err
 }
 
 // Position returns the last commit.
@@ -67,12 +65,12 @@ func (w *Writer) HasRoom(blocks int) bool { return w.used+int64(blocks) <= w.Sup
 // Append makes a commit durable. The data that it points at must be durable already.
 func (w *Writer) Append(b *Batch) error {
 	if durable, ok := w.dev.(interface{ WriteDurableAt([]byte, int64) error }); ok && len(b.payloads) <= pairsPerTransfer {
-		return w.write(b, durable.WriteDurableAt)
+		return w.durable(w.write(b, durable.WriteDurableAt))
 	}
 	if err := w.write(b, w.plainWrite); err != nil {
 		return err
 	}
-	return w.dev.Flush()
+	return w.durable(w.dev.Flush())
 }
 
 // Restart opens the other half with a snapshot, which has at least one record, and makes that half
@@ -85,20 +83,14 @@ func (w *Writer) Restart(snapshot *Batch, stopping bool) error {
 	if err := w.write(snapshot, w.plainWrite); err != nil {
 		return err
 	}
-	if err := w.dev.Flush(); err != nil {
+	if err := w.durable(w.dev.Flush()); err != nil {
 		return err
 	}
 	w.Super.First, w.Super.Stopped, w.Super.Void = w.at, nil, nil
 	if stopping {
 		w.Super.Stopped = new(w.at)
 	}
-	w.next.Store(w.Super.Epoch)
-	if err := writeSuperblock(w.dev, &w.Super); err != nil {
-		return err
-	}
-	w.stored.Store(w.Super.Epoch)
-	w.checked.Store(0)
-	return nil
+	return writeSuperblock(w.dev, &w.Super)
 }
 
 func (w *Writer) plainWrite(p []byte, offset int64) error {
@@ -123,6 +115,8 @@ func (w *Writer) write(b *Batch, transfer func([]byte, int64) error) error {
 			return err
 		}
 		w.used += int64(len(payloads))
+		last := w.Super.Geometry.halfStart(w.Super.Half) + (w.used-1)*pairSize
+		w.written = uint64(last/blockSize)<<32 | uint64(binary.LittleEndian.Uint32(w.buf[(len(payloads)-1)*pairSize:]))
 	}
 	return nil
 }

@@ -6,6 +6,7 @@
 package nbd
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -47,6 +48,8 @@ type Export struct {
 	Size       int64
 	SectorSize int // a power of two up to 64 KiB; 512 by default
 	Backend    Backend
+	// Admit, if not nil, is asked before a client gets the export.
+	Admit func() bool
 }
 
 type export struct {
@@ -219,11 +222,16 @@ func (s *Server) named(name string) *export {
 // lookUp finds the export that a client asks for. With a connection, it binds that to the export.
 func (s *Server) lookUp(name string, user *connection) *export {
 	s.mu.Lock()
-	defer s.mu.Unlock()
-	if name == "" {
-		name = s.fallback
+	e := s.named(cmp.Or(name, s.fallback))
+	s.mu.Unlock()
+	if e == nil || e.Admit != nil && !e.Admit() {
+		return nil
 	}
-	e := s.named(name)
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.named(e.Name) != e {
+		return nil
+	}
 	if user != nil {
 		s.connections[user] = e
 	}

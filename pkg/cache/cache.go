@@ -55,8 +55,9 @@ type Cache struct {
 	partials partialBudget
 	handover *handover.Log
 
-	opened  identity.Mark
-	stopped atomic.Bool // the superblock says so
+	opened   identity.Mark
+	salvaged bool
+	stopped  atomic.Bool // the superblock says so
 
 	adminMu turn
 	volumes atomic.Pointer[[]*Volume] // in order of id, replaced whole
@@ -91,6 +92,7 @@ func Open(ssd Device, options Options) (*Cache, error) {
 	if err := c.beginSession(report); err != nil {
 		return nil, err
 	}
+	c.salvaged = report.Salvaged
 	c.planner = policy.New(c.sets, policy.Settings{}, time.Now())
 	c.life, c.stop = context.WithCancel(context.Background())
 	for _, v := range c.Volumes() {
@@ -144,6 +146,9 @@ func (c *Cache) Header() Header {
 	defer c.commitLock.give()
 	return headerOf(&c.journal.Super)
 }
+
+// Salvaged reports whether Open gave up writes, as Options.Salvage let it.
+func (c *Cache) Salvaged() bool { return c.salvaged }
 
 // Mark says where the cache stands in its history, for a record that is kept elsewhere.
 func (c *Cache) Mark() identity.Mark {

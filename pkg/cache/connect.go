@@ -110,6 +110,10 @@ func (v *Volume) verify(disk *diskUse, e Evidence, offered Disk) (ruling Ruling,
 			return ruling, err
 		}
 	}
+	// What the first release left after a crash has to open, although nothing vouches for it but the name.
+	if e.Name == identity.OwnName && v.watch.Record().StruckOut {
+		e.Blocks = identity.Matches
+	}
 	if offered.Study != nil {
 		if err := offered.Study(&e); err != nil {
 			return ruling, err

@@ -64,7 +64,7 @@ func (v *Volume) surelyPresent() bool {
 func (c *Cache) doubtSSD() error {
 	err := present(c.device)
 	if isFile(c.device) && c.journal.Overwritten() {
-		c.commitLock.take() // it may have been our own write
+		c.commitLock.take() // two snapshots of ours may have passed
 		if c.journal.Overwritten() {
 			c.overwritten.Store(true)
 			err = errOverwritten

@@ -118,6 +118,9 @@ func (r *recovery) updateStates() {
 		} else if r.handover == identity.Continues {
 			state.Stamp = cmp.Or(handover.New(r.options.Handover).Stamp(entry.ID), state.Stamp)
 		}
+		if _, void := r.voided[entry.ID]; r.super.Opening == 0 && !void && r.contents.Damage == nil {
+			state.StruckOut = len(state.Sums) == 0
+		}
 		r.states[entry.ID] = state
 	}
 }

@@ -291,7 +291,7 @@ func TestWriteBackGoesInDiskOrderInMergedRuns(t *testing.T) {
 
 		r.disk.SetHook(nil)
 		for _, i := range random(1).Perm(600) {
-			must(t, r.write(int64(i)*block*3/2&^(block-1)+int64(i)%2*block, block, 0))
+			must(t, r.write(2*MiB+int64(i)*block*3/2&^(block-1)+int64(i)%2*block, block, 0))
 		}
 		r.disk.Requests()
 		must(t, r.drain())

@@ -28,6 +28,8 @@ type Volume struct {
 	Requests nbd.Backend
 	// NewHandler makes the fast path for so many requests at once.
 	NewHandler func(tags int) ublk.Handler
+	// Admit says whether a new user may have the volume, where the front end can ask.
+	Admit func() bool
 	// OnFailure hears that the volume is no longer served.
 	OnFailure func(error)
 }

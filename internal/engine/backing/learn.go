@@ -14,6 +14,10 @@ const (
 	tableBits        = 13
 	mostRemembered   = 1 << (tableBits - 1)
 	blocksPerRequest = 32
+
+	// Of later reads the first few blocks are remembered, until others take their place.
+	recentBits       = 10
+	recentPerRequest = 4
 )
 
 // Learner finds the first blocks that are read and then written. Mounting does that to a
@@ -22,15 +26,16 @@ type Learner struct {
 	room   atomic.Int32 // in the table
 	wanted atomic.Int32 // blocks that this use may yet add
 	// An entry is a block's number plus one, and negative once the block has been written.
-	table [1 << tableBits]atomic.Int64
+	table  [1 << tableBits]atomic.Int64
+	recent [1 << recentBits]atomic.Int64
 
 	fresh bool // the volume has a new user, and not one that a predecessor served; guarded by Watch.mu
 }
 
 func (l *Learner) restart(fresh bool) {
-	for i := range l.table {
-		if l.table[i].Load() != 0 {
-			l.table[i].Store(0)
+	for _, entries := range [...][]atomic.Int64{l.table[:], l.recent[:]} {
+		for i := range entries {
+			entries[i].Store(0)
 		}
 	}
 	l.fresh = fresh
@@ -38,9 +43,23 @@ func (l *Learner) restart(fresh bool) {
 	l.wanted.Store(learnedPerUse)
 }
 
+func scatter(block int64, bits int) uint64 { return uint64(block) * 0x9e3779b97f4a7c15 >> (64 - bits) }
+
+// unwritten returns the entry of a block that has been read and not yet written, or nil.
+func (l *Learner) unwritten(block int64) *atomic.Int64 {
+	e := l.entry(block)
+	if e == nil || e.Load() == 0 {
+		e = &l.recent[scatter(block, recentBits)]
+	}
+	if e.Load() != block+1 {
+		return nil
+	}
+	return e
+}
+
 // entry returns the block's place in the table, or the free one that it would take, or nil.
 func (l *Learner) entry(block int64) *atomic.Int64 {
-	start := uint64(block) * 0x9e3779b97f4a7c15 >> (64 - tableBits)
+	start := scatter(block, tableBits)
 	for i := range uint64(32) {
 		e := &l.table[(start+i)%uint64(len(l.table))]
 		if has := e.Load(); has == 0 || has == block+1 || has == -block-1 {
@@ -57,9 +76,18 @@ func firstBlocks(s Span) (first, end int64) {
 
 // NoteRead hears of each read of the volume.
 func (l *Learner) NoteRead(s Span) {
-	for block, end := firstBlocks(s); block < end && l.room.Load() > 0; block++ {
+	if l.wanted.Load() <= 0 {
+		return
+	}
+	block, end := firstBlocks(s)
+	for ; block < end && l.room.Load() > 0; block++ {
 		if e := l.entry(block); e != nil && e.CompareAndSwap(0, block+1) {
 			l.room.Add(-1)
+		}
+	}
+	for end = min(end, block+recentPerRequest); block < end; block++ {
+		if e := &l.recent[scatter(block, recentBits)]; e.Load() != -block-1 {
+			e.Store(block + 1)
 		}
 	}
 }
@@ -67,7 +95,7 @@ func (l *Learner) NoteRead(s Span) {
 // Wants returns the offset of a block that Learn should be given before a write to the span.
 func (l *Learner) Wants(s Span) (offset int64, ok bool) {
 	for block, end := firstBlocks(s); block < end && l.wanted.Load() > 0; block++ {
-		if e := l.entry(block); e != nil && e.Load() > 0 {
+		if l.unwritten(block) != nil {
 			return block * blockSize, true
 		}
 	}
@@ -89,7 +117,7 @@ func (w *Watch) Learn(offset int64, onDisk []byte) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	block := w.blockAt(offset)
-	if e := w.entry(offset / blockSize); e == nil || !e.CompareAndSwap(offset/blockSize+1, -offset/blockSize-1) || w.wanted.Load() <= 0 {
+	if e := w.unwritten(offset / blockSize); e == nil || !e.CompareAndSwap(offset/blockSize+1, -offset/blockSize-1) || w.wanted.Load() <= 0 {
 		return
 	}
 	var spans []Span

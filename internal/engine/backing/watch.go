@@ -58,6 +58,7 @@ type Watch struct {
 	stamp    journal.Stamp // as of the last flush, if nothing was written since
 	recorded journal.Stamp // as of the last seal, likewise
 	sealed   bool
+	struck   bool // see journal.Watched.StruckOut
 }
 
 // change is a write or discard under way.
@@ -70,7 +71,7 @@ type change struct {
 func New(size int64, spans []Span, record journal.Watched, keeper Keeper) *Watch {
 	w := &Watch{
 		keeper: keeper, size: size, turn: make(chan struct{}, 1), changes: map[*change]bool{},
-		pending: record.Pending, stamp: record.Stamp, recorded: record.Stamp,
+		pending: record.Pending, stamp: record.Stamp, recorded: record.Stamp, struck: record.StruckOut,
 	}
 	for _, offset := range record.Learned {
 		if offset >= 0 && offset < size && offset%blockSize == 0 && len(w.learned) < mostLearned {
@@ -125,6 +126,7 @@ func (w *Watch) Record() journal.Watched {
 			record.Sums[a.Offset] = a.sum
 		}
 	}
+	record.StruckOut = w.struck && len(record.Sums) == 0
 	return record
 }
 

@@ -107,3 +107,17 @@ func TestADiskThatHasGoneKeepsItsRecord(t *testing.T) {
 		t.Errorf("got %d, %v", got, err)
 	}
 }
+
+func TestASuperblockIsLearnedAfterAnyNumberOfReads(t *testing.T) {
+	const first, late = 16 << 20, 900 << 20
+	w, _ := sealed(t, journal.Volume{Size: 1 << 30, SectorSize: sectorSize})
+	for offset := int64(first); offset < 800<<20; offset += 128 << 10 {
+		w.NoteRead(Span{offset, 128 << 10})
+	}
+	w.NoteRead(Span{late, blockSize})
+	for _, offset := range []int64{first, late} {
+		if got, ok := w.Wants(Span{offset + 1024, 1024}); !ok || got != offset {
+			t.Errorf("the block at %d is not wanted", offset)
+		}
+	}
+}
