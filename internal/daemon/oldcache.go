@@ -1,6 +1,7 @@
 package daemon
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"fmt"
@@ -89,6 +90,9 @@ func (f *formatter) refuseIfDirty(s *site) error {
 
 // refuseToDrop stops an init that was meant as an attach.
 func (f *formatter) refuseToDrop(context.Context) error {
+	if f.site.record == nil && f.site.headWiped() {
+		return nil
+	}
 	var dropped []string
 	for _, old := range f.old {
 		place := f.site.placeOf(old.identity, old.path)
@@ -115,4 +119,14 @@ func (f *formatter) removeOrphans(ctx context.Context) error {
 		}
 	}
 	return nil
+}
+
+// headWiped reports that somebody has zeroed the first superblock, as people do to start afresh.
+func (s *site) headWiped() bool {
+	head := make([]byte, 4096)
+	if s.ssd == nil {
+		return false
+	}
+	_, err := s.ssd.ReadAt(head, 0)
+	return err == nil && len(bytes.Trim(head, "\x00")) == 0
 }
