@@ -21,6 +21,7 @@ type VolumeState struct {
 	// FlushFailed carries the handover log's flag across an orderly stop.
 	FlushFailed bool `json:"flush_failed,omitempty"`
 	Watched
+	Standing
 }
 
 // Watched is what a disk looked like when we last left it.

@@ -47,6 +47,7 @@ type Volume struct {
 	link
 	record
 	openSets
+	whole wholeness
 
 	retireLock    turn
 	writeBackLock turn
@@ -81,6 +82,7 @@ func (c *Cache) newVolume(entry journal.Volume, state journal.VolumeState) *Volu
 	}
 	v.entry.Store(&entry)
 	v.link.init()
+	v.whole.init(v, state.Standing)
 	if c.handover.Has(v.id, handover.Bypassed) {
 		v.bypassed.written.Add(1)
 		v.ahead.written.Add(1)
@@ -125,7 +127,7 @@ func (v *Volume) modeNow() Mode {
 	switch {
 	case v.c.degraded.Load():
 		return PassThrough
-	case mode == WriteBack && v.draining.Load() > 0:
+	case mode == WriteBack && (v.draining.Load() > 0 || v.whole.through.Load()):
 		return WriteThrough
 	}
 	return mode

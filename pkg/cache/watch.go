@@ -23,7 +23,7 @@ type record struct {
 }
 
 func (v *Volume) state() journal.VolumeState {
-	state := journal.VolumeState{ID: v.id, FlushFailed: v.flushFailed(), Watched: v.watch.Record()}
+	state := journal.VolumeState{ID: v.id, FlushFailed: v.flushFailed(), Watched: v.watch.Record(), Standing: v.whole.record()}
 	v.ageMu.Lock()
 	defer v.ageMu.Unlock()
 	state.DirtySince = v.dirtySince
@@ -150,27 +150,4 @@ func (v *Volume) learnBlock(offset int64) (fresh bool) {
 	}
 	v.watch.Learn(offset, onDisk)
 	return true
-}
-
-// noteDirtyAge starts or stops the clock of the oldest dirty data, and returns when it started.
-func (v *Volume) noteDirtyAge() time.Time {
-	v.ageMu.Lock()
-	defer v.ageMu.Unlock()
-	if dirty := v.usage().DirtySets > 0; dirty == v.dirtySince.IsZero() {
-		if v.dirtySince = (time.Time{}); dirty {
-			v.dirtySince = time.Now()
-		}
-		v.stateVersion.written.Add(1)
-	}
-	return v.dirtySince
-}
-
-// advanceDirtyAge notes that the disk has everything that was written before a time.
-func (v *Volume) advanceDirtyAge(to time.Time) {
-	v.ageMu.Lock()
-	defer v.ageMu.Unlock()
-	if !v.dirtySince.IsZero() && v.dirtySince.Before(to) {
-		v.dirtySince = to
-		v.stateVersion.written.Add(1)
-	}
 }
