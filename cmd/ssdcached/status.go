@@ -118,6 +118,10 @@ func printStatus(out io.Writer, status control.Status, now time.Time) {
 			fmt.Fprintf(table, "  Disk\t%s\n", describePower(v, now))
 		}
 		fmt.Fprintf(table, "  Reads\t%s\n  Dirty\t%s\n", describeReads(v), describeDirty(v, status.Running, now))
+		fmt.Fprintf(table, "  Whole\t%s\n", describeWhole(v))
+		if len(v.Group) > 0 {
+			fmt.Fprintf(table, "  Group\twritten back together with %s\n", strings.Join(v.Group, ", "))
+		}
 		if asleep := v.Power.Seconds[control.SecondsIn(spindown.Standby)]; asleep > 0 {
 			fmt.Fprintf(table, "  Sleep\t%.0f%% of the time, spin-ups: %.0f, about %.2f kWh saved (modelled)\n",
 				100*asleep/v.Power.Seconds.Sum(), v.Power.SpinUps.Sum(), metrics.EnergySaved(v.Power)/3.6e6)
@@ -179,4 +183,16 @@ func plainText(name string) string {
 		return strconv.Quote(name)
 	}
 	return name
+}
+
+func describeWhole(v control.VolumeStatus) string {
+	switch {
+	case v.Whole == "mixed":
+		return "no: a write-back has begun and not ended, so the disk needs the SSD"
+	case v.Whole != "whole":
+		return "unknown until the next write-back"
+	case v.WholeAsOf.IsZero():
+		return "yes, and up to date"
+	}
+	return "yes, as of " + v.WholeAsOf.Local().Format(time.DateTime)
 }

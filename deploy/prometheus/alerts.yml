@@ -16,6 +16,13 @@ groups:
         annotations:
           summary: "Data of {{ $labels.volume }} has been on the SSD alone for longer than max-dirty-age. Run ssdcached drain."
 
+      - alert: SsdcachedDiskNotWhole
+        expr: ssdcached_disk_whole == 0
+        for: 1h
+        labels: { severity: warning }
+        annotations:
+          summary: "The disk of {{ $labels.volume }} has not been whole for an hour, so losing the SSD could damage its filesystem. Run ssdcached drain."
+
       - alert: SsdcachedCacheDegraded
         expr: ssdcached_cache_degraded == 1
         labels: { severity: critical }

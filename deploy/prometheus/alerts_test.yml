@@ -31,6 +31,19 @@ tests:
             exp_annotations:
               summary: Data of bad has been on the SSD alone for longer than max-dirty-age. Run ssdcached drain.
 
+  - name: a write-back that does not end
+    interval: 5m
+    input_series:
+      - { series: 'ssdcached_disk_whole{volume="bad"}', values: 0x20 }
+      - { series: 'ssdcached_disk_whole{volume="busy"}', values: 0x9 1 0x9 }
+    alert_rule_test:
+      - alertname: SsdcachedDiskNotWhole
+        eval_time: 90m
+        exp_alerts:
+          - exp_labels: { severity: warning, volume: bad }
+            exp_annotations:
+              summary: The disk of bad has not been whole for an hour, so losing the SSD could damage its filesystem. Run ssdcached drain.
+
   - name: failing SSD and state directory
     interval: 5m
     input_series:

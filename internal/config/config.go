@@ -65,6 +65,7 @@ type Settings struct {
 	PowerMethod drive.Method
 	PowerPoll   bool
 	Placement   string
+	Group       string // empty unless one is named
 }
 
 // Overrides holds values as people type them, by key. It survives JSON, so a command can pass it to

@@ -42,7 +42,7 @@ func TestBuiltInValues(t *testing.T) {
 	if want := (Daemon{StateDir: "/var/lib/ssdcached", Listen: "127.0.0.1:9747"}); c.Daemon != want {
 		t.Errorf("got %+v", c.Daemon)
 	}
-	if want := (Settings{"", spindown.Auto, 24, 24 * time.Hour, drive.Auto, false, "lru"}); c.Settings("any") != want {
+	if want := (Settings{"", spindown.Auto, 24, 24 * time.Hour, drive.Auto, false, "lru", ""}); c.Settings("any") != want {
 		t.Errorf("got %+v", c.Settings("any"))
 	}
 }

@@ -92,6 +92,8 @@ var settingKeys = []key[Settings]{
 		func(s *Settings) *bool { return &s.PowerPoll }, parseSwitch, strconv.FormatBool),
 	define(Key{"placement", "policy", "lru", "what gets the SSD: lru (recent data), count (busy extents) or model (extents predicted to gain most)", placements},
 		func(s *Settings) *string { return &s.Placement }, oneOf(placements), asIs),
+	define(Key{"group", "name", noGroup, "volumes that share a name here are written back together, as for SnapRAID; btrfs, ZFS, LVM and md are found without it", []string{noGroup}},
+		func(s *Settings) *string { return &s.Group }, parseGroup, func(name string) string { return cmp.Or(name, noGroup) }),
 }
 
 // maxNumber is the highest device number that the kernel's ublk driver takes.

@@ -210,3 +210,16 @@ func parseMethod(text string) (drive.Method, error) {
 	name, err := oneOf(powerMethods)(text)
 	return drive.Method(name), err
 }
+
+const noGroup = "auto"
+
+// parseGroup ignores case, as two spellings would quietly make two groups.
+func parseGroup(text string) (string, error) {
+	if text = strings.ToLower(text); text == noGroup {
+		return "", nil
+	}
+	if !namePattern.MatchString(text) {
+		return "", errors.New("use auto, or up to 32 of a-z, 0-9, '_', '.' and '-', beginning with a letter or digit")
+	}
+	return text, nil
+}

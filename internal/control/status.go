@@ -54,6 +54,11 @@ type VolumeStatus struct {
 	DirtyBytes   int64     `json:"dirty_bytes"`
 	DirtySince   time.Time `json:"dirty_since,omitzero"`
 	ReadHitRatio float64   `json:"read_hit_ratio"`
+	// Whole is whole, mixed or unknown. A whole disk holds the volume as it was at WholeAsOf, or without that, as it is.
+	Whole     string    `json:"whole"`
+	WholeAsOf time.Time `json:"whole_as_of,omitzero"`
+	// Group names the other volumes that are written back together with this one.
+	Group []string `json:"group,omitempty"`
 	// DrainSeconds is modelled, and present for a calibrated disk.
 	DrainSeconds float64 `json:"drain_seconds,omitempty"`
 

@@ -56,16 +56,17 @@ type Daemon struct {
 	cache  *cache.Cache
 	ledger metrics.Ledger // of the cache device, as at the start
 
-	admin    await.Lock // held to attach a volume
-	numberMu sync.Mutex // held to choose device numbers
-	listMu   sync.Mutex
-	volumes  []*volume
+	admin     await.Lock // held to attach a volume
+	numberMu  sync.Mutex // held to choose device numbers
+	groupLock await.Lock // held to form the groups
+	listMu    sync.Mutex
+	volumes   []*volume
 
 	keeper
 	life     context.Context // ends when the daemon begins to stop
 	endLife  context.CancelFunc
 	workers  sync.WaitGroup
-	hiding   sync.WaitGroup // calls to udev
+	hiding   sync.WaitGroup // calls to udev and to the state directory that nobody waits for
 	commands sync.RWMutex   // held shared by each command in progress
 
 	// The rest is set only while serving.
@@ -101,7 +102,7 @@ func open(ctx context.Context, s *site, options Options) (*Daemon, error) {
 		}
 		return nil, explainCache(s.path, err)
 	}
-	d := &Daemon{log: options.Log, site: s, cache: engine, admin: await.NewLock(), fatal: make(chan error, 1)}
+	d := &Daemon{log: options.Log, site: s, cache: engine, admin: await.NewLock(), groupLock: await.NewLock(), fatal: make(chan error, 1)}
 	d.config.Store(options.Config)
 	d.life, d.endLife = context.WithCancel(context.Background())
 	d.dirtied, d.saveLock = await.NewSignal(), await.NewLock()
@@ -122,6 +123,8 @@ func open(ctx context.Context, s *site, options Options) (*Daemon, error) {
 		}
 		v.forgiveLostWrites(ctx)
 	}
+	engine.OnStanding(d.standingChanged)
+	d.regroup()
 	return d, nil
 }
 

@@ -38,6 +38,7 @@ var Drain = command("drain", func(d *Daemon, ctx context.Context, request DrainR
 	if err != nil {
 		return nil, err
 	}
+	volumes = d.withGroups(volumes)
 	var chosen *volume
 	if request.Disk.Path != "" {
 		if chosen, err = d.assign(request.Disk.Path, volumes); err != nil {

@@ -16,6 +16,8 @@ const (
 	recordInterval  = 5 * time.Second
 	cleanInterval   = time.Minute
 	counterInterval = 10 * time.Minute
+	// recordPatience bounds the wait of a write-back for the state directory: saving the data matters more.
+	recordPatience = 5 * time.Second
 )
 
 // keeper writes to the state directory, beside the I/O path and only when something has changed.
@@ -59,6 +61,22 @@ func (d *Daemon) keepState() {
 	}
 }
 
+// standingChanged holds up a write-back until the record no longer calls its disks whole.
+func (d *Daemon) standingChanged(mixed bool) {
+	saved := make(chan struct{})
+	d.hiding.Go(func() {
+		defer close(saved)
+		_ = d.saveRecord(false) // logged
+	})
+	select {
+	case <-saved:
+	case <-time.After(recordPatience):
+		if mixed {
+			d.hiding.Go(func() { _ = d.site.stateDir.Outdate() }) // a rename may get through where a flush does not
+		}
+	}
+}
+
 func (d *Daemon) saveAll(final bool) {
 	_ = d.saveRecord(final) // logged
 	d.saveCounters(final)
@@ -94,7 +112,8 @@ func (d *Daemon) saveRecord(final bool) error {
 	defer d.saveLock.Unlock()
 	record := d.newRecord(final)
 	same := func(a, b RecordedVolume) bool {
-		return a.ID == b.ID && a.Path == b.Path && a.Identity == b.Identity && a.DirtySince.Equal(b.DirtySince)
+		return a.ID == b.ID && a.Path == b.Path && a.Identity == b.Identity && a.DirtySince.Equal(b.DirtySince) &&
+			a.Whole == b.Whole && a.WholeAsOf.Equal(b.WholeAsOf) && slices.Equal(a.Group, b.Group)
 	}
 	if old := d.savedRecord; old != nil && !final && slices.EqualFunc(old.Volumes, record.Volumes, same) {
 		if stored, _ := s.stateDir.Read(); stored != nil && stored.Saved.Equal(old.Saved) && !stored.Outdated {
@@ -127,7 +146,7 @@ func (d *Daemon) newRecord(final bool) *Record {
 	for _, v := range d.list() {
 		info, stats := v.Info(), v.Stats()
 		doubted := v.inDoubt() || stats.Unflushed || stats.FlushFailed
-		record.Volumes = append(record.Volumes, RecordedVolume{info.ID, info.Name, info.Path, info.Identity, stats.DirtySince, stats.DirtyBytes, doubted})
+		record.Volumes = append(record.Volumes, RecordedVolume{info.ID, info.Name, info.Path, info.Identity, stats.DirtySince, stats.DirtyBytes, doubted, stats.Whole, stats.AsOf, stats.Group})
 		v.recordedDirty.Store(!stats.DirtySince.IsZero())
 	}
 	return record

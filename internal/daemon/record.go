@@ -42,6 +42,10 @@ type RecordedVolume struct {
 	DirtyBytes int64     `json:"dirty_bytes"`
 	// Doubted says that the disk was refused, or had writes that no flush covered.
 	Doubted bool `json:"doubted,omitempty"`
+	// Whole stays true until the next record. WholeAsOf is zero if the disks of its group lacked nothing at Saved.
+	Whole     cache.Whole `json:"whole,omitempty"`
+	WholeAsOf time.Time   `json:"whole_as_of,omitzero"`
+	Group     []string    `json:"group,omitempty"`
 }
 
 // Places says where a state directory's cache device and disks are now, without opening any. cache is empty if it has no record.
@@ -74,6 +78,24 @@ func (r *Record) standing(found cache.Header, mayBeDirty bool) identity.Standing
 // exposure says what one of the record's disks lacks without the cache. The record may have been
 // restored from a backup, so it speaks only of its own time.
 func (sys *system) exposure(r *Record, v RecordedVolume) string {
+	text := sys.lack(r, v) + ". " + r.wholeness(v)
+	if len(v.Group) > 0 {
+		text += ", together with " + strings.Join(v.Group, ", ")
+	}
+	return text
+}
+
+func (r *Record) wholeness(v RecordedVolume) string {
+	switch {
+	case r.Outdated || v.Doubted || v.Whole == cache.WholeUnknown:
+		return "Whether it is whole is unknown"
+	case v.Whole == cache.IsMixed:
+		return "It is not whole, as a write-back had not ended, and may need repair"
+	}
+	return "It is whole, as after a power cut, as of " + when(cmp.Or(v.WholeAsOf, r.Saved))
+}
+
+func (sys *system) lack(r *Record, v RecordedVolume) string {
 	now, found, _ := sys.byName(v.Identity, v.Path) // what can't be looked at is not found
 	disk := fmt.Sprintf("%s (%s)", v.Name, cmp.Or(now.Path, v.Path))
 	switch {

@@ -64,6 +64,7 @@ func (v *volume) override(changes config.Overrides) (warnings []string) {
 	maps.Copy(v.live, changes)
 	v.mu.Unlock()
 	v.configure()
+	v.d.regroup()
 	c := v.d.config.Load()
 	configured := c.Settings(v.name).Text()
 	wanted, _ := c.Settings(v.name).With(changes) // checked by the caller

@@ -1,6 +1,7 @@
 package daemon
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -73,6 +74,7 @@ func volumeStatus(info cache.VolumeInfo, usage cache.Usage, totals metrics.Total
 	status := control.VolumeStatus{
 		Name: info.Name, Disk: info.Path, SizeBytes: info.Size, Detaching: goalIn(info.Label) == leave,
 		CachedBytes: usage.CachedBytes, DirtyBytes: usage.DirtyBytes, DirtySince: usage.DirtySince,
+		Whole: string(cmp.Or(usage.Whole, "unknown")), WholeAsOf: usage.AsOf, Group: usage.Group,
 		Power: control.Power{State: "unknown", SpinUps: totals.SpinUps, Seconds: totals.Seconds}, Counters: totals.Counters,
 	}
 	if hits := totals.Counters["read_hits"]; hits > 0 {

@@ -166,6 +166,12 @@ func (e emitter) contents(v Volume) {
 	e.gauge("cached_bytes", "Data of the volume that the cache holds.", float64(v.CachedBytes))
 	e.gauge("dirty_bytes", "Data that is on the cache device alone.", float64(v.DirtyBytes))
 	e.gauge("dirty_age_seconds", "Time since the disk last had everything; 0 if it has now.", age.Seconds())
+	e.gauge("disk_whole", "1 if the disk alone holds the volume as it was at one instant, together with its group.", oneIf(v.Whole == "whole"))
+	var behind time.Duration
+	if !v.WholeAsOf.IsZero() {
+		behind = max(0, time.Since(v.WholeAsOf))
+	}
+	e.gauge("disk_whole_age_seconds", "Time since that instant; 0 if the disk is up to date, or not whole.", behind.Seconds())
 	e.gauge("max_dirty_age_seconds", "The max-dirty-age setting; 0 for no limit.", v.MaxDirtyAge.Seconds())
 }
 

@@ -149,7 +149,7 @@ func TestWriteBack(t *testing.T) {
 	r.Configure(VolumeSettings{MaxDirtyAge: day})
 	check := func(own, all int, age time.Duration, want Urgency) {
 		t.Helper()
-		if got := r.WriteBack(start.Add(age), Backlog{own, start, all}); got != want {
+		if got := r.WriteBack(start.Add(age), Backlog{DirtySets: own, DirtySince: start, CacheDirtySets: all}); got != want {
 			t.Errorf("%d of %d dirty sets, %v old: urgency %d; want %d", own, all, age, got, want)
 		}
 	}
@@ -164,7 +164,7 @@ func TestWriteBack(t *testing.T) {
 	r.AddVolume(1, gib)
 	check(10, 900, 0, WhileAwake) // the other volume's doing
 	check(600, 600, 0, CacheFull) // more than its share
-	if at, ok := r.NextWriteBack(start.Add(time.Hour), Backlog{1, start, 1}); !ok || !at.Equal(start.Add(day)) {
+	if at, ok := r.NextWriteBack(start.Add(time.Hour), Backlog{DirtySets: 1, DirtySince: start, CacheDirtySets: 1}); !ok || !at.Equal(start.Add(day)) {
 		t.Errorf("the next write-back is at %v", at)
 	}
 }

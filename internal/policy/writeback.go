@@ -11,6 +11,8 @@ type Backlog struct {
 	DirtySets      int       // of this volume
 	DirtySince     time.Time // of this volume's oldest dirty data
 	CacheDirtySets int       // of all volumes
+	// Mixed says that a write-back has begun and not yet ended at one instant.
+	Mixed bool
 }
 
 // Urgency says whether write-back is due, and whether it is worth waking the disk for.
@@ -58,7 +60,7 @@ func (v *Volume) WriteBack(now time.Time, b Backlog) Urgency {
 		return CacheFull
 	case v.settings.MaxDirtyAge > 0 && age >= v.settings.MaxDirtyAge:
 		return TooOld
-	case all >= busyShare || age >= settleTime:
+	case b.Mixed || all >= busyShare || age >= settleTime:
 		return WhileAwake
 	}
 	return None
@@ -80,4 +82,21 @@ func (v *Volume) NextWriteBack(now time.Time, b Backlog) (at time.Time, ok bool)
 		}
 	}
 	return at, ok
+}
+
+const (
+	// MostPasses bounds the chase of writers who dirty the cache as fast as the disk takes it.
+	MostPasses = 8
+	// ChasePause follows each chase that was in vain.
+	ChasePause = 30 * time.Second
+)
+
+// AtOnce is how many dirty bytes may be taken into memory, while writes are held, to end a write-back at
+// one instant. It doubles with each pass that left more. A standby can wait, so it starts lower.
+func AtOnce(passes int, forStandby bool) int64 {
+	const least, most = 1 << 20, 32 << 20
+	if !forStandby {
+		passes += 2
+	}
+	return min(int64(least)<<min(passes, MostPasses), most)
 }

@@ -53,6 +53,8 @@ type daemon struct {
 	dirtySince time.Duration // of the oldest dirty data
 	pass       []setmap.Set  // what is left of this pass of write-back, in disk order
 	passBegan  time.Duration
+	passes     int  // of this write-back, which has not yet ended at one instant
+	lastPass   bool // this pass is that instant
 	foresight  []prophecy
 }
 
@@ -244,7 +246,7 @@ func (d *daemon) advance(until time.Duration) {
 // background gives an idle disk its next job, and returns when to look again.
 func (d *daemon) background() (next time.Duration) {
 	now, dirty := d.clock(), d.cache.DirtySets()
-	backlog := policy.Backlog{DirtySets: dirty, DirtySince: origin.Add(d.dirtySince), CacheDirtySets: dirty}
+	backlog := policy.Backlog{DirtySets: dirty, DirtySince: origin.Add(d.dirtySince), CacheDirtySets: dirty, Mixed: d.passes > 0}
 	urgency := d.plan.WriteBack(now, backlog)
 	switch {
 	case urgency == policy.CacheFull:
@@ -292,12 +294,16 @@ func (d *daemon) fetch(now time.Time) bool {
 // writeBack cleans one set. Sets that turn dirty during a pass wait for the next.
 func (d *daemon) writeBack() {
 	if len(d.pass) == 0 {
+		d.lastPass = d.cache.Usage(0).DirtyBlocks*blockSize <= policy.AtOnce(d.passes, d.stopping)
+		d.passes++
 		d.pass, d.cache.dirty, d.passBegan = d.cache.dirty, nil, d.now
 		slices.Sort(d.pass)
 	}
 	d.cache.clean(d.pass[0], d.writeDisk)
 	if d.pass = d.pass[1:]; len(d.pass) == 0 {
-		d.dirtySince = d.passBegan
+		if d.dirtySince = d.passBegan; d.lastPass || d.cache.DirtySets() == 0 {
+			d.passes = 0
+		}
 	}
 }
 

@@ -100,7 +100,9 @@ func (v *Volume) urgency() policy.Urgency {
 	}
 	v.c.planMu.Lock()
 	defer v.c.planMu.Unlock()
-	return v.plan.WriteBack(time.Now(), policy.Backlog{DirtySets: usage.DirtySets, DirtySince: since, CacheDirtySets: v.c.sets.DirtySets()})
+	return v.plan.WriteBack(time.Now(), policy.Backlog{
+		DirtySets: usage.DirtySets, DirtySince: since, CacheDirtySets: v.c.sets.DirtySets(), Mixed: v.group().unfinished(),
+	})
 }
 
 // keepDisk does a volume's background work. Each volume has its own, so a slow disk holds up no other.
@@ -120,7 +122,7 @@ func (v *Volume) keepDisk(life context.Context) {
 		case <-tidy.C:
 			quietSince = v.tidy(quietSince)
 		}
-		if v.connection.Load() == nil {
+		if v.alignGroup(); !v.isOnline() {
 			continue
 		}
 		if v.watch.Unmeasured() {
@@ -138,6 +140,7 @@ func (v *Volume) keepDisk(life context.Context) {
 				backOff = 0
 			}
 		}
+		v.wholeIfClean()
 		v.fetchWhileUp(life)
 	}
 }
@@ -160,7 +163,7 @@ func (v *Volume) writeBackAsDue(ctx context.Context) error {
 	switch {
 	case v.c.journalFailed():
 		return v.retire(ctx)
-	case (mode != WriteBack || v.c.degraded.Load()) && v.usage().DirtySets > 0:
+	case (mode != WriteBack || v.whole.through.Load() || v.c.degraded.Load()) && v.usage().DirtySets > 0:
 		if err := v.Drain(ctx, nil); errors.Is(err, errJournal) {
 			return v.retire(ctx)
 		} else if err != nil {
@@ -170,16 +173,20 @@ func (v *Volume) writeBackAsDue(ctx context.Context) error {
 	if (mode == PassThrough || v.c.degraded.Load()) && v.usage().Sets > 0 {
 		return v.evictAll(false)
 	}
+	if reason := v.whole.asked.Swap(nil); reason != nil && v.group().any((*Volume).isDirty) {
+		err := v.writeBackNow(ctx, *reason)
+		if err != nil {
+			v.whole.asked.CompareAndSwap(nil, reason)
+		}
+		return err
+	}
 	switch v.urgency() {
 	case policy.TooOld:
-		return v.withDisk(reasonDirtyAge, 0, 0, func(disk *diskUse) error { return v.writeBackPass(ctx, disk, nil) })
+		return v.writeBackNow(ctx, reasonDirtyAge)
 	case policy.CacheFull:
 		return v.withDisk(reasonCacheFull, 0, 0, func(disk *diskUse) error { return v.writeBackNext(ctx, disk, true) })
 	case policy.WhileAwake:
-		if disk := v.borrowDisk(); disk != nil {
-			defer disk.release()
-			return v.writeBackNext(ctx, disk, false)
-		}
+		return v.writeBackWhileUp(ctx)
 	}
 	return nil
 }

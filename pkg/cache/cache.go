@@ -39,7 +39,8 @@ type Options struct {
 
 // Cache is an open cache device. All its methods, and its volumes', are safe for concurrent use.
 //
-// Locks nest in this order: adminMu, Volume.retireLock, Volume.writeBackLock, Volume.gate, the turn of a volume's watch, commitLock, the set map's own, a stripe.
+// Locks nest in this order: adminMu, Volume.retireLock, a group's round, Volume.writeBackLock, Volume.gate, standings.telling,
+// the turn of a volume's watch, commitLock, the set map's own, a stripe.
 type Cache struct {
 	device    Device // as it was given
 	ssd       Device // counts its traffic
@@ -65,6 +66,7 @@ type Cache struct {
 	committer
 	checkpointer
 	faults
+	standings standings
 
 	planMu  sync.Mutex // guards the planner and every volume's plan
 	planner *policy.Planner
@@ -96,6 +98,7 @@ func Open(ssd Device, options Options) (*Cache, error) {
 	c.planner = policy.New(c.sets, policy.Settings{}, time.Now())
 	c.life, c.stop = context.WithCancel(context.Background())
 	for _, v := range c.Volumes() {
+		v.wholeIfClean()
 		v.start()
 	}
 	c.workers.Go(c.keepHouse)
@@ -119,12 +122,13 @@ func newCache(ssd Device, super *journal.Superblock, states map[setmap.VolumeID]
 	}
 	c.ssd = counted(ssd, &c.ssdBytes)
 	c.partials.limit = super.Geometry.PartialLimit
-	c.commitLock, c.saveLock = newTurn(), newTurn()
+	c.commitLock, c.saveLock, c.standings.telling = newTurn(), newTurn(), newTurn()
 	volumes := make([]*Volume, len(super.Volumes))
 	for i, entry := range super.Volumes {
 		volumes[i] = c.newVolume(entry, states[entry.ID])
 	}
 	c.volumes.Store(&volumes)
+	c.restoreGroups()
 	return c
 }
 

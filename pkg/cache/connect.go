@@ -67,6 +67,7 @@ func (v *Volume) Connect(disk Disk) (Ruling, error) {
 		}
 	}
 	v.stuck.Store(false)
+	v.wholeIfClean()
 	v.connection.Store(conn)
 	v.work.Raise()
 	return ruling, nil
@@ -127,6 +128,7 @@ func (v *Volume) verify(disk *diskUse, e Evidence, offered Disk) (ruling Ruling,
 			return ruling, err
 		}
 		v.watch.Accept()
+		v.doubtWhole()
 	} else if e.Size == identity.Larger {
 		v.watch.ForgetStamp()
 	}

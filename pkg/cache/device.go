@@ -46,6 +46,7 @@ const (
 	reasonCacheFull = "cache-full"
 	reasonDirtyAge  = "dirty-age"
 	reasonDrain     = "drain"
+	reasonGroup     = "group"
 	reasonWarm      = "warm"
 	reasonVerify    = "verify"
 	reasonRewrite   = "scan"

@@ -198,6 +198,7 @@ func (d *diskUse) discard(offset, length int64) error {
 // bypass runs a write that the cache will not hold as dirty, so that the volume's next flush has to reach the disk.
 func (d *diskUse) bypass(send func(*diskUse) error) error {
 	v, upsets := d.v, d.v.upsets.Load()
+	v.beforeBypass()
 	err := send(d)
 	// Even a failed write may have changed something.
 	v.bypassMu.Lock()

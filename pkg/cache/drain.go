@@ -8,23 +8,14 @@ import (
 	"github.com/ssdcached/ssdcached/internal/handover"
 )
 
-const (
-	// The dirty data that is taken into memory while writes are held starts at a little, and doubles
-	// with each pass that leaves more than that.
-	leastAtOnce = 1 << 20
-	mostAtOnce  = 32 << 20
-	// mostPasses bounds the chase of writers who dirty the cache as fast as the disk takes it.
-	mostPasses = 8
-)
-
-var errOutpaced = errors.New("writes are arriving faster than the disk takes them")
-
 // Drain writes all dirty data to the disk, and flushes it. Meanwhile writes go through to the disk,
 // so it ends under any load. progress, if not nil, hears how many dirty bytes are left.
 // After an error, what could be saved has been, and the rest is still dirty.
 func (v *Volume) Drain(ctx context.Context, progress func(left int64)) error {
 	v.draining.Add(1)
+	defer v.alignGroup()
 	defer v.draining.Add(-1)
+	v.alignGroup()
 	v.awaitAbsorbing()
 	report := func() {
 		if progress != nil {
@@ -49,7 +40,7 @@ func (v *Volume) Drain(ctx context.Context, progress func(left int64)) error {
 			return err
 		}
 	}
-	if v.c.journalFailed() {
+	if v.wholeIfClean(); v.c.journalFailed() {
 		return nil
 	}
 	return v.c.commit()
@@ -62,7 +53,7 @@ func (v *Volume) awaitAbsorbing() {
 }
 
 // PrepareStandby makes the disk a whole copy of the volume as it was at one instant, and flushes it.
-// Writes are held only while the last few dirty blocks are read from the SSD, never while the disk works.
+// If that would take a sleeping disk of its group, all stay whole as of an earlier instant.
 // It does not go through Power: the caller is the Power, and cancels ctx when the disk is needed.
 func (v *Volume) PrepareStandby(ctx context.Context) error {
 	conn := v.connection.Load()
@@ -71,14 +62,23 @@ func (v *Volume) PrepareStandby(ctx context.Context) error {
 	}
 	disk := &diskUse{v, conn}
 	v.fetchAhead(ctx, disk, func() bool { return true })
-	err, yield := errOutpaced, v.newYielder()
-	for pass := 0; pass < mostPasses && errors.Is(err, errOutpaced); pass++ {
-		if err = v.writeBackInstant(ctx, disk, min(int64(leastAtOnce)<<pass, mostAtOnce)); errors.Is(err, errOutpaced) {
-			yield.beforePass(ctx)
-			if failure := v.writeBackPass(ctx, disk, func() { yield.betweenBatches(ctx) }); failure != nil {
-				return failure
-			}
-		}
+	w, err := v.newCrew(ctx, "")
+	if err != nil {
+		return err
+	}
+	defer w.dismiss()
+	w.resting, w.disks[v] = true, disk
+	yielders := map[*Volume]*yielder{}
+	for _, m := range w.members {
+		yielders[m] = m.newYielder()
+	}
+	err = w.writeBackWhole(ctx, func(disk *diskUse) error {
+		yield := yielders[disk.v]
+		yield.beforePass(ctx)
+		return disk.v.writeBackPass(ctx, disk, func() { yield.betweenBatches(ctx) })
+	})
+	if errors.Is(err, errApart) && !w.unfinished() {
+		err = nil
 	}
 	if err == nil {
 		err = v.seal(disk)
@@ -97,26 +97,6 @@ func (v *Volume) PrepareStandby(ctx context.Context) error {
 	}
 	v.lastAnswer.Store(0)
 	return nil
-}
-
-func (v *Volume) writeBackInstant(ctx context.Context, disk *diskUse, limit int64) error {
-	if err := v.writeBackLock.takeUnless(ctx); err != nil {
-		return err
-	}
-	defer v.writeBackLock.give()
-	if v.usage().DirtyBlocks*blockSize > limit {
-		return errOutpaced
-	}
-	v.gate.Lock()
-	instant := time.Now()
-	b, _, _ := v.collect(0, func(*batch) bool { return false })
-	b.preload()
-	v.gate.Unlock()
-	err := b.copy(ctx, disk, true)
-	if err == nil {
-		v.advanceDirtyAge(instant)
-	}
-	return err
 }
 
 // Resting reports whether the disk was prepared for standby, by this process or its predecessor, and

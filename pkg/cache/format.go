@@ -112,6 +112,7 @@ type Usage struct {
 	Sets, DirtySets         int
 	// DirtySince is when the disk last had everything. It is zero if nothing is dirty.
 	DirtySince time.Time
+	Standing
 }
 
 // Report describes a cache that is not open.

@@ -60,7 +60,7 @@ type VolumeStats struct {
 // Usage returns what the volume has in the cache.
 func (v *Volume) Usage() Usage {
 	since, u := v.noteDirtyAge(), v.usage()
-	return Usage{u.ValidBlocks * blockSize, u.DirtyBlocks * blockSize, u.Sets, u.DirtySets, since}
+	return Usage{u.ValidBlocks * blockSize, u.DirtyBlocks * blockSize, u.Sets, u.DirtySets, since, v.Standing()}
 }
 
 // Stats touches no device.

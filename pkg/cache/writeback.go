@@ -193,6 +193,7 @@ func (b *batch) copy(ctx context.Context, disk *diskUse, hurry bool) error {
 		b.finish(false)
 		return nil
 	}
+	v.beginMixing()
 	if hurry {
 		depth = min(writeBackDepth, len(b.runs))
 	}
