@@ -1,7 +1,7 @@
-// Package hdparm sends power commands to SATA, SAS and USB drives through Linux's SG_IO.
+// Package hdparm sends power and flush commands to SATA, SAS and USB drives through Linux's SG_IO.
 //
 // Every call blocks until the drive answers, which can take minutes for a failing one, so make them from a goroutine
-// that serves no I/O. ATA commands need CAP_SYS_RAWIO. Any command resumes a drive that the kernel's runtime power
+// that serves no I/O. ATA commands and Flush need CAP_SYS_RAWIO. Any command resumes a drive that the kernel's runtime power
 // management has suspended.
 //
 // There is no ATA SLEEP here: only a reset ends it, so even a power query would wake the drive.
@@ -72,6 +72,10 @@ func Open(path string) (*Drive, error) {
 
 // Close closes the drive and leaves its power state as it is.
 func (d *Drive) Close() error { return d.file.Close() }
+
+// Flush has the drive write out its cache, also where the kernel believes that it has none and so drops flushes.
+// The error matches errors.ErrUnsupported only if the command is unknown to the drive or its driver.
+func (d *Drive) Flush() error { return named("SYNCHRONIZE CACHE", d.synchronizeCache()) }
 
 // Standby spins the drive down so that the next I/O spins it up. Flush the drive first: not all do so themselves.
 func (d *Drive) Standby(via Protocol) error {

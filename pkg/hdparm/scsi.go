@@ -114,3 +114,15 @@ func (d *Drive) scsiSelfTesting() (bool, error) {
 	}
 	return data[newestResult]&0x0f == inProgress, nil
 }
+
+func (d *Drive) synchronizeCache() error {
+	const opcode, length = 0x35, 10 // with no range it covers the whole drive, whatever its size
+	cdb := make([]byte, length)
+	cdb[0] = opcode
+	_, err := d.scsi(command{cdb: cdb, timeout: startTimeout}) // a drive may spin up for it
+	// Other illegal requests, and commands that an ATA drive aborted, leave data in a cache that is there.
+	if s, ok := errors.AsType[sense](err); ok && !s.unknownCommand() {
+		return errors.New(s.describe("the drive failed the command"))
+	}
+	return err
+}

@@ -26,6 +26,8 @@ const (
 	codeAwaitsSpinUp     senseCode = 0x0411
 	codeStartStopRunning senseCode = 0x041a
 	codeAwaitsPower      senseCode = 0x041c
+	codeInvalidOpcode    senseCode = 0x2000
+	codeInvalidField     senseCode = 0x2400
 )
 
 // registers are the ATA drive's outputs.
@@ -98,6 +100,10 @@ func (s sense) Error() string {
 	case s.key == keyNotReady:
 		what = "the drive is not ready"
 	}
+	return s.describe(what)
+}
+
+func (s sense) describe(what string) string {
 	text := fmt.Sprintf("%s (sense %x/%02x/%02x", what, s.key, byte(s.code>>8), byte(s.code))
 	if s.hasRegisters {
 		text += fmt.Sprintf(", ATA status %02x, error %02x", s.registers.status, s.registers.err)
@@ -110,6 +116,11 @@ func (s sense) Is(target error) bool { return target == errors.ErrUnsupported &&
 func (s sense) rejected() bool {
 	const aborted = 0x04
 	return s.key == keyIllegalRequest || s.hasRegisters && s.registers.status&ataError != 0 && s.registers.err == aborted
+}
+
+// unknownCommand is the narrow sense of rejected. Some bridges blame a field, or give no reason.
+func (s sense) unknownCommand() bool {
+	return s.key == keyIllegalRequest && (s.code == codeInvalidOpcode || s.code == codeInvalidField || s.code == 0)
 }
 
 // exchange sends a command, and gives the drive's sense data if it sent any.
