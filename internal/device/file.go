@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io/fs"
 	"os"
+	"sync"
 	"sync/atomic"
 
 	"golang.org/x/sys/unix"
@@ -41,6 +42,8 @@ type File struct {
 	hasNode  bool
 	identity string
 	presence presence
+	caches   driveCaches
+	punches  func() bool
 
 	size               int64
 	sectorSize         int
@@ -138,6 +141,8 @@ func (f *File) prepare(stat *unix.Stat_t, options Options) error {
 	if err != nil {
 		return f.pathError("open", err)
 	}
+	f.caches = driveCaches{root: sysfs.Host, tops: f.devices, open: openDrive, bestEffort: f.regular}
+	f.punches = sync.OnceValue(f.filesystemPunches)
 	f.size = size - size%int64(f.sectorSize)
 	return nil
 }
@@ -276,6 +281,7 @@ func (f *File) leave() {
 
 func (f *File) release() error {
 	f.presence.close()
+	f.caches.close()
 	return unix.Close(f.fd)
 }
 

@@ -95,8 +95,10 @@ func (f *File) WriteAt(p []byte, offset int64) (int, error) {
 // WriteDurableAt is a write that survives a power cut once it returns. It says nothing of earlier writes.
 func (f *File) WriteDurableAt(p []byte, offset int64) error {
 	if f.regular {
-		_, err := f.writeAt(p, offset, unix.RWF_DSYNC)
-		return err
+		if _, err := f.writeAt(p, offset, unix.RWF_DSYNC); err != nil {
+			return err
+		}
+		return f.flushDrives()
 	}
 	// On a block device the kernel follows a synchronous RWF_DSYNC write with a flush all the same.
 	if _, err := f.WriteAt(p, offset); err != nil {
@@ -148,16 +150,30 @@ func (f *File) beginChange(op string, offset, length int64) error {
 	return nil
 }
 
-// Flush makes every write that has returned durable. It reaches the drive even if nothing was written.
+// Flush makes every write that has returned durable. It reaches the drive even if nothing was written, and even if the
+// kernel believes that the drive has no write cache.
 func (f *File) Flush() error {
 	if !f.enter() {
 		return f.pathError("flush", fs.ErrClosed)
 	}
 	defer f.leave()
-	return f.pathError("flush", uninterrupted(f.fdatasync))
+	if err := uninterrupted(f.fdatasync); err != nil {
+		return f.pathError("flush", err)
+	}
+	return f.pathError("flush", f.caches.flush())
 }
 
-// Discard tells the device that a range is unused. What it then reads as is up to the device.
+// flushDrives completes a write that the kernel calls durable.
+func (f *File) flushDrives() error {
+	if !f.enter() {
+		return f.pathError("flush", fs.ErrClosed)
+	}
+	defer f.leave()
+	return f.pathError("flush", f.caches.flush())
+}
+
+// Discard tells the device that a range is unused. What it then reads as is up to the device, unless DiscardZeroes.
+// Any whole sectors will do: a device with a coarser granularity keeps the pieces at the ends.
 // The error matches errors.ErrUnsupported where the device can't.
 func (f *File) Discard(offset, length int64) error {
 	return f.changeRange("discard", offset, length, func() error {
