@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"os"
 	"path/filepath"
 
@@ -18,6 +19,8 @@ type Contents struct {
 	Name string
 	// Starts is where the partitions of the table begin, in bytes and in ascending order. The kernel's list may be older.
 	Starts []int64
+	// Pools is the sorted names, as PoolName spells them, of what the device and its partitions are members of.
+	Pools []string
 }
 
 // Read examines the storage at path. Finding nothing is no error, but finding signatures that contradict each other
@@ -64,15 +67,30 @@ func read(ctx context.Context, path string) (Contents, error) {
 	}
 	defer func() { _ = forget() }()
 
-	tags, err := probe(ctx, path)
+	tags, err := probe(ctx, nil, path)
 	if err != nil {
 		return Contents{}, err
 	}
 	found := Contents{Name: nameOf(tags)}
+	var partitions []span
 	if table := tags["ID_PART_TABLE_TYPE"]; table != "" {
-		found.Starts, err = partitionStarts(ctx, path, table)
+		if partitions, err = readTable(ctx, path, table); err != nil {
+			return Contents{}, err
+		}
 	}
-	return found, err
+	size, err := file.Seek(0, io.SeekEnd)
+	if err != nil {
+		return Contents{}, err
+	}
+	pools := []string{PoolOf(tags)}
+	for _, partition := range partitions {
+		found.Starts = append(found.Starts, partition.start)
+		// A bad sector in one partition must not keep the whole disk from being recognised.
+		pool, _ := poolAt(ctx, file, partition.within(size))
+		pools = append(pools, pool)
+	}
+	found.Pools = tidy(pools)
+	return found, nil
 }
 
 func openStorage(path string) (*os.File, error) {
@@ -86,22 +104,25 @@ func openStorage(path string) (*os.File, error) {
 	return os.Open(path)
 }
 
-func probe(ctx context.Context, path string) (map[string]string, error) {
+var errAmbivalent = errors.New("it has the signatures of several formats")
+
+// probe runs blkid. An open file, if given, is at inheritedPath.
+func probe(ctx context.Context, file *os.File, path string, options ...string) (map[string]string, error) {
 	const nothingFound, ambivalent = 2, 8
-	result, err := run(ctx, "blkid", "-p", "-o", "udev", path)
+	result, err := runWith(ctx, file, "blkid", append(options, "-p", "-o", "udev", path)...)
 	switch {
 	case err != nil:
 		return nil, err
 	case result.status == ambivalent:
-		return nil, fmt.Errorf("it has the signatures of several formats; 'wipefs %s' lists them", path)
+		return nil, fmt.Errorf("%w; 'wipefs %s' lists them", errAmbivalent, path)
 	case result.status == 0, result.status == nothingFound && result.complaint == "":
 		return parseTags(result.output), nil
 	}
 	return nil, result.failure()
 }
 
-func partitionStarts(ctx context.Context, path, table string) ([]int64, error) {
-	arguments := []string{"--raw", "--noheadings", "--output", "START"}
+func readTable(ctx context.Context, path, table string) ([]span, error) {
+	arguments := []string{"--raw", "--noheadings", "--output", "START,SECTORS"}
 	// A GPT's protective MBR and no GPT: in a file, that is how the image of a disk with large sectors looks.
 	protectiveOnly := table == "PMBR"
 	if protectiveOnly {
@@ -113,7 +134,7 @@ func partitionStarts(ctx context.Context, path, table string) ([]int64, error) {
 	case err != nil:
 		return nil, err
 	case result.status == 0:
-		return parseStarts(result.output)
+		return parseTable(result.output)
 	case protectiveOnly:
 		return nil, nil
 	}

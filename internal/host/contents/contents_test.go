@@ -96,7 +96,7 @@ func TestReadEndsWithItsContext(t *testing.T) {
 
 func FuzzParsing(f *testing.F) {
 	f.Add("ID_FS_UUID_ENC=a b=c\nID_FS_UUID_SUB_ENC=d\nID_PART_TABLE_UUID=e\n")
-	f.Add("2048\n63\n18014398509481984\n")
+	f.Add("2048 8\n63 1\n18014398509481983 18014398509481983\n")
 	f.Add("1: libblkid: LOWPROBE: \tread failed: Success\nblkid: error\n")
 	f.Fuzz(func(t *testing.T, text string) {
 		name, tags := nameOf(parseTags(text)), map[string]string{}
@@ -106,8 +106,11 @@ func FuzzParsing(f *testing.F) {
 		if again := nameOf(tags); again != name {
 			t.Errorf("%q came back as %q", name, again)
 		}
-		if starts, _ := parseStarts(text); !slices.IsSorted(starts) || len(starts) > 0 && starts[0] < 0 {
-			t.Errorf("starts: %d", starts)
+		partitions, _ := parseTable(text)
+		for i, p := range partitions {
+			if p.start < 0 || p.length < 0 || i > 0 && p.start <= partitions[i-1].start {
+				t.Errorf("partitions: %d", partitions)
+			}
 		}
 		_, _ = parseLog(text)
 	})

@@ -1,6 +1,7 @@
 package contents
 
 import (
+	"cmp"
 	"fmt"
 	"math"
 	"slices"
@@ -49,16 +50,24 @@ func parseTags(output string) map[string]string {
 	return tags
 }
 
-func parseStarts(output string) ([]int64, error) {
+// parseTable reads partx's starts and sizes. It gives one partition for each start, in ascending order.
+func parseTable(output string) ([]span, error) {
 	const unit = 512 // whatever the device's sector size
-	var starts []int64
-	for field := range strings.FieldsSeq(output) {
-		sector, err := strconv.ParseInt(field, 10, 64)
-		if err != nil || sector < 0 || sector > math.MaxInt64/unit {
-			return nil, fmt.Errorf("partx gave %q as the start of a partition", field)
+	var partitions []span
+	for line := range strings.Lines(output) {
+		var numbers []int64
+		for field := range strings.FieldsSeq(line) {
+			sectors, err := strconv.ParseInt(field, 10, 64)
+			if err != nil || sectors < 0 || sectors > math.MaxInt64/unit {
+				return nil, fmt.Errorf("partx gave %q as the start or size of a partition", field)
+			}
+			numbers = append(numbers, sectors*unit)
 		}
-		starts = append(starts, sector*unit)
+		if len(numbers) != 2 {
+			return nil, fmt.Errorf("partx gave %q as the start and size of a partition", line)
+		}
+		partitions = append(partitions, span{numbers[0], numbers[1]})
 	}
-	slices.Sort(starts)
-	return slices.Compact(starts), nil
+	slices.SortStableFunc(partitions, func(a, b span) int { return cmp.Compare(a.start, b.start) })
+	return slices.CompactFunc(partitions, func(a, b span) bool { return a.start == b.start }), nil
 }

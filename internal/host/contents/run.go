@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"os"
 	"os/exec"
 	"path/filepath"
 	"strings"
@@ -25,6 +26,13 @@ func (o outcome) failure() error {
 
 // run returns an error if the program could not start, or could not read the device.
 func run(ctx context.Context, program string, arguments ...string) (outcome, error) {
+	return runWith(ctx, nil, program, arguments...)
+}
+
+// inheritedPath is where a program finds the file that runWith hands it.
+const inheritedPath = "/proc/self/fd/3"
+
+func runWith(ctx context.Context, file *os.File, program string, arguments ...string) (outcome, error) {
 	path, err := findProgram(program)
 	if err != nil {
 		return outcome{}, err
@@ -32,6 +40,9 @@ func run(ctx context.Context, program string, arguments ...string) (outcome, err
 	var output, log strings.Builder
 	command := exec.CommandContext(ctx, path, arguments...)
 	command.Stdout, command.Stderr = &output, &log
+	if file != nil {
+		command.ExtraFiles = []*os.File{file}
+	}
 	// blkid ends in the same way when a read fails as when it finds nothing. Only its library's log tells them apart.
 	command.Env = []string{"LC_ALL=C", "LIBBLKID_DEBUG=lowprobe"}
 	err = command.Run()
