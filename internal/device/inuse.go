@@ -16,13 +16,22 @@ import (
 // as long as its reads go unanswered.
 const claimPatience = 5 * time.Second
 
-// oneInquiry keeps two calls of InUse from taking each other for users.
+// oneInquiry keeps two trial claims from taking each other for users.
 var oneInquiry sync.Mutex
 
 // InUse tells whether a block device or one of its partitions is mounted, claimed, part of another device, under a
 // loop device, swap space, or open in any process, this one included. It returns an error if it can't tell.
 // It sends no I/O, so the device may be one that nobody serves.
-func InUse(path string) (bool, error) {
+func InUse(path string) (bool, error) { return inUse(path, heldOrOpen, true) }
+
+// Held tells whether a block device or one of its partitions is visibly mounted, part of another device, under a loop
+// device, or swap space. It opens nothing.
+func Held(path string) (bool, error) { return inUse(path, held, false) }
+
+// Claimed is Held, or else whether the kernel refuses an exclusive open. It sends no I/O.
+func Claimed(path string) (bool, error) { return inUse(path, held, true) }
+
+func inUse(path string, visible func(sysfs.Survey, sysfs.Node) bool, claim bool) (bool, error) {
 	stat, err := statStorage(path)
 	if err != nil {
 		return false, err
@@ -30,14 +39,18 @@ func InUse(path string) (bool, error) {
 	if !isBlock(stat) {
 		return false, fmt.Errorf("%s is not a block device", path)
 	}
-	oneInquiry.Lock()
-	defer oneInquiry.Unlock()
+	if claim {
+		oneInquiry.Lock()
+		defer oneInquiry.Unlock()
+	}
 	survey := sysfs.Host.Survey()
-	if node, ok := nodeOf(survey, path, stat); ok && hasVisibleUser(survey, node) {
+	if node, ok := nodeOf(survey, path, stat); ok && visible(survey, node) {
 		return true, nil
 	}
 	// Only the claim shows a mount in another namespace, or one that was unmounted lazily.
-	err = tryClaim(path)
+	if claim {
+		err = tryClaim(path)
+	}
 	if errors.Is(err, unix.EBUSY) {
 		return true, nil
 	}
@@ -47,12 +60,16 @@ func InUse(path string) (bool, error) {
 	return false, nil
 }
 
-func hasVisibleUser(survey sysfs.Survey, node sysfs.Node) bool {
+func held(survey sysfs.Survey, node sysfs.Node) bool {
 	devices := withPartitions(node)
-	return len(kernelUses(survey, node)) > 0 || len(loopsOver(survey, devices...)) > 0 ||
-		len(swapsOn(survey, devices...)) > 0 || len(processesUsing(survey, -1, devices...)) > 0
+	return len(kernelUses(survey, node)) > 0 || len(loopsOver(survey, devices...)) > 0 || len(swapsOn(survey, devices...)) > 0
 }
 
+func heldOrOpen(survey sysfs.Survey, node sysfs.Node) bool {
+	return held(survey, node) || len(processesUsing(survey, -1, withPartitions(node)...)) > 0
+}
+
+// tryClaim opens for reading, because udev probes a device whenever a writable descriptor of it is closed.
 func tryClaim(path string) error {
 	done := make(chan error, 1)
 	go func() {

@@ -87,13 +87,21 @@ func (s Survey) Devices(mount Mount) []Node {
 		}
 	}
 	if mount.Type == "btrfs" {
-		for _, pool := range s.entries(s.Path("sys/fs/btrfs")) {
-			if members := s.linked(s.Path("sys/fs/btrfs", pool.Name(), "devices")); slices.Contains(members, node) {
-				return members
-			}
+		if uuid, members := s.Btrfs(node); uuid != "" {
+			return members
 		}
 	}
 	return []Node{node}
+}
+
+// Btrfs finds the btrfs filesystem, mounted in any namespace, that a device is a member of. The UUID is "" if none.
+func (s Survey) Btrfs(node Node) (uuid string, members []Node) {
+	for _, pool := range s.entries(s.Path("sys/fs/btrfs")) {
+		if members := s.linked(s.Path("sys/fs/btrfs", pool.Name(), "devices")); slices.Contains(members, node) {
+			return pool.Name(), members
+		}
+	}
+	return "", nil
 }
 
 // ByPath finds the block device that a path under /dev names, by following its links.
