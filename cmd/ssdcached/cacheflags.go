@@ -8,6 +8,7 @@ import (
 	"log/slog"
 	"path/filepath"
 	"strings"
+	"time"
 
 	"github.com/spf13/cobra"
 
@@ -15,6 +16,7 @@ import (
 	"github.com/ssdcached/ssdcached/internal/config"
 	"github.com/ssdcached/ssdcached/internal/daemon"
 	"github.com/ssdcached/ssdcached/internal/progress"
+	"github.com/ssdcached/ssdcached/internal/units"
 )
 
 // addCacheFlags gives a command the flags that name a cache, beside --state-dir.
@@ -141,6 +143,9 @@ func withProgress[Result any](cmd *cobra.Command, label string, work func(func(d
 	var bar *progress.Bar
 	defer func() { bar.Stop() }()
 	return work(func(p daemon.Progress) {
+		if p.Seconds >= 1 {
+			fmt.Fprintf(cmd.ErrOrStderr(), "%v to write back, in about %v (modelled).\n", units.Size(p.Total), roughly(time.Duration(p.Seconds*float64(time.Second))))
+		}
 		if bar == nil {
 			bar = progress.Start(cmd.ErrOrStderr(), label)
 		}

@@ -105,6 +105,7 @@ func (d *Daemon) addVolume(ctx context.Context, file storage, request AttachRequ
 		return nil, Attached{}, fmt.Errorf("%s was not attached: %w. Its data is untouched", request.Path, err)
 	}
 	v := d.adopt(engine)
+	v.noteDiskPools(found.Pools)
 	result.Warnings = append(result.Warnings, v.override(request.Settings)...)
 	d.takeRecord(facts)
 	if !d.serving {

@@ -26,6 +26,8 @@ type Command[Request, Event, Result any] struct {
 type Progress struct {
 	Done  int64 `json:"done"`
 	Total int64 `json:"total"`
+	// Seconds is how long all of it should take, by a model, if that is known.
+	Seconds float64 `json:"seconds,omitempty"`
 }
 
 // command declares work that can also be done while the daemon is stopped.

@@ -30,6 +30,7 @@ func (v *volume) followContents(ctx context.Context, l *link) {
 			v.hide(l)
 		}
 		v.d.warnIf(v.SetLandmarks(found.Starts), "the disk's partitions could not be noted")
+		v.noteHeads(l, found)
 	})
 }
 

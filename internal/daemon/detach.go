@@ -130,6 +130,7 @@ func (v *volume) remove(ctx context.Context, abandon bool) error {
 	d.listMu.Lock()
 	d.volumes = slices.DeleteFunc(d.volumes, func(other *volume) bool { return other == v })
 	d.listMu.Unlock()
+	d.regroup()
 	// Both are logged, and neither matters to the data.
 	_ = d.saveRecord(false)
 	_ = d.put(map[string][]byte{"counters/" + v.key: nil, "policy/" + v.key: nil, "pins/" + v.key: nil})

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"slices"
 	"sync"
+	"time"
 
 	"github.com/ssdcached/ssdcached/internal/base/identity"
 	"github.com/ssdcached/ssdcached/internal/units"
@@ -46,6 +47,7 @@ var Drain = command("drain", func(d *Daemon, ctx context.Context, request DrainR
 		}
 	}
 	results, tally := make([]Drained, len(volumes)), newTally(volumes, send)
+	tally.estimate()
 	err = together(volumes, func(v *volume) error {
 		choice, before := request.Disk, v.beforeDrain()
 		if chosen != nil && v != chosen {
@@ -153,6 +155,17 @@ func newTally(volumes []*volume, send func(Progress)) *tally {
 	return t
 }
 
+// estimate says how long the slowest disk will take, as they all work at once.
+func (t *tally) estimate() {
+	var longest time.Duration
+	for v := range t.left {
+		longest = max(longest, v.health.EstimateDrain())
+	}
+	if t.total > 0 {
+		t.send(Progress{Total: t.total, Seconds: longest.Seconds()})
+	}
+}
+
 func (t *tally) of(v *volume) func(left int64) {
 	return func(left int64) {
 		t.mu.Lock()
@@ -162,6 +175,6 @@ func (t *tally) of(v *volume) func(left int64) {
 		for _, left := range t.left {
 			done -= left
 		}
-		t.send(Progress{max(0, done), t.total})
+		t.send(Progress{Done: max(0, done), Total: t.total})
 	}
 }

@@ -109,6 +109,7 @@ func (v *volume) expose(ctx context.Context) error {
 		err = fmt.Errorf("volume %s cannot be served, and its data is untouched: %w", v.name, err)
 	} else {
 		v.setServed(served)
+		v.usage.changed.Raise()
 		v.noteNumber(served.Number())
 		v.d.log.Info("serving", "volume", v.name, "device", served.Address(), "disk", v.Info().Path, "mode", v.Stats().Mode)
 	}
@@ -136,7 +137,7 @@ func (v *volume) offerToUsers(ctx context.Context) (frontend.Device, error) {
 	offer := frontend.Volume{
 		Name: v.name, Owner: v.owner(), Size: info.Size, SetSize: d.site.header.SetSize, SectorSize: info.SectorSize, Number: v.number,
 		Requests: nbdBackend{v}, NewHandler: func(tags int) ublk.Handler { return newUblkHandler(v, tags) },
-		Admit: v.admit,
+		Admit: v.admit, OnGoodbye: v.usage.clientLeft,
 		OnFailure: func(err error) {
 			d.fail(fmt.Errorf("volume %s is no longer served: %w. No write is lost. Run 'ssdcached serve' to take it over", v.name, err))
 		},

@@ -7,12 +7,6 @@ import (
 	"github.com/ssdcached/ssdcached/pkg/cache"
 )
 
-// Keys of a volume's notes: the pools that its disk shows, and those that only the cache or the kernel has shown yet.
-const (
-	notePools    = "pools"
-	noteNewPools = "new-pools"
-)
-
 // ties lists what a volume may have in common with others.
 func (v *volume) ties() []string {
 	notes := v.Info().Notes

@@ -101,7 +101,7 @@ func (h *ublkHandler) Serve(r *ublk.Request) error {
 	case ublk.OpDiscard:
 		return h.v.Discard(r.Offset, r.Length)
 	case ublk.OpWriteZeroes:
-		return h.v.WriteZeroes(r.Offset, r.Length, flagsOf(r))
+		return h.v.writeZeroes(r.Offset, r.Length, flagsOf(r))
 	}
 	return errors.ErrUnsupported
 }

@@ -99,7 +99,7 @@ type watchedDisk struct {
 func (w watchedDisk) do(kind diskmodel.Kind, offset, length int64, send func() error) error {
 	ticket := w.v.watcher.Start(time.Now(), kind, offset, length)
 	err := send()
-	if kind == diskmodel.Write && offset < headSize {
+	if kind == diskmodel.Write && w.v.usage.covers(offset, length) {
 		w.l.headWritten.Store(true)
 	}
 	if err != nil && !errors.Is(err, errors.ErrUnsupported) {

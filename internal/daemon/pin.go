@@ -53,9 +53,9 @@ func (v *volume) warm(ctx context.Context, request WarmRequest, send func(Progre
 			units.Size(result.CacheBytes), units.Size(header.SetSize), units.Size(header.Capacity))
 	}
 	send = throttle(send)
-	err := v.Warm(ctx, request.Metadata, cache.Meta, func(done int64) { send(Progress{done, result.Bytes}) })
+	err := v.Warm(ctx, request.Metadata, cache.Meta, func(done int64) { send(Progress{Done: done, Total: result.Bytes}) })
 	if first := lengthOf(request.Metadata); err == nil {
-		err = v.Warm(ctx, request.Data, 0, func(done int64) { send(Progress{first + done, result.Bytes}) })
+		err = v.Warm(ctx, request.Data, 0, func(done int64) { send(Progress{Done: first + done, Total: result.Bytes}) })
 	}
 	result.FetchedBytes = min(result.Bytes, v.Stats().FilledBytes-before)
 	if interrupted(err) {

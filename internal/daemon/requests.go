@@ -41,9 +41,22 @@ func (v *volume) answered(op metrics.Op, start time.Time, offset int64, length i
 // passOn tells the background workers of a finished request. It neither blocks nor allocates.
 func (v *volume) passOn(offset, length int64, write, meta bool, took time.Duration) {
 	v.tap.add(offset, length, write, meta, took)
-	if write && !v.recordedDirty.Load() {
-		v.d.dirtied.Raise()
+	if write {
+		v.wrote(offset, length, meta)
 	}
+}
+
+func (v *volume) wrote(offset, length int64, meta bool) {
+	v.usage.wrote(offset, length, meta)
+	if !v.recordedDirty.Load() {
+		v.d.dirtied.Raise()
+		v.usage.changed.Raise()
+	}
+}
+
+func (v *volume) writeZeroes(offset, length int64, flags cache.Flags) error {
+	defer v.wrote(offset, length, false)
+	return v.WriteZeroes(offset, length, flags)
 }
 
 // nbdBackend serves a volume over NBD.
@@ -81,5 +94,5 @@ func (b nbdBackend) Flush() error { return b.v.flush() }
 func (b nbdBackend) Discard(offset, length int64) error { return b.v.Discard(offset, length) }
 
 func (b nbdBackend) WriteZeroes(offset, length int64, fua bool) error {
-	return b.v.WriteZeroes(offset, length, fuaFlag(fua))
+	return b.v.writeZeroes(offset, length, fuaFlag(fua))
 }

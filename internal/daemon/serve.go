@@ -157,6 +157,7 @@ func (d *Daemon) listen() {
 	} else {
 		d.log.Warn("uevents cannot be read, so a returning disk is found later", "error", err)
 	}
+	d.workers.Go(d.followMounts)
 	statusMethod.Handle(d.control, func(context.Context, control.None, func(control.None)) (control.Status, error) {
 		for _, v := range d.list() {
 			_ = v.CheckDisk() // a loss becomes the volume's problem
@@ -305,6 +306,7 @@ func (d *Daemon) reload(read func() (*config.Config, error)) {
 		d.workers.Go(func() { d.warnIf(v.configureDrives(), "the drives keep their power method") })
 		v.look.Raise()
 	}
+	d.regroup()
 	d.workers.Go(d.attachListed)
 	d.log.Info("the configuration was reloaded")
 }

@@ -59,6 +59,7 @@ func (v *volume) supervise() {
 	ctx, cancel := context.WithCancel(v.d.life)
 	defer cancel()
 	v.d.workers.Go(func() { v.keepTap(ctx) })
+	v.d.workers.Go(func() { v.followUsage(ctx) })
 	for {
 		var retry <-chan time.Time
 		if now := v.now(); now.goal == leave {
@@ -117,6 +118,7 @@ func (d *Daemon) followUevents(listener *uevent.Listener) {
 		if !strings.HasPrefix(event.Name, "ublk") {
 			for _, v := range d.list() {
 				v.look.Raise()
+				v.usage.changed.Raise()
 			}
 		}
 	}

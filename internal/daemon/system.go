@@ -31,6 +31,7 @@ type devices interface {
 	Look(path string) (device.Facts, error)
 	All() ([]device.Facts, error)
 	Contents(ctx context.Context, path string) (contents.Contents, error)
+	Pools(ctx context.Context, size int64, parts map[int64][]byte, starts []int64) ([]string, error)
 	Overlap(a, b string) (bool, error)
 	Beneath(path string) ([]string, error)
 	SharedDrive(a, b string) (string, error)
@@ -112,6 +113,10 @@ func (hostDevices) SharedDrive(a, b string) (string, error) { return device.Shar
 
 func (hostDevices) Contents(ctx context.Context, path string) (contents.Contents, error) {
 	return contents.Read(ctx, path)
+}
+
+func (hostDevices) Pools(ctx context.Context, size int64, parts map[int64][]byte, starts []int64) ([]string, error) {
+	return contents.Pools(ctx, size, parts, starts)
 }
 
 func (hostDevices) Preallocate(path string, size int64) (bool, error) {

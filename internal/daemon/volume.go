@@ -56,6 +56,7 @@ type volume struct {
 	health        *health.Monitor
 	latencies     metrics.Latencies
 	tap           tap
+	usage         usage
 }
 
 func (d *Daemon) adopt(engine *cache.Volume) *volume {
@@ -67,6 +68,8 @@ func (d *Daemon) adopt(engine *cache.Volume) *volume {
 	}
 	v.life.Store(&life{goal: goalIn(info.Label)})
 	v.tap.doorbell, v.tap.filling = await.NewSignal(), await.NewSignal()
+	v.usage.changed = await.NewSignal()
+	v.usage.setStarts(info.Landmarks)
 	v.ledger = d.loadLedger(v.key)
 	if d.site.state != nil {
 		v.learned, _ = d.site.state.Get("policy/" + v.key) // it can be learned again

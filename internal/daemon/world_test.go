@@ -196,6 +196,10 @@ func (w *world) All() (all []device.Facts, _ error) {
 	return all, w.fail("all")
 }
 
+func (w *world) Pools(context.Context, int64, map[int64][]byte, []int64) ([]string, error) {
+	return nil, nil
+}
+
 func (w *world) Contents(_ context.Context, path string) (contents.Contents, error) {
 	defer w.lock()()
 	if m := w.at(path); m != nil {

@@ -3,6 +3,7 @@
 package health
 
 import (
+	"cmp"
 	"io"
 	"log/slog"
 	"sync"
@@ -80,6 +81,12 @@ func (m *Monitor) DrainTime() time.Duration {
 		return 0
 	}
 	return model.DrainTime(usage.DirtyBytes, int64(usage.DirtySets))
+}
+
+// EstimateDrain is DrainTime, but takes a disk without a model for a typical one.
+func (m *Monitor) EstimateDrain() time.Duration {
+	usage := m.volume.Usage()
+	return cmp.Or(m.DrainTime(), diskmodel.Reference(m.volume.Info().Size).DrainTime(usage.DirtyBytes, int64(usage.DirtySets)))
 }
 
 // Stats touches no device.

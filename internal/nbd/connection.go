@@ -80,6 +80,9 @@ func (c *connection) transmit(e *export) error {
 			return errors.New("not an NBD request")
 		}
 		if r.command == commandDisconnect {
+			if e.OnGoodbye != nil {
+				e.OnGoodbye()
+			}
 			return nil
 		}
 		var err error

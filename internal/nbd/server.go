@@ -50,6 +50,8 @@ type Export struct {
 	Backend    Backend
 	// Admit, if not nil, is asked before a client gets the export.
 	Admit func() bool
+	// OnGoodbye, if not nil, hears of a client that disconnects in good order. It must not block.
+	OnGoodbye func()
 }
 
 type export struct {

@@ -34,10 +34,11 @@ type VolumeInfo struct {
 	ID         int
 	Size       int64
 	SectorSize int
+	Landmarks  []int64
 }
 
 func infoOf(e journal.Volume) VolumeInfo {
-	return VolumeInfo{Label{e.Name, e.Path, e.Identity, maps.Clone(e.Notes)}, int(e.ID), e.Size, e.SectorSize}
+	return VolumeInfo{Label{e.Name, e.Path, e.Identity, maps.Clone(e.Notes)}, int(e.ID), e.Size, e.SectorSize, slices.Clone(e.Landmarks)}
 }
 
 // Info describes the volume.

@@ -30,6 +30,8 @@ type Volume struct {
 	NewHandler func(tags int) ublk.Handler
 	// Admit says whether a new user may have the volume, where the front end can ask.
 	Admit func() bool
+	// OnGoodbye hears that a client has left in good order, where the front end has clients.
+	OnGoodbye func()
 	// OnFailure hears that the volume is no longer served.
 	OnFailure func(error)
 }
@@ -55,6 +57,13 @@ type Device interface {
 	Leave(ctx context.Context) error
 	// Reprobe has udev look at the device again.
 	Reprobe() error
+}
+
+// Block is a Device that the kernel can build on. Each method is that of package users.
+type Block interface {
+	Mounted() (bool, error)
+	Claimed() (bool, error)
+	Pools() ([]string, error)
 }
 
 // Orphans are the devices that an earlier process left behind, and whose users wait.

@@ -19,7 +19,7 @@ func (NBD) Resumes() bool { return false }
 
 // Offer adds an export.
 func (n NBD) Offer(_ context.Context, v Volume) (Device, error) {
-	if err := n.Server.Add(nbd.Export{Name: v.Name, Size: v.Size, SectorSize: v.SectorSize, Backend: v.Requests, Admit: v.Admit}); err != nil {
+	if err := n.Server.Add(nbd.Export{Name: v.Name, Size: v.Size, SectorSize: v.SectorSize, Backend: v.Requests, Admit: v.Admit, OnGoodbye: v.OnGoodbye}); err != nil {
 		return nil, err
 	}
 	return export{n, v.Name}, nil

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/ssdcached/ssdcached/internal/device"
+	"github.com/ssdcached/ssdcached/internal/host/users"
 	"github.com/ssdcached/ssdcached/internal/udev"
 	"github.com/ssdcached/ssdcached/pkg/ublk"
 )
@@ -114,6 +115,10 @@ type blockDevice struct {
 func (b blockDevice) Address() string      { return b.Path() }
 func (b blockDevice) InUse() (bool, error) { return device.InUse(b.Path()) }
 func (b blockDevice) Reprobe() error       { return b.rules.Reprobe(b.Number()) }
+
+func (b blockDevice) Mounted() (bool, error)   { return users.Mounted(b.Path()) }
+func (b blockDevice) Claimed() (bool, error)   { return users.Claimed(b.Path()) }
+func (b blockDevice) Pools() ([]string, error) { return users.Pools(b.Path()) }
 
 func (b blockDevice) Withdraw(ctx context.Context) error {
 	if err := refuseIfUsed(b.Path()); err != nil {

@@ -1,0 +1,85 @@
+package daemon
+
+import (
+	"context"
+	"slices"
+	"strings"
+
+	"github.com/ssdcached/ssdcached/internal/daemon/frontend"
+	"github.com/ssdcached/ssdcached/pkg/cache"
+)
+
+// Keys of a volume's notes: the pools that its disk shows, and those that the cache or the kernel has shown.
+const (
+	notePools    = "pools"
+	noteNewPools = "new-pools"
+)
+
+// mostPools bounds a note. The latest are kept.
+const mostPools = 16
+
+func poolsText(pools []string) string {
+	return strings.Join(pools[max(0, len(pools)-mostPools):], " ")
+}
+
+// noteDiskPools is how a volume leaves a group: only once its disk shows it, with nothing left to write back.
+func (v *volume) noteDiskPools(pools []string) {
+	stacked, clean := v.stackedPools(), v.Standing().AsOf.IsZero() && v.Usage().DirtyBytes == 0
+	v.d.warnIf(v.relabel(func(label *cache.Label) {
+		known := slices.Concat(strings.Fields(label.Notes[notePools]+" "+label.Notes[noteNewPools]), stacked)
+		if clean {
+			known = stacked
+		}
+		label.Notes[notePools], label.Notes[noteNewPools] = poolsText(pools), poolsText(addPools(nil, known, pools))
+	}), "the disk's pools could not be noted")
+	v.d.regroup()
+}
+
+func addPools(list, more, except []string) []string {
+	for _, pool := range more {
+		if !slices.Contains(list, pool) && !slices.Contains(except, pool) {
+			list = append(list, pool)
+		}
+	}
+	return list
+}
+
+func (v *volume) joinPools(pools []string) {
+	if len(addPools(nil, pools, v.ties())) == 0 {
+		return
+	}
+	v.d.warnIf(v.relabel(func(label *cache.Label) {
+		label.Notes[noteNewPools] = poolsText(addPools(strings.Fields(label.Notes[noteNewPools]), pools, nil))
+	}), "the volume's pools could not be noted")
+	v.d.regroup()
+}
+
+// stackedPools asks the kernel, which also knows of pools above an encrypted volume.
+func (v *volume) stackedPools() []string {
+	block, ok := v.served().(frontend.Block)
+	if !ok {
+		return nil
+	}
+	pools, err := block.Pools()
+	v.d.warnIf(err, "the volume may be written back apart from its pool")
+	return pools
+}
+
+// findCachedPools finds a pool that was made through the volume, and has not reached the disk.
+func (v *volume) findCachedPools(ctx context.Context) {
+	if len(v.d.list()) == 1 {
+		return
+	}
+	starts, parts := *v.usage.starts.Load(), map[int64][]byte{}
+	for _, start := range starts {
+		parts[start] = v.Peek(start, poolLabelsEnd)
+	}
+	pools, err := v.d.site.Pools(ctx, v.Info().Size, parts, starts[1:])
+	if ctx.Err() == nil {
+		v.d.warnIf(err, "the volume may be written back apart from its pool")
+	}
+	v.joinPools(pools)
+}
+
+// poolLabelsEnd takes in ZFS's first two labels, and LVM's description of its group.
+const poolLabelsEnd = 1 << 20

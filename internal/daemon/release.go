@@ -1,0 +1,107 @@
+package daemon
+
+import (
+	"context"
+	"sync/atomic"
+	"time"
+
+	"github.com/ssdcached/ssdcached/internal/await"
+	"github.com/ssdcached/ssdcached/internal/daemon/frontend"
+	"github.com/ssdcached/ssdcached/internal/host/users"
+)
+
+const (
+	// settleDelay lets an unmount or a partitioning tool make its last writes.
+	settleDelay = time.Second
+	// No event tells of an unmount in another namespace, or of a ZFS export.
+	holderInterval = 5 * time.Second
+)
+
+// usage follows what a volume's users do with it.
+type usage struct {
+	changed await.Signal
+	// held says that it has been mounted, or used by a client that said goodbye, since it was last found released.
+	held atomic.Bool
+	heads
+}
+
+// wrote neither blocks nor allocates.
+func (u *usage) wrote(offset, length int64, meta bool) {
+	if u.heads.touch(offset, length) || meta && !u.held.Load() && !u.held.Swap(true) {
+		u.changed.Raise()
+	}
+}
+
+func (u *usage) clientLeft() {
+	u.held.Store(true)
+	u.changed.Raise()
+}
+
+func (d *Daemon) followMounts() {
+	d.warnIf(users.WatchMounts(d.life, func() {
+		for _, v := range d.list() {
+			v.mounted() // before it can be unmounted again
+			v.usage.changed.Raise()
+		}
+	}), "mounts cannot be watched, so an unmount is noticed later")
+}
+
+// followUsage writes back at once what a user would expect on the disk, and finds the volume's pools.
+func (v *volume) followUsage(ctx context.Context) {
+	u, probed, mounted := &v.usage, time.Time{}, false
+	for {
+		var again <-chan time.Time
+		if u.held.Load() && !mounted && v.Usage().DirtyBytes > 0 || u.poolsTouched.Load() && !mounted {
+			again = time.After(holderInterval)
+		}
+		select {
+		case <-ctx.Done():
+			return
+		case <-u.changed:
+			v.joinPools(v.stackedPools())
+		case <-again:
+		}
+		if await.Pause(ctx, settleDelay) != nil {
+			return
+		}
+		// The kernel knows the pools of what is mounted.
+		if mounted = v.mounted(); !mounted && time.Since(probed) >= holderInterval && u.poolsTouched.Swap(false) {
+			probed = time.Now()
+			v.findCachedPools(ctx)
+		}
+		if v.headerChanged() {
+			v.WriteBackSoon("header")
+		}
+		if !mounted && v.released() && !v.d.config.Load().KeepDirty {
+			v.WriteBackSoon("unmount")
+		}
+	}
+}
+
+// mounted is false if that can't be told, which at worst brings on a write-back.
+func (v *volume) mounted() (mounted bool) {
+	if block, ok := v.served().(frontend.Block); ok {
+		if mounted, _ = block.Mounted(); mounted {
+			v.usage.held.Store(true)
+		}
+	}
+	return mounted
+}
+
+// released reports, once, that the volume's last holder has let go.
+func (v *volume) released() bool {
+	served := v.served()
+	if served == nil || !v.usage.held.Load() {
+		return false
+	}
+	stillHeld := served.InUse
+	if block, ok := served.(frontend.Block); ok {
+		stillHeld = block.Claimed
+	}
+	// The trial could get in a new mount's way, so it is made only if there is something to write back.
+	if v.Standing().AsOf.IsZero() && v.Usage().DirtyBytes == 0 {
+		return v.usage.held.Swap(false)
+	}
+	held, _ := stillHeld()
+	return !held && v.usage.held.Swap(false)
+}
