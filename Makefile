@@ -2,7 +2,7 @@ export CGO_ENABLED = 0
 
 VERSION ?=
 LINT = github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
-SWEEP = -run 'TestPowerCutAtEveryWriteAndFlush|TestEveryFlushIsNeeded' ./pkg/cache
+SWEEP = -run 'TestPowerCutAtEveryWriteAndFlush|TestEveryFlushIsNeeded|TestPowerCuts' ./pkg/cache
 HISTORIES = -timeout 0 -run 'TestEveryHistory|TestEveryKindOfEvidence' ./internal/daemon
 GUEST = go test -count=1 -tags guest -timeout 60m
 

@@ -45,6 +45,7 @@ func TestTapIsEmptiedSeldomButBeforeItOverruns(t *testing.T) {
 func TestOnlyAWriteToAVolumeOnRecordAsCleanCallsForANewRecord(t *testing.T) {
 	for _, request := range []struct{ write, recordedDirty, calls bool }{{true, false, true}, {false, false, false}, {true, true, false}} {
 		v := &volume{d: &Daemon{keeper: keeper{dirtied: await.NewSignal()}}}
+		v.usage.setStarts(nil)
 		v.recordedDirty.Store(request.recordedDirty)
 		if v.passOn(0, 512, request.write, false, 0); (len(v.d.dirtied) == 1) != request.calls {
 			t.Errorf("%+v: got the opposite", request)

@@ -207,6 +207,7 @@ func (v *Volume) beginMixing() {
 	if !g.any(untold) {
 		return
 	}
+	c.checkSSD()      // or the commit would cover up that a cache file was overwritten
 	_ = v.saveState() // after a failed commit everything is written back
 	c.tell(true)
 	c.standings.mu.Lock()
