@@ -78,7 +78,7 @@ mount_state() {
 new_cache() {
 	mount_state
 	rm -rf ${STATE:?}/* /run/ssdcached
-	dd if=/dev/zero of="$2" bs=1M count=1 oflag=direct status=none
+	dd if=/dev/zero of="$2" bs=1M count=2 oflag=direct status=none
 	sc init --backing "$1" --cache "$2" "${@:3}" >/dev/null
 }
 
