@@ -49,6 +49,8 @@ type Superblock struct {
 	LastVolume setmap.VolumeID `json:"last_volume"` // ids are never reused, so stale records match nothing
 	// FirstName is that of the oldest volume. It stays when that is detached.
 	FirstName string `json:"first_name,omitempty"`
+	// Unerased names volumes that have left data in slots which are no longer theirs.
+	Unerased []string `json:"unerased,omitempty"`
 }
 
 // Life says where the cache stands in its history.

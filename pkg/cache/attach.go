@@ -138,7 +138,7 @@ func (v *Volume) Detach(ctx context.Context, progress func(left int64)) error {
 }
 
 // Abandon removes a volume from the cache, and loses its dirty data. Nothing may use the volume any more,
-// but for a Warm under way, which fails.
+// but for a Warm under way, which fails. Its bytes stay on the cache device until Erase.
 func (v *Volume) Abandon() error {
 	c := v.c
 	c.adminMu.take()
@@ -152,7 +152,11 @@ func (v *Volume) Abandon() error {
 	if err := v.empty(c.life); err != nil {
 		return err
 	}
-	if err := c.writeVolumes(slices.DeleteFunc(slices.Clone(c.Volumes()), func(other *Volume) bool { return other == v })); err != nil {
+	c.commitLock.take()
+	c.owesErasing(v.Info().Name)
+	err := c.writeVolumesLocked(slices.DeleteFunc(slices.Clone(c.Volumes()), func(other *Volume) bool { return other == v }))
+	c.commitLock.give()
+	if err != nil {
 		return err
 	}
 	v.end()
@@ -160,9 +164,11 @@ func (v *Volume) Abandon() error {
 }
 
 // empty drops all of the volume's sets.
-func (v *Volume) empty(ctx context.Context) error {
+func (v *Volume) empty(ctx context.Context) error { return v.evictUntilEmpty(ctx, true) }
+
+func (v *Volume) evictUntilEmpty(ctx context.Context, evenIfDirty bool) error {
 	for {
-		if err := v.evictAll(true); err != nil || v.usage().Sets == 0 {
+		if err := v.evictAll(evenIfDirty); err != nil || v.usage().Sets == 0 {
 			return err
 		}
 		if v.c.journalFailed() { // so no slot will come free

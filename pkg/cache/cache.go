@@ -67,6 +67,7 @@ type Cache struct {
 	checkpointer
 	faults
 	standings standings
+	eraser
 
 	planMu  sync.Mutex // guards the planner and every volume's plan
 	planner *policy.Planner
@@ -122,13 +123,14 @@ func newCache(ssd Device, super *journal.Superblock, states map[setmap.VolumeID]
 	}
 	c.ssd = counted(ssd, &c.ssdBytes)
 	c.partials.limit = super.Geometry.PartialLimit
-	c.commitLock, c.saveLock, c.standings.telling = newTurn(), newTurn(), newTurn()
+	c.commitLock, c.saveLock, c.eraseLock, c.standings.telling = newTurn(), newTurn(), newTurn(), newTurn()
 	volumes := make([]*Volume, len(super.Volumes))
 	for i, entry := range super.Volumes {
 		volumes[i] = c.newVolume(entry, states[entry.ID])
 	}
 	c.volumes.Store(&volumes)
 	c.restoreGroups()
+	c.unerased.Store(new(super.Unerased))
 	return c
 }
 

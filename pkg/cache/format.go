@@ -6,6 +6,7 @@ import (
 	"encoding/hex"
 	"errors"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/ssdcached/ssdcached/internal/base/identity"
@@ -22,6 +23,8 @@ type Layout struct {
 	Size int64
 	// SetSize is the unit of mapping and eviction: a power of two from 4 KiB to 8 MiB. Zero means 1 MiB.
 	SetSize int64
+	// Trim, if not nil, is called once nothing can refuse and the old cache is gone, to clear the first Size bytes.
+	Trim func()
 }
 
 // Format makes an empty cache with no volumes. If the device holds a cache with dirty data, or one
@@ -48,6 +51,9 @@ func Format(ssd Device, layout Layout, options Options) error {
 	}
 	if err := journal.Erase(ssd); err != nil {
 		return err
+	}
+	if layout.Trim != nil {
+		layout.Trim()
 	}
 	var id [16]byte
 	rand.Read(id[:])
@@ -86,11 +92,13 @@ type Header struct {
 	FirstName string
 	// Life tells this copy of the cache from earlier and later ones.
 	Life identity.Life
+	// Unerased names the volumes whose old data waits for Erase.
+	Unerased []string
 }
 
 func headerOf(super *journal.Superblock) Header {
 	h := Header{ID: super.ID, SetSize: super.Geometry.SetSize, Capacity: int64(super.Geometry.Slots) * super.Geometry.SetSize}
-	h.FirstName, h.Life = super.FirstName, super.Life()
+	h.FirstName, h.Life, h.Unerased = super.FirstName, super.Life(), slices.Clone(super.Unerased)
 	for _, entry := range super.Volumes {
 		h.Volumes = append(h.Volumes, infoOf(entry))
 	}

@@ -56,6 +56,7 @@ type Map struct {
 	poolMu   sync.Mutex
 	pool     []Slot // also holds the slots that Restore took, until lockPool
 	restored bool
+	withheld atomic.Uint32 // a slot of the pool that Claim passes over, plus one
 
 	order order
 }
@@ -110,9 +111,9 @@ func (m *Map) SetSize() int64 { return int64(m.blocksPerSet) * BlockSize }
 // Reserve returns how many slots should be kept free, so that a burst of writes need not wait for eviction.
 func (m *Map) Reserve() int { return min(max(len(m.slots)/32, 1), 1024) }
 
-// Free returns the number of slots in the pool.
+// Free returns the number of slots that Claim can give.
 func (m *Map) Free() int {
-	free := len(m.slots)
+	free := len(m.slots) - int(min(m.withheld.Load(), 1))
 	for class := range classes {
 		free -= m.Count(class)
 	}
@@ -156,16 +157,30 @@ func (m *Map) Owner(slot Slot) (Key, bool) {
 // if the pool is empty.
 func (m *Map) Claim(key Key, class Class) (Slot, bool) {
 	m.lockPool()
-	if len(m.pool) == 0 {
-		m.poolMu.Unlock()
+	defer m.poolMu.Unlock()
+	at := len(m.pool) - 1
+	if at >= 0 && uint32(m.pool[at])+1 == m.withheld.Load() {
+		at--
+	}
+	if at < 0 {
 		return 0, false
 	}
-	slot := m.pool[len(m.pool)-1]
-	m.pool = m.pool[:len(m.pool)-1]
-	m.poolMu.Unlock()
+	slot := m.pool[at]
+	m.pool = slices.Delete(m.pool, at, at+1)
 	m.bind(slot, key, class)
 	return slot, true
 }
+
+// Withhold keeps a free slot from Claim until EndWithholding, and reports whether it was free.
+// Only one slot can be withheld at a time.
+func (m *Map) Withhold(slot Slot) bool {
+	m.poolMu.Lock()
+	defer m.poolMu.Unlock()
+	return m.slots[slot].load()&mapped == 0 && m.withheld.CompareAndSwap(0, uint32(slot)+1)
+}
+
+// EndWithholding undoes Withhold.
+func (m *Map) EndWithholding() { m.withheld.Store(0) }
 
 func (m *Map) lockPool() {
 	m.poolMu.Lock()
