@@ -7,6 +7,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/ssdcached/ssdcached/internal/daemon"
+	"github.com/ssdcached/ssdcached/internal/progress"
 	"github.com/ssdcached/ssdcached/internal/units"
 )
 
@@ -20,6 +21,9 @@ func newDetachCommand() *cobra.Command {
 		Short: "Drain a volume and give its disk back",
 		Long: `Write a volume's dirty data back, and remove it from the cache, so that its disk can be used alone. VOLUME is a
 name, a device or a disk, and may be left out if there is only one.
+
+Once the disk is free, the volume's data is erased from the SSD, which reads all of the cache that is not in use.
+If that is cut short, the daemon goes on with it, and so does the same command.
 
 A volume that is in use goes on working without the cache, and is removed when its last user leaves.
 Until then 'ssdcached set --mode MODE' calls the detach off.`,
@@ -47,23 +51,47 @@ Until then 'ssdcached set --mode MODE' calls the detach off.`,
 		if request.Disk = *disk; len(args) == 1 {
 			request.Volume = volumeRef(args[0])
 		}
-		result, err := withProgress(cmd, "Draining", func(show func(daemon.Progress)) (daemon.Detached, error) {
-			return daemon.Detach.Run(cmd.Context(), options, request, show)
-		})
+		result, err := detachWithProgress(cmd, options, request)
 		if err != nil {
 			return err
 		}
 		if asJSON {
-			return printJSON(cmd, result)
+			err = printJSON(cmd, result)
+		} else {
+			printDetached(cmd, result)
 		}
-		printDetached(cmd, result)
-		return nil
+		if result.Unerased != "" {
+			printWarnings(cmd, result.Unerased)
+		}
+		return err
 	}
 	return cmd
 }
 
+// detachWithProgress shows one bar for the drain, and then one for the erasing.
+func detachWithProgress(cmd *cobra.Command, options daemon.Options, request daemon.DetachRequest) (daemon.Detached, error) {
+	var bar *progress.Bar
+	var shown string
+	defer func() { bar.Stop() }()
+	return daemon.Detach.Run(cmd.Context(), options, request, func(p daemon.DetachProgress) {
+		label := "Draining"
+		if p.Erasing {
+			label = "Erasing"
+		}
+		if label != shown {
+			bar.Stop()
+			bar, shown = progress.Start(cmd.ErrOrStderr(), label), label
+		}
+		bar.Update(p.Done, p.Total)
+	})
+}
+
 func printDetached(cmd *cobra.Command, v daemon.Detached) {
 	switch out := cmd.OutOrStdout(); {
+	case v.Earlier && v.Unerased == "":
+		fmt.Fprintf(out, "%s was detached earlier, and its data is now erased from the SSD.\n", v.Name)
+	case v.Earlier:
+		fmt.Fprintf(out, "%s was detached earlier.\n", v.Name)
 	case v.Pending:
 		fmt.Fprintf(out, "%s %s, and %s now passes every request through to it.\n"+
 			"The volume is still in use. The detach completes by itself once it is unmounted and closed.\n", v.Disk, cmp.Or(v.Caveat, "has everything"), v.Device)

@@ -28,19 +28,43 @@ type Detached struct {
 	LostSince string `json:"lost_since,omitempty"`
 	// Listed names the configuration file that would attach the disk again.
 	Listed string `json:"listed_in,omitempty"`
+	// Unerased says why the volume's data can still be read from the SSD.
+	Unerased string `json:"unerased,omitempty"`
+	// Earlier says that the volume had been detached already, and only the erasing was left.
+	Earlier bool `json:"detached_earlier,omitempty"`
+}
+
+// DetachProgress is that of the drain, and then of the erasing.
+type DetachProgress struct {
+	Progress
+	Erasing bool `json:"erasing,omitempty"`
 }
 
 var errDetached = errors.New("the volume has just been detached")
 
-// Detach gives a disk back.
-var Detach = command("detach", func(d *Daemon, ctx context.Context, request DetachRequest, send func(Progress)) (result Detached, err error) {
+// Detach gives a disk back, and then erases its data from the SSD.
+var Detach = command("detach", func(d *Daemon, ctx context.Context, request DetachRequest, send func(DetachProgress)) (result Detached, err error) {
 	v, err := d.find(request.Volume)
 	if request.Volume == "" && request.Disk.Path != "" {
 		v, err = d.assign(request.Disk.Path, d.list())
 	}
-	if err != nil {
+	if err == nil {
+		result, err = v.detach(ctx, request, func(p Progress) { send(DetachProgress{Progress: p}) })
+	} else if name, ok := d.leftUnerased(request.Volume); ok {
+		result.Name, result.Earlier, err = name, true, nil
+	}
+	if err != nil || result.Pending {
 		return result, err
 	}
+	result.Unerased = d.erase(ctx, throttle(func(p Progress) { send(DetachProgress{Progress: p, Erasing: true}) }))
+	if ctx.Err() != nil {
+		d.eraseInBackground()
+	}
+	return result, nil
+})
+
+func (v *volume) detach(ctx context.Context, request DetachRequest, send func(Progress)) (result Detached, err error) {
+	d := v.d
 	v.admin.Lock()
 	defer v.admin.Unlock()
 	if v.now().stage == removed {
@@ -71,7 +95,7 @@ var Detach = command("detach", func(d *Daemon, ctx context.Context, request Deta
 	}
 	result.Device = ""
 	return result, err
-})
+}
 
 // prepareDetach leaves the volume passing requests through to a disk that has everything, or as much
 // as it will take. unchecked says why the disk could not be vouched for, where that is no obstacle.
