@@ -191,6 +191,7 @@ func (f *formatter) format(ctx context.Context) (err error) {
 		err = wipeEnds(s.ssd)
 	}
 	if err == nil {
+		f.Layout.Trim = func() { f.trim(oldKey != "") }
 		err = cache.Format(s.ssd, f.Layout, old)
 	}
 	if err == nil {
@@ -222,6 +223,23 @@ func (f *formatter) allocate(ctx context.Context) (err error) {
 	}
 	s.ssd, err = s.claim(ctx, s.path, device.Options{}, 0)
 	return err
+}
+
+// trim clears the space that the cache takes. A file keeps its reservation.
+func (f *formatter) trim(heldCache bool) {
+	s := f.site
+	var err error
+	if !s.ssd.IsFile() {
+		err = s.ssd.Discard(0, f.Layout.Size)
+	} else if err = s.ssd.Zero(0, f.Layout.Size); err == nil {
+		// Some filesystems can zero a range only by giving its space up.
+		if _, err := s.Preallocate(s.path, f.Layout.Size+spareBlock); err != nil {
+			f.result.Warnings = append(f.result.Warnings, fmt.Sprintf("the cache fails if its filesystem fills up: %v", err))
+		}
+	}
+	if err != nil && (heldCache || f.foreign) {
+		f.result.Warnings = append(f.result.Warnings, fmt.Sprintf("%s could not be trimmed, so what it held before can be read until it is overwritten: %v", s.path, err))
+	}
 }
 
 // wipeEnds removes old signatures, by which udev would take the device for a filesystem or an array's member.
