@@ -215,6 +215,7 @@ func (d *Daemon) start(ctx context.Context, choice DiskChoice, isService bool) e
 	}
 	d.attachListed()
 	d.workers.Go(d.keepState)
+	d.eraseInBackground()
 	return nil
 }
 

@@ -53,6 +53,7 @@ func (d *Daemon) cacheStatus() control.CacheStatus {
 	if status.Degraded = stats.Degraded; stats.Degraded {
 		status.Problems = append(status.Problems, "the cache device is failing, so requests go straight to the disks. Run 'ssdcached drain', then replace it")
 	}
+	status.Problems = append(status.Problems, erasingProblems(d.cache.Unerased())...)
 	if d.recordMisleads.Load() {
 		status.Problems = append(status.Problems, "no write is held on the SSD, as the state directory can't be told that the cache is in use")
 	}
@@ -107,7 +108,7 @@ func stoppedStatus(ctx context.Context, options Options) (control.Status, error)
 		return control.Status{}, explainCache(s.path, err)
 	}
 	status := control.Status{Cache: s.status(load[metrics.Ledger](s.state, "counters/"+s.header.ID).Totals), Volumes: []control.VolumeStatus{}}
-	status.Cache.Problems = report.Findings
+	status.Cache.Problems = append(report.Findings, erasingProblems(report.Unerased)...)
 	for i, info := range report.Volumes {
 		usage := report.Usage[i]
 		volume := volumeStatus(info, usage, load[metrics.Ledger](s.state, "counters/"+volumeKey(s.header.ID, info.ID)).Totals)

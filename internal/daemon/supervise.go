@@ -92,7 +92,9 @@ func (v *volume) tend(ctx context.Context) bool {
 	}
 	v.followContentsIfUp(ctx)
 	if v.now().goal == leave && v.disk() != nil {
-		if err := v.remove(ctx, false); err != nil && !errors.Is(err, frontend.ErrInUse) {
+		if err := v.remove(ctx, false); err == nil {
+			v.d.eraseInBackground()
+		} else if !errors.Is(err, frontend.ErrInUse) {
 			v.report(err)
 		}
 	}
