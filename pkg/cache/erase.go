@@ -164,6 +164,12 @@ func (c *Cache) zero(slot setmap.Slot, extents []extent, buf []byte) error {
 		return nil
 	}
 	span := bytesOf(extent{extents[0].start, extents[len(extents)-1].end}.blocks())
+	sparse, ok := c.device.(interface {
+		Hole(offset, length int64) bool
+	})
+	if ok && sparse.Hole(c.geometry.SlotOffset(slot)+span.start, span.length()) {
+		return nil
+	}
 	if c.readSlot(slot, buf[:span.length()], span.start) == nil {
 		extents = slices.DeleteFunc(extents, func(e extent) bool { return bytes.Equal(e.of(buf, span.start), zeroes[:e.length()]) })
 	}

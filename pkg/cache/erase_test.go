@@ -75,6 +75,44 @@ func TestErasingSurvivesAPowerCutAndSparesOtherVolumes(t *testing.T) {
 	}
 }
 
+// A block that is held in part leaves the cache as it is written back, a moment before the journal says so.
+func TestErasingSparesWhatTheJournalStillCallsDirty(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		rng := random(firstSeed(t))
+		r := newRig(t, roomy)
+		other, err := r.c.Attach(cache.Label{Name: "private"}, fakedev.New(MiB, sector), nil)
+		must(t, err)
+		must(t, other.Abandon())
+		must(t, r.write(4*MiB, sector, cache.FUA))
+		must(t, r.write(0, block, cache.FUA)) // watched, so the drain ends by reading the disk
+
+		var wrecks []machine
+		var once sync.Once
+		r.disk.SetHook(func(fakedev.Request) error {
+			if r.v.Usage().DirtyBytes == 0 {
+				once.Do(func() {
+					r.ssd.SetHook(func(fakedev.Request) error {
+						wrecks = append(wrecks, r.afterPowerCut(rng), machine{r.ssd.Clone(), r.disk.Clone(), r.store.Clone(), nil})
+						return nil
+					})
+					err = r.c.Erase(context.Background(), nil)
+					r.ssd.SetHook(nil)
+				})
+			}
+			return nil
+		})
+		must(t, r.drain())
+		if must(t, err); len(wrecks) == 0 {
+			t.Fatal("nothing was erased during the drain")
+		}
+		for _, left := range wrecks {
+			r.crash(left)
+			must(t, r.start())
+			must(t, r.read(4*MiB, block))
+		}
+	})
+}
+
 // eraseUntilPowerCut serves the volume meanwhile, and cuts the power at a random request to the SSD.
 func (r *rig) eraseUntilPowerCut(t *testing.T, rng *rand.Rand) (survives window) {
 	var mu sync.Mutex
