@@ -18,7 +18,8 @@ func newAttachCommand() *cobra.Command {
 		Use:   "attach --backing DISK",
 		Short: "Add a disk to the cache, as a new volume",
 		Long: `Add a disk to the cache, as a volume with its own mode and sleep. Nothing is written to the disk.
-A running daemon serves it at once. Settings given here are stored with the volume.`,
+A running daemon serves it at once. Settings given here are stored with the volume.
+An encrypted disk, such as an opened LUKS device, is refused unless the cache is encrypted too.`,
 		Example: "  ssdcached attach --backing /dev/sdb1 --name backup --idle 5min",
 		Args:    cobra.MaximumNArgs(1),
 	}
@@ -66,6 +67,9 @@ func addVolumeFlags(cmd *cobra.Command) *daemon.AttachRequest {
 func printAttached(cmd *cobra.Command, v daemon.Attached) {
 	printWarnings(cmd, v.Warnings...)
 	fmt.Fprintf(cmd.OutOrStdout(), "Attached %s (%v) as volume %s. Its data is untouched.\n", v.Disk, units.Size(v.SizeBytes), v.Name)
+	if v.IfCacheLost != "" { // an older daemon does not say
+		fmt.Fprintf(cmd.OutOrStdout(), "Losing this SSD would lose %s.\n", v.IfCacheLost)
+	}
 	if v.Device != "" {
 		fmt.Fprintf(cmd.OutOrStdout(), "It is served at %s.\n", v.Device)
 	}

@@ -27,7 +27,9 @@ Without --cache and --backing, the cache and all its volumes come from the confi
 
 It refuses devices that are mounted or in use. Without --force it also refuses to wipe a filesystem, a partition table
 or a file that is not blank, and to drop the volumes of an earlier cache. Even with it, it never wipes or forgets a cache
-that may hold data which its disks lack.`,
+that may hold data which its disks lack. It refuses an encrypted disk unless the cache is encrypted too.
+
+The space that the cache takes is trimmed.`,
 		Example: `  ssdcached init --backing /dev/sda1 --cache /dev/nvme0n1p3
   ssdcached init --backing /dev/sda1 --cache /var/cache/media.cache --cache-size 100GiB`,
 		Args: cobra.NoArgs,

@@ -30,6 +30,8 @@ type Attached struct {
 	SizeBytes int64    `json:"size_bytes"`
 	Device    string   `json:"device,omitempty"`
 	Warnings  []string `json:"warnings,omitempty"`
+	// IfCacheLost says what the disk would lack if the SSD were lost.
+	IfCacheLost string `json:"if_cache_lost"`
 }
 
 // Attach adds a disk to the cache. It writes nothing to the disk.
@@ -65,8 +67,8 @@ func (d *Daemon) attach(ctx context.Context, request AttachRequest) (Attached, e
 }
 
 // openNewDisk claims a disk that is about to become a volume.
-func (sys *system) openNewDisk(ctx context.Context, path string) (storage, error) {
-	file, err := sys.claim(ctx, path, device.Options{}, claimPatience/10)
+func (s *site) openNewDisk(ctx context.Context, path string) (storage, error) {
+	file, err := s.claim(ctx, path, device.Options{}, claimPatience/10)
 	if err != nil {
 		return nil, fmt.Errorf("the disk cannot be used: %w. Nothing was changed", err)
 	}
@@ -74,6 +76,8 @@ func (sys *system) openNewDisk(ctx context.Context, path string) (storage, error
 		err = fmt.Errorf("the disk %s is empty, with a size of 0. Nothing was changed", path)
 	} else if _, found := cache.Identify(file); found == nil {
 		err = fmt.Errorf("the disk %s holds an ssdcached cache: are --backing and --cache the wrong way round? Nothing was changed", path)
+	} else {
+		err = s.refuseToExpose(path)
 	}
 	if err != nil {
 		_ = file.Close()
@@ -107,6 +111,7 @@ func (d *Daemon) addVolume(ctx context.Context, file storage, request AttachRequ
 	v := d.adopt(engine)
 	v.noteDiskPools(found.Pools)
 	result.Warnings = append(result.Warnings, v.override(request.Settings)...)
+	result.IfCacheLost = ifCacheLost(settingsOf(label, d.config.Load(), request.Settings))
 	d.takeRecord(facts)
 	if !d.serving {
 		if err := s.rules.Hide(name, request.Path, found.Name); err != nil {
@@ -114,6 +119,17 @@ func (d *Daemon) addVolume(ctx context.Context, file storage, request AttachRequ
 		}
 	}
 	return v, result, nil
+}
+
+func ifCacheLost(settings config.Settings) string {
+	const recent = "the writes since the disk's last write-back"
+	switch mode, _ := cache.ParseMode(settings.Mode); { // checked by config
+	case mode != cache.WriteBack:
+		return fmt.Sprintf("nothing, as the mode is %v", mode)
+	case settings.MaxDirtyAge == 0:
+		return recent + ", however old, as max-dirty-age sets no limit"
+	}
+	return fmt.Sprintf("%s, at most %s of them (max-dirty-age)", recent, settings.Text()["max-dirty-age"])
 }
 
 // chooseName prefers the name that the configuration gives the disk.

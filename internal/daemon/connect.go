@@ -97,11 +97,11 @@ func (v *volume) connectTo(ctx context.Context, found candidate, try attempt) er
 		return err
 	}
 	offer := v.offer(ctx, l, found, try)
-	l.ruling, err = v.Connect(offer)
+	l.ruling, err = v.connectDiscreetly(found.Path, offer)
 	// The users of a waiting device can't unmount it, so their requests are failed.
 	if l.ruling.Action == identity.RefuseWhileInUse && v.servedAt() == "" {
 		if err = v.removeOrphan(ctx, true); err == nil {
-			l.ruling, err = v.Connect(offer)
+			l.ruling, err = v.connectDiscreetly(found.Path, offer)
 		}
 	}
 	if err != nil {
@@ -176,6 +176,7 @@ func (v *volume) accept(ctx context.Context, l *link) {
 	v.followContents(ctx, l)
 	v.hide(l)
 	l.startController(func(ctx context.Context) error { return v.prepareStandby(ctx, l) })
+	v.vacateIfEncrypted(l)
 }
 
 // lose is called when the engine has let go of a disk. It must not block.

@@ -143,7 +143,11 @@ func (v *volume) remove(ctx context.Context, abandon bool) error {
 			return err
 		}
 	}
+	l := v.disk()
 	v.disconnect()
+	if l != nil { // the kernel has not seen the partitions that were made through the volume
+		d.warnIf(d.site.RereadPartitions(l.facts.Path), "the kernel may show the disk's old partitions. No data is at risk; run 'partprobe' before mounting them")
+	}
 	if err := v.Abandon(); err != nil {
 		err = fmt.Errorf("volume %s is no longer served, but the cache device could not note that: %w. Stop the daemon, and run 'ssdcached detach --cache-lost'", v.name, err)
 		v.enter(stranded, nil, err)

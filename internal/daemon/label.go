@@ -27,6 +27,8 @@ const (
 	noteLostWrites = "lost-writes"
 	// The token of a record in spite of which the disk was accepted, as that record may stay.
 	noteOverruled = "overruled"
+	// The disk is encrypted and the cache is not: stillCached, and then vacated.
+	noteEncrypted = "encrypted"
 )
 
 var standingNames = map[identity.Standing]string{identity.Behind: "behind", identity.BehindLoss: "behind-loss"}

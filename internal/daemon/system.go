@@ -35,6 +35,8 @@ type devices interface {
 	Overlap(a, b string) (bool, error)
 	Beneath(path string) ([]string, error)
 	SharedDrive(a, b string) (string, error)
+	Encrypted(path string) (device.Encryption, error)
+	RereadPartitions(path string) error
 	Preallocate(path string, size int64) (sparse bool, err error)
 	Open(path string, options device.Options) (storage, error)
 	Drives(disk storage, options drive.Options) (drives, error)
@@ -110,6 +112,9 @@ func (hostDevices) All() ([]device.Facts, error)            { return device.All(
 func (hostDevices) Overlap(a, b string) (bool, error)       { return device.Overlap(a, b) }
 func (hostDevices) Beneath(path string) ([]string, error)   { return device.Beneath(path) }
 func (hostDevices) SharedDrive(a, b string) (string, error) { return device.SharedDrive(a, b) }
+
+func (hostDevices) Encrypted(path string) (device.Encryption, error) { return device.Encrypted(path) }
+func (hostDevices) RereadPartitions(path string) error               { return device.RereadPartitions(path) }
 
 func (hostDevices) Contents(ctx context.Context, path string) (contents.Contents, error) {
 	return contents.Read(ctx, path)

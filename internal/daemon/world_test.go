@@ -49,6 +49,9 @@ type medium struct {
 	coarse  bool // a file whose filesystem has sectors of 4 KiB
 	writes  int  // by anyone
 	claimed bool
+
+	encryption device.Encryption
+	rereads    int // of its partitions, while it was closed and hidden
 }
 
 // world is a machine in memory: all that a daemon can see, and all that outlives it.

@@ -1,0 +1,120 @@
+package daemon
+
+import (
+	"fmt"
+	"time"
+
+	"github.com/ssdcached/ssdcached/internal/await"
+	"github.com/ssdcached/ssdcached/pkg/cache"
+)
+
+// The values of noteEncrypted. With either, the volume passes requests through.
+const (
+	stillCached = "cached"
+	vacated     = "vacated"
+)
+
+const vacateInterval = time.Minute
+
+const goodSetUps = "Either use the device below the encryption as the disk, and open LUKS on top of the volume, or put the cache on an encrypted device too"
+
+// wouldExpose reports whether the cache would hold in plain text what the disk encrypts.
+func (s *site) wouldExpose(disk string) (bool, error) {
+	below, err := s.Encrypted(disk)
+	if err != nil || !below.Any {
+		return false, err
+	}
+	ssd, err := s.Encrypted(s.path)
+	return err == nil && !ssd.All, err
+}
+
+func (s *site) refuseToExpose(disk string) error {
+	switch exposed, err := s.wouldExpose(disk); {
+	case err != nil:
+		return fmt.Errorf("%w, and the SSD must not hold an encrypted disk's plain text. Nothing was changed. Check that /sys is mounted, and run this as root", err)
+	case exposed:
+		return fmt.Errorf("the disk %s is encrypted and the cache %s is not, so the SSD would hold the disk's data in plain text. Nothing was changed. %s",
+			disk, s.path, goodSetUps)
+	}
+	return nil
+}
+
+// connectDiscreetly is Connect, but ends the caching of an encrypted disk, which an earlier release may have
+// attached. The mode changes first, so that no fill is under way when the volume leaves its slots.
+func (v *volume) connectDiscreetly(path string, offer cache.Disk) (cache.Ruling, error) {
+	before := v.Info().Notes[noteEncrypted]
+	exposed, err := v.d.site.wouldExpose(path)
+	if err != nil {
+		v.d.log.Warn("the volume is served as it was last time", "volume", v.name, "error", err)
+		return v.Connect(offer)
+	}
+	if exposed && before == "" {
+		v.noteEncryption(stillCached)
+	}
+	ruling, err := v.Connect(offer)
+	if err != nil {
+		v.noteEncryption(before) // it may be another disk
+	} else if !exposed {
+		v.noteEncryption("")
+	}
+	return ruling, err
+}
+
+func (v *volume) noteEncryption(value string) {
+	if v.Info().Notes[noteEncrypted] != value {
+		v.d.warnIf(v.note(noteEncrypted, value), "whether the disk is encrypted could not be noted")
+		v.configure()
+	}
+}
+
+// vacateIfEncrypted drains and erases the volume in the background, for as long as it has this disk.
+func (v *volume) vacateIfEncrypted(l *link) {
+	d, label := v.d, v.Info().Label
+	for _, problem := range encryptionProblems(label) {
+		d.log.Warn(problem, "volume", v.name)
+	}
+	if !d.serving || label.Notes[noteEncrypted] != stillCached {
+		return
+	}
+	d.workers.Go(func() {
+		for v.disk() == l {
+			err := v.vacate(l)
+			if err == nil || d.life.Err() != nil {
+				return
+			}
+			d.log.Error("the encrypted disk's data is still on the SSD; this is tried again", "volume", v.name, "error", err)
+			if await.Pause(d.life, vacateInterval) != nil {
+				return
+			}
+		}
+	})
+}
+
+func (v *volume) vacate(l *link) error {
+	if err := v.drain(v.d.life, nil); err != nil {
+		return err
+	}
+	v.admin.Lock()
+	defer v.admin.Unlock()
+	if v.disk() != l {
+		return nil
+	}
+	if err := v.Vacate(v.d.life); err != nil {
+		return err
+	}
+	v.noteEncryption(vacated)
+	v.d.eraseInBackground()
+	return nil
+}
+
+// encryptionProblems is for a volume's status.
+func encryptionProblems(label cache.Label) []string {
+	const why = "the disk is encrypted and the cache is not, so nothing is cached for it"
+	switch label.Notes[noteEncrypted] {
+	case "":
+		return nil
+	case stillCached:
+		return []string{why + ". The SSD still holds its plain text, which the daemon writes back and erases while it has the disk"}
+	}
+	return []string{fmt.Sprintf("%s. No data is at risk. To cache it again, run 'ssdcached detach %s'. %s", why, label.Name, goodSetUps)}
+}
