@@ -114,7 +114,7 @@ func stoppedStatus(ctx context.Context, options Options) (control.Status, error)
 		volume := volumeStatus(info, usage, load[metrics.Ledger](s.state, "counters/"+volumeKey(s.header.ID, info.ID)).Totals)
 		settings := settingsOf(info.Label, options.Config, nil)
 		volume.Mode, volume.Settings = settings.Mode, settings.Text()
-		volume.Problems = s.doubts(info, usage)
+		volume.Problems = append(s.doubts(info, usage), encryptionProblems(info.Label)...)
 		if path, err := s.orphans.Find(ctx, ownerOf(s.key, info.ID)); err != nil {
 			volume.Problems = append(volume.Problems, err.Error())
 		} else if path != "" {

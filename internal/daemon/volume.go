@@ -94,7 +94,7 @@ func settingsOf(label cache.Label, c *config.Config, live config.Overrides) conf
 		}
 	}
 	settings.Mode = cmp.Or(settings.Mode, cache.WriteBack.String())
-	if goalIn(label) == leave {
+	if goalIn(label) == leave || label.Notes[noteEncrypted] != "" {
 		settings.Mode = cache.PassThrough.String()
 	}
 	return settings
@@ -195,7 +195,7 @@ func (v *volume) status() control.VolumeStatus {
 			status.Power.IdleSeconds = power.Timeout.Seconds()
 		}
 	}
-	status.Problems = slices.Concat(status.Problems, problemsIn(stats))
+	status.Problems = slices.Concat(status.Problems, problemsIn(stats), encryptionProblems(info.Label))
 	v.addHealth(&status)
 	return status
 }
