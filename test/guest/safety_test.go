@@ -11,7 +11,8 @@ import (
 func TestSafety(t *testing.T) {
 	New(t).Scenarios("safety.sh",
 		Scenario{Name: "kills"}, Scenario{Name: "upgrade"}, Scenario{Name: "changed_behind_our_back"},
-		Scenario{Name: "failing_ssd"}, Scenario{Name: "vanishing_disk"}, Scenario{Name: "raid"}, Scenario{Name: "lost_log"}, Scenario{Name: "twins"})
+		Scenario{Name: "failing_ssd"}, Scenario{Name: "vanishing_disk"}, Scenario{Name: "raid"}, Scenario{Name: "lost_log"}, Scenario{Name: "twins"},
+		Scenario{Name: "encryption"}, Scenario{Name: "new_partitions"})
 }
 
 func TestLittleMemory(t *testing.T) {

@@ -256,3 +256,47 @@ twins() {
 	unplug 0
 	unplug 1
 }
+
+# An encrypted disk is cached only behind encryption, and detach leaves nothing of a volume on the SSD.
+encryption() {
+	local cipher="crypt aes-xts-plain64 $(printf '%s' {10..41}) 0"
+	letter() { printf '%-4096s' A-PRIVATE-LETTER | dd of=$VOLUME bs=4096 seek=2048 iflag=fullblock oflag=direct conv=fsync status=none; }
+	letters_on_ssd() { dd if=/dev/vda bs=1M count=64 iflag=direct status=none | grep -ac A-PRIVATE-LETTER || true; }
+	modprobe dm-crypt
+	dm vault "0 262144 $cipher /dev/sda 0"
+	dm inner "0 131072 linear /dev/mapper/vault 0"
+	refuses 'plain text' new_cache /dev/mapper/inner /dev/vda --cache-size 32MiB --force
+
+	dm safe "0 131072 $cipher /dev/vda 0"
+	new_cache /dev/mapper/inner /dev/mapper/safe --force
+	serve
+	letter
+	same "$(letters_on_ssd)" 0
+	sc detach
+	stop
+	dm_remove safe
+	dm_remove inner
+	dm_remove vault
+
+	new_cache /dev/sda /dev/vda --cache-size 32MiB --force
+	serve
+	letter
+	same "$(letters_on_ssd)" 1
+	sc detach
+	same "$(letters_on_ssd)" 0
+	stop
+}
+
+# After detach the bare disk has the partitions that were made through the volume.
+new_partitions() {
+	printf 'label: gpt\nsize=20M\nsize=20M\n' | sfdisk -q --wipe always /dev/sda
+	await test -e /sys/block/sda/sda2
+	new_cache /dev/sda /dev/vda --cache-size 32MiB --force
+	serve
+	printf 'label: gpt\nstart=4096,size=60M\n' | sfdisk -q $VOLUME
+	sc detach
+	await test ! -e /sys/block/sda/sda2
+	await grep -qx 4096 /sys/block/sda/sda1/start
+	stop
+	wipefs -aq /dev/sda
+}
