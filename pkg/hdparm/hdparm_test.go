@@ -237,3 +237,26 @@ func FuzzReplies(f *testing.F) {
 		}
 	})
 }
+
+func TestOnlyAnUnknownFlushIsUnsupported(t *testing.T) {
+	d, sent := scripted(fixed(keyUnitAttention, 0x2900), reply{})
+	if err := d.Flush(); err != nil || len(*sent) != 2 || (*sent)[1] != "35 00 00 00 00 00 00 00 00 00" {
+		t.Errorf("sent %q: %v", *sent, err)
+	}
+	for name, c := range map[string]struct {
+		reply
+		unsupported bool
+	}{
+		"unknown opcode":   {fixed(keyIllegalRequest, codeInvalidOpcode), true},
+		"unknown field":    {fixed(keyIllegalRequest, codeInvalidField), true},
+		"unit is gone":     {fixed(keyIllegalRequest, 0x2500), false},
+		"write error":      {fixed(0x3, 0x0c00), false},
+		"stopped":          {fixed(keyNotReady, codeNeedsStart), false},
+		"aborted by drive": {checked("70 00 0b 04514000 0a 00000000 0000 00000000"), false},
+	} {
+		d, _ := scripted(c.reply)
+		if err := d.Flush(); err == nil || errors.Is(err, errors.ErrUnsupported) != c.unsupported {
+			t.Errorf("%s: %v", name, err)
+		}
+	}
+}
