@@ -104,14 +104,16 @@ striped_volume() {
 dirty_bytes() { sc status --json | grep -m1 '"dirty_bytes"' | tr -dc 0-9; }
 nothing_dirty() { [ "$(dirty_bytes)" = 0 ]; }
 
+woken_for() { sc wakes | grep "$1"; }
+
 backup_disk() {
 	wipefs -aq /dev/sda
 	new_cache /dev/sda /dev/vda --cache-size 64MiB
-	serve --idle 2s --max-spin-ups 0
-	await_asleep
+	serve --idle never --max-spin-ups 0
 	echo ,128M | quietly sfdisk $VOLUME
 	await nothing_dirty
-	sc wakes | grep header
+	same "$(dd if=/dev/sda bs=512 count=1 iflag=direct status=none | tail -c2 | od -An -tx1 | xargs)" '55 aa'
+	sc set --idle 2s
 	await test -b ${VOLUME}p1
 	make_ext4 ${VOLUME}p1
 	mount_fs ${VOLUME}p1
@@ -121,6 +123,6 @@ backup_disk() {
 	asleep
 	umount $FS
 	await nothing_dirty
-	sc wakes | grep unmount
+	await woken_for unmount
 	stop
 }
