@@ -23,6 +23,9 @@ var wakeRemedies = map[string]string{
 	"flush":      "The disk had writes to flush, as it does in every mode but write-back.",
 	"cache-full": "The cache filled with dirty data. A larger one wakes the disk less: see 'ssdcached advise'.",
 	"dirty-age":  "Data reached --max-dirty-age. Raising that wakes the disk less, and leaves data on the SSD alone for longer.",
+	"unmount":    "The volume was unmounted, which writes it back. Leave it mounted, without an automounter's timeout.",
+	"header":     "A partition table or LUKS header was written, which goes to the disk at once.",
+	"group":      "Another disk of its group began a write-back, which all must end together.",
 	"verify":     "The disk was compared with the cache, as at the first start after a boot.",
 	"outside":    "Another program woke the drive, often smartd or udisks. 'ssdcached doctor' finds them.",
 }
