@@ -18,6 +18,8 @@ const MaxRecord = payloadSize - lengthPrefix
 type VolumeState struct {
 	ID         setmap.VolumeID `json:"id"`
 	DirtySince time.Time       `json:"dirty_since,omitzero"`
+	// DirtyFor is the age that the dirty data had reached, which no change of the clock takes back.
+	DirtyFor time.Duration `json:"dirty_for,omitempty"`
 	// FlushFailed carries the handover log's flag across an orderly stop.
 	FlushFailed bool `json:"flush_failed,omitempty"`
 	Watched

@@ -1,18 +1,95 @@
 package cache
 
-import "time"
+import (
+	"sync"
+	"time"
+
+	"github.com/ssdcached/ssdcached/internal/journal"
+)
+
+const (
+	// ageInterval bounds the age that is lost if the power fails and the clock comes back wrong.
+	ageInterval = time.Hour
+	// clockSlack keeps the start of an age still while the two clocks merely differ in their readings.
+	clockSlack = time.Second
+)
+
+// dirtyAge is the age of a volume's oldest dirty data. It is the most that any witness says: the
+// monotonic clock, which stands still in suspend and ends with the process; the wall clock, which
+// may be set back; and the journal.
+type dirtyAge struct {
+	ageMu      sync.Mutex
+	dirtySince time.Time // with a monotonic reading; zero if nothing is dirty
+	maxAge     time.Duration
+	storedAge  time.Duration
+	// futureSince is a stored start that the clock had not reached. The data may be of any age, so it is overdue.
+	futureSince time.Time
+}
+
+func (a *dirtyAge) restoreAge(stored journal.VolumeState) {
+	if stored.DirtySince.IsZero() {
+		return
+	}
+	now := time.Now()
+	a.storedAge = max(now.Sub(stored.DirtySince), stored.DirtyFor, 0)
+	if a.dirtySince = now.Add(-a.storedAge); stored.DirtySince.After(now) {
+		a.futureSince = stored.DirtySince
+	}
+}
+
+func (a *dirtyAge) recordAge() (since time.Time, age time.Duration) {
+	a.ageMu.Lock()
+	defer a.ageMu.Unlock()
+	if a.dirtySince.IsZero() {
+		return time.Time{}, 0
+	}
+	if a.storedAge = time.Since(a.dirtySince); !a.futureSince.IsZero() {
+		return a.futureSince, a.storedAge
+	}
+	return a.dirtySince, a.storedAge
+}
+
+func (a *dirtyAge) limitAge(limit time.Duration) {
+	a.ageMu.Lock()
+	defer a.ageMu.Unlock()
+	a.maxAge = limit
+}
 
 // noteDirtyAge starts or stops the clock of the oldest dirty data, and returns when it started.
+// time.Since gives the age, whatever becomes of the wall clock.
 func (v *Volume) noteDirtyAge() time.Time {
 	v.ageMu.Lock()
 	defer v.ageMu.Unlock()
-	if dirty := v.usage().DirtySets > 0; dirty == v.dirtySince.IsZero() {
-		if v.dirtySince = (time.Time{}); dirty {
-			v.dirtySince = time.Now()
-		}
-		v.stateVersion.written.Add(1)
+	switch dirty := v.usage().DirtySets > 0; {
+	case dirty && v.dirtySince.IsZero():
+		v.restartAge(time.Now())
+	case dirty:
+		v.catchUpAge()
+	case !v.dirtySince.IsZero():
+		v.restartAge(time.Time{})
 	}
 	return v.dirtySince
+}
+
+// catchUpAge needs ageMu.
+func (v *Volume) catchUpAge() {
+	now := time.Now()
+	if byWall := now.Round(0).Sub(v.dirtySince.Round(0)); byWall-clockSlack > now.Sub(v.dirtySince) {
+		v.dirtySince = now.Add(-byWall)
+	}
+	if !v.futureSince.IsZero() && now.Sub(v.dirtySince) < v.maxAge {
+		v.dirtySince = now.Add(-v.maxAge)
+	}
+	if age := now.Sub(v.dirtySince); age-v.storedAge >= ageInterval {
+		v.storedAge = age
+		v.stateVersion.written.Add(1)
+	}
+}
+
+// restartAge needs ageMu.
+func (v *Volume) restartAge(since time.Time) {
+	v.dirtySince, v.futureSince, v.storedAge = since, time.Time{}, 0
+	v.stateVersion.written.Add(1)
 }
 
 // advanceDirtyAge notes that the disk has everything that was written before a time.
@@ -20,7 +97,6 @@ func (v *Volume) advanceDirtyAge(to time.Time) {
 	v.ageMu.Lock()
 	defer v.ageMu.Unlock()
 	if !v.dirtySince.IsZero() && v.dirtySince.Before(to) {
-		v.dirtySince = to
-		v.stateVersion.written.Add(1)
+		v.restartAge(to)
 	}
 }

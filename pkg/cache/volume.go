@@ -87,7 +87,8 @@ func (c *Cache) newVolume(entry journal.Volume, state journal.VolumeState) *Volu
 		v.bypassed.written.Add(1)
 		v.ahead.written.Add(1)
 	}
-	v.watch, v.dirtySince = backing.New(entry.Size, watchedSpans(entry), state.Watched, recordKeeper{v}), state.DirtySince
+	v.watch = backing.New(entry.Size, watchedSpans(entry), state.Watched, recordKeeper{v})
+	v.restoreAge(state)
 	c.sets.AddVolume(v.id, int(c.geometry.Sets(v.size)))
 	return v
 }
@@ -115,6 +116,7 @@ type Settings struct {
 // Configure applies the settings. On leaving write-back mode, dirty data goes back in the background.
 func (v *Volume) Configure(s Settings) {
 	v.mode.Store(int32(s.Mode))
+	v.limitAge(s.MaxDirtyAge)
 	v.c.planMu.Lock()
 	v.plan.Configure(policy.VolumeSettings{MaxDirtyAge: s.MaxDirtyAge, Placement: s.Placement})
 	v.c.planMu.Unlock()

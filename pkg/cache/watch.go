@@ -3,8 +3,6 @@ package cache
 import (
 	"errors"
 	"slices"
-	"sync"
-	"time"
 
 	"github.com/ssdcached/ssdcached/internal/engine/backing"
 	"github.com/ssdcached/ssdcached/internal/journal"
@@ -17,16 +15,12 @@ var watchedSpans = backing.Spans
 type record struct {
 	watch        *backing.Watch
 	stateVersion backlog // counts changes to the record, and those that are stored
-
-	ageMu      sync.Mutex
-	dirtySince time.Time
+	dirtyAge
 }
 
 func (v *Volume) state() journal.VolumeState {
 	state := journal.VolumeState{ID: v.id, FlushFailed: v.flushFailed(), Watched: v.watch.Record(), Standing: v.whole.record()}
-	v.ageMu.Lock()
-	defer v.ageMu.Unlock()
-	state.DirtySince = v.dirtySince
+	state.DirtySince, state.DirtyFor = v.recordAge()
 	return state
 }
 

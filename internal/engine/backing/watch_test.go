@@ -65,7 +65,7 @@ func TestTheLargestRecordFitsAJournalBlock(t *testing.T) {
 		record.Sums[offset], record.Pending[offset] = math.MaxUint32, []journal.SectorSum{1}
 	}
 	record.Pending[0] = make([]journal.SectorSum, mostPending-len(record.Pending)+1)
-	state := journal.VolumeState{ID: math.MaxUint16, DirtySince: time.Now(), FlushFailed: true, Watched: record}
+	state := journal.VolumeState{ID: math.MaxUint16, DirtySince: time.Now(), DirtyFor: math.MaxInt64, FlushFailed: true, Watched: record}
 	if size := len(state.Append(nil)); size > journal.MaxRecord {
 		t.Errorf("it takes %d bytes, and a block has %d", size, journal.MaxRecord)
 	}
