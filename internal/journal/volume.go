@@ -24,6 +24,8 @@ type VolumeState struct {
 	FlushFailed bool `json:"flush_failed,omitempty"`
 	Watched
 	Standing
+	// Trims are stored only by an orderly stop.
+	Trims Trims `json:"trims,omitempty"`
 }
 
 // Watched is what a disk looked like when we last left it.
