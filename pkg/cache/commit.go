@@ -123,7 +123,7 @@ func (c *Cache) commitLocked(kind commitKind) error {
 	}
 	var err error
 	if kind != changesOnly {
-		c.captureSnapshot(watermark)
+		c.captureSnapshot(watermark, kind)
 		if c.journal.Super.Generation = c.generation; c.generation > 0 {
 			c.journal.Super.Inherited = identity.Save{}
 		}
@@ -174,11 +174,15 @@ func (c *Cache) captureChanges() {
 
 // captureSnapshot restates what the checkpoint cannot be trusted for: every dirty set, so that the
 // cache device alone can find them, and every slot that has changed since the checkpoint.
-func (c *Cache) captureSnapshot(watermark uint64) {
+func (c *Cache) captureSnapshot(watermark uint64, kind commitKind) {
 	c.batch.Reset()
 	c.batch.Add(journal.AppendWatermark(c.record[:0], watermark))
 	for _, v := range c.Volumes() {
-		c.batch.Add(new(v.state()).Append(c.record[:0]))
+		state := v.state()
+		if kind == finalSnapshot {
+			state.FitTrims(v.longestTrims())
+		}
+		c.batch.Add(state.Append(c.record[:0]))
 	}
 	for slot := range setmap.Slot(len(c.slots)) {
 		if c.sets.HasDirty(slot) || c.slots[slot].has(unsaved|saving) {

@@ -184,6 +184,8 @@ func (s *sweep) live(r *rig, shape shape, rng *rand.Rand) error {
 				err = r.write(offset, length, 0)
 				s.refuse(math.MaxInt64)
 			}
+		case roll < 23:
+			err = r.writeOverTrim(rng)
 		default:
 			err = r.request(rng)
 		}
@@ -200,12 +202,29 @@ func (s *sweep) live(r *rig, shape shape, rng *rand.Rand) error {
 // discardSet discards a set and flushes. If the discard took effect, it must last as a write of zeros would.
 func (r *rig) discardSet(shape shape, rng *rand.Rand) error {
 	offset := rng.Int64N(shape.diskSize/shape.setSize) * shape.setSize
-	err := r.history.record(offset, shape.setSize, event{hint: true}, func() error { return r.v.Discard(offset, shape.setSize) })
+	err := r.discard(offset, shape.setSize)
+	synctest.Wait()
 	p, readErr := r.fetch(offset, shape.setSize)
 	if readErr == nil && bytes.Equal(p, make([]byte, len(p))) {
 		_ = r.history.record(offset, shape.setSize, event{}, func() error { return nil })
 	}
 	return errors.Join(err, readErr, r.flush())
+}
+
+// writeOverTrim writes into a trim that dirty data keeps waiting, at times across a restart.
+func (r *rig) writeOverTrim(rng *rand.Rand) error {
+	offset, length := r.randomRange(rng)
+	start := max(offset-2*block, 0)
+	err := errors.Join(r.write(start, sector, 0), r.discard(start, min(length+4*block, r.disk.Size()-start)))
+	if err == nil && rng.IntN(3) == 0 {
+		if err = r.c.Close(); err == nil {
+			err = r.start()
+		}
+	}
+	if err != nil {
+		return err
+	}
+	return errors.Join(r.write(offset, length, 0), r.flush())
 }
 
 // examine recovers a wreck and checks the promises. If deep, it also cuts the power throughout that.
@@ -245,7 +264,7 @@ func (s *sweep) examine(w wreck, h *history, deep bool) error {
 		deeper = append(deeper, wreck{machine: r.afterPowerCut(s.rng), window: w.window, where: "once recovered"})
 	}
 	// Whatever came back must stay, also once the cache no longer has it.
-	if err := errors.Join(r.drain(), same(first, r.disk.Peek(0, r.disk.Size()), "a drain")); err != nil {
+	if err := errors.Join(r.drain(), h.kept(first, r.disk.Peek(0, r.disk.Size()), w.window, "a drain")); err != nil {
 		return err
 	}
 	for _, next := range deeper {

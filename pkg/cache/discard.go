@@ -1,9 +1,12 @@
 package cache
 
 import (
+	"context"
 	"errors"
+	"sort"
 
 	"github.com/ssdcached/ssdcached/internal/engine/backing"
+	"github.com/ssdcached/ssdcached/internal/engine/ranges"
 	"github.com/ssdcached/ssdcached/internal/journal"
 	"github.com/ssdcached/ssdcached/pkg/setmap"
 )
@@ -34,56 +37,133 @@ func (v *Volume) WriteZeroes(offset, length int64, flags Flags) error {
 	})
 }
 
-// Discard takes the hint that a range is unused, and never wakes the disk for it. Cached sets keep
-// their bytes and become cold. The other whole sets are discarded on a disk that
-// is up and supports it.
+// Discard takes the hint that a range is unused, and never wakes the disk for it. The disk is told
+// once it has all earlier writes. Until then the range keeps its bytes, and its cached sets are cold.
 func (v *Volume) Discard(offset, length int64) error {
 	if !v.inRange(offset, length) {
 		return ErrBadRequest
 	}
 	v.counters.discards.Add(1)
-	disk := v.borrowDisk()
-	if disk != nil {
-		defer disk.release()
-	}
-	var run []*exclusiveWrite
 	for set, end := (offset+v.setSize-1)/v.setSize, (offset+length)/v.setSize; set < end; set++ {
-		key := setmap.Key{Volume: v.id, Set: setmap.Set(set)}
-		if slot, mapped := v.c.sets.Lookup(key); mapped {
+		if slot, mapped := v.c.sets.Lookup(setmap.Key{Volume: v.id, Set: setmap.Set(set)}); mapped {
 			v.c.sets.SetClass(slot, setmap.Cold)
 		}
-		var w *exclusiveWrite
-		if disk != nil && disk.canDiscard() && !v.c.journalFailed() && !v.watch.Covers(backing.Span{Offset: set * v.setSize, Length: v.setSize}) {
-			w = v.reserveUnmapped(key)
+	}
+	if conn := v.connection.Load(); conn == nil || (&diskUse{v, conn}).canDiscard() {
+		v.addTrim(offset, offset+length)
+		v.work.Raise()
+	}
+	return nil
+}
+
+// trimIfUp is trimIfClean, but leaves a sleeping disk alone.
+func (v *Volume) trimIfUp(ctx context.Context) error {
+	if !v.trimsWaiting() || v.usage().DirtySets > 0 {
+		return nil
+	}
+	disk := v.borrowDisk()
+	if disk == nil {
+		return nil
+	}
+	defer disk.release()
+	return v.trimIfClean(ctx, disk)
+}
+
+// trimIfClean applies the trims if nothing is dirty, as the disk is then at an instant already.
+func (v *Volume) trimIfClean(ctx context.Context, disk *diskUse) error {
+	if !v.trimsWaiting() {
+		return nil
+	}
+	if err := v.writeBackLock.takeUnless(ctx); err != nil {
+		return err
+	}
+	defer v.writeBackLock.give()
+	v.gate.Lock()
+	clean := v.usage().DirtySets == 0
+	if clean {
+		v.takeTrims()
+	}
+	v.gate.Unlock()
+	if !clean {
+		return nil
+	}
+	return v.applyTrims(ctx, disk)
+}
+
+// applyTrims tells the disk of the trims that takeTrims took. The caller has held writeBackLock since
+// then, and the disk durably has what was dirty then. It stops early for writers who wait for room, and
+// keeps the rest. A discard that fails is no error, and the next seal flushes those that did not.
+func (v *Volume) applyTrims(ctx context.Context, disk *diskUse) error {
+	for flushed := false; v.waitingToFit.Load() == 0; flushed = true {
+		first, ok := v.firstDueTrim()
+		if !ok {
+			break
 		}
-		if w != nil {
-			run = append(run, w)
+		if !disk.canDiscard() || v.c.journalFailed() {
+			v.dropTrims()
+			break
 		}
-		if len(run) > 0 && (w == nil || len(run) == setsPerDiscard || set == end-1) {
-			v.discardRun(disk, run)
-			run = run[:0]
+		if err := ctx.Err(); err != nil {
+			return err
+		}
+		// A power cut must not keep a trim and lose a write that came before it.
+		if !flushed && v.bypassed.behind() {
+			if err := disk.flush(); err != nil {
+				return err
+			}
+		}
+		if err := v.trimHead(disk, first); err != nil {
+			if v.dropTrims(); !errors.Is(err, errors.ErrUnsupported) {
+				v.c.log.Warn("a discard failed; the waiting ones are dropped, as they are only hints", "volume", v.Info().Name, "offset", first.Start, "error", err)
+			}
 		}
 	}
 	return nil
 }
 
-func (v *Volume) reserveUnmapped(key setmap.Key) *exclusiveWrite {
-	w := &exclusiveWrite{activity: activity{key: key, kind: exclusive, span: v.c.wholeSet()}}
-	s := v.c.lock(key)
-	defer s.mu.Unlock()
-	if _, mapped := v.c.sets.Lookup(key); mapped || s.obstacle(&w.activity) != nil {
+// trimHead disposes of the start of a trim: as much as one discard may take, or a block that is watched.
+func (v *Volume) trimHead(disk *diskUse, trim ranges.Range) error {
+	step := setsPerDiscard * v.setSize
+	trim.End = min(trim.End, (trim.Start/step+1)*step)
+	unwatched := sort.Search(int(trim.Length()/blockSize), func(block int) bool {
+		return v.watch.Covers(backing.Span{Offset: trim.Start, Length: int64(block+1) * blockSize})
+	})
+	if trim.End = trim.Start + int64(max(unwatched, 1))*blockSize; unwatched == 0 {
+		v.cutDueTrims(trim)
 		return nil
 	}
-	s.begin(&w.activity)
-	return w
+	return v.discardDue(disk, trim)
 }
 
-func (v *Volume) discardRun(disk *diskUse, run []*exclusiveWrite) {
-	offset, length := v.setOffset(run[0].key.Set), int64(len(run))*v.setSize
-	if err := disk.discard(offset, length); err != nil && !errors.Is(err, errors.ErrUnsupported) {
-		v.c.log.Warn("the disk refused a discard, which is only a hint", "volume", v.Info().Name, "offset", offset, "error", err)
+// discardDue discards what is still due in a range, once no write or fill can touch it.
+func (v *Volume) discardDue(disk *diskUse, r ranges.Range) error {
+	var held []*exclusiveWrite
+	changed := false
+	defer func() {
+		for _, w := range held {
+			v.endExclusive(w, func(*stripe) {
+				if changed {
+					v.c.forgetClean(w.slot, w.span)
+				}
+			})
+		}
+	}()
+	for _, p := range v.pieces(r.Start, r.Length()) {
+		v.beginOpening(p.key.Set) // so that one commit opens them all
 	}
-	for _, w := range run {
-		v.endExclusive(w, nil)
+	for _, p := range v.pieces(r.Start, r.Length()) {
+		w, err := v.beginExclusive(p, false)
+		if err != nil {
+			return err
+		}
+		held = append(held, w)
 	}
+	for _, part := range v.cutDueTrims(r) {
+		err := disk.discard(part.Start, part.Length())
+		// Even a failed discard may have changed something.
+		if changed = changed || !errors.Is(err, errors.ErrUnsupported); err != nil {
+			return err
+		}
+	}
+	return nil
 }

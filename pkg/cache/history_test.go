@@ -5,6 +5,7 @@ import (
 	"encoding/binary"
 	"fmt"
 	"math"
+	"slices"
 	"sync"
 )
 
@@ -119,6 +120,24 @@ func (h *history) sinceFlush() window {
 }
 
 func since(t tick) window { return window{t, t, never} }
+
+// kept reports a sector of the volume that changed, unless to zeros by a discard that its bytes do not follow.
+func (h *history) kept(before, after []byte, w window, across string) error {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	before, blank := slices.Clone(before), make([]byte, sector)
+	for at := 0; at < len(before); at += sector {
+		had, events := version(binary.LittleEndian.Uint64(before[at:])>>32), h.sectors[at/sector]
+		written := slices.IndexFunc(events, func(e *event) bool { return e.version == had })
+		trimmed := written >= 0 && slices.ContainsFunc(events, func(e *event) bool {
+			return e.hint && e.began < w.may && e.ended >= events[written].began
+		})
+		if trimmed && bytes.Equal(after[at:at+sector], blank) {
+			clear(before[at : at+sector])
+		}
+	}
+	return same(before, after, across)
+}
 
 // check reports a sector that is foreign, from the future, or older than a write that must be seen.
 func (h *history) check(p []byte, offset int64, w window) error {

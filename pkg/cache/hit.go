@@ -51,6 +51,7 @@ func (v *Volume) BeginWrite(h *Hit, offset, length int64, flags Flags) (ssdOffse
 	if _, mustLearn := v.watch.Wants(backing.Span{Offset: offset, Length: length}); mustLearn || !v.gate.TryRLock() {
 		return 0, false
 	}
+	v.cancelTrims(offset, length)
 	if hindrance, _ := v.beginAbsorb(h, p); hindrance != none {
 		v.gate.RUnlock()
 		return 0, false

@@ -87,11 +87,11 @@ func compareWithModel(t *testing.T, rng *rand.Rand, pick func(*rand.Rand) cache.
 		must(t, r.readAll())
 		after, err := r.fetch(0, r.disk.Size())
 		must(t, err)
-		must(t, same(before, after, "a restart"))
+		must(t, r.history.kept(before, after, since(never), "a restart"))
 	}
 	served, err := r.fetch(0, r.disk.Size())
 	must(t, err)
 	must(t, r.drain())
 	must(t, r.checkBareDisk(since(r.history.tick())))
-	must(t, same(served, r.disk.Peek(0, r.disk.Size()), "a drain"))
+	must(t, r.history.kept(served, r.disk.Peek(0, r.disk.Size()), since(never), "a drain"))
 }

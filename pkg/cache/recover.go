@@ -121,6 +121,10 @@ func (r *recovery) updateStates() {
 		if _, void := r.voided[entry.ID]; r.super.Opening == 0 && !void && r.contents.Damage == nil {
 			state.StruckOut = len(state.Sums) == 0
 		}
+		// Stored trims hold only if the volume cannot have been written since.
+		if _, void := r.voided[entry.ID]; void || r.super.Stopped == nil || r.options.Rewound || r.contents.Damage != nil {
+			state.Trims = nil
+		}
 		r.states[entry.ID] = state
 	}
 }

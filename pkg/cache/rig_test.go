@@ -221,6 +221,10 @@ func (r *rig) write(offset, length int64, flags cache.Flags) error {
 	})
 }
 
+func (r *rig) discard(offset, length int64) error {
+	return r.history.record(offset, length, event{version: zeros, hint: true}, func() error { return r.v.Discard(offset, length) })
+}
+
 func (r *rig) fetch(offset, length int64) ([]byte, error) {
 	p := make([]byte, length)
 	var hit cache.Hit
@@ -276,8 +280,7 @@ func (r *rig) request(rng *rand.Rand) error {
 	case roll < 84:
 		return r.history.record(offset, length, event{version: zeros}, func() error { return r.v.WriteZeroes(offset, length, 0) })
 	case roll < 87:
-		length = min(4*length, r.disk.Size()-offset)
-		return r.history.record(offset, length, event{version: zeros, hint: true}, func() error { return r.v.Discard(offset, length) })
+		return r.discard(offset, min(4*length, r.disk.Size()-offset))
 	default:
 		return r.flush()
 	}

@@ -47,6 +47,7 @@ type Volume struct {
 	link
 	record
 	openSets
+	trims
 	whole wholeness
 
 	retireLock    turn
@@ -89,6 +90,9 @@ func (c *Cache) newVolume(entry journal.Volume, state journal.VolumeState) *Volu
 	}
 	v.watch = backing.New(entry.Size, watchedSpans(entry), state.Watched, recordKeeper{v})
 	v.restoreAge(state)
+	for _, trim := range state.Trims {
+		v.addTrim(trim.Start, min(trim.End, v.size))
+	}
 	c.sets.AddVolume(v.id, int(c.geometry.Sets(v.size)))
 	return v
 }

@@ -21,6 +21,7 @@ func (v *Volume) write(offset, length int64, flags Flags, store func(done int64,
 		return ErrBadRequest
 	}
 	start, allAbsorbed := time.Now(), true
+	v.cancelTrims(offset, length)
 	v.learn(offset, length)
 	for done, part := range v.pieces(offset, length) {
 		absorbed, err := store(done, part)
