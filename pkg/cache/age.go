@@ -7,12 +7,8 @@ import (
 	"github.com/ssdcached/ssdcached/internal/journal"
 )
 
-const (
-	// ageInterval bounds the age that is lost if the power fails and the clock comes back wrong.
-	ageInterval = time.Hour
-	// clockSlack keeps the start of an age still while the two clocks merely differ in their readings.
-	clockSlack = time.Second
-)
+// clockSlack keeps the start of an age still while the two clocks merely differ in their readings.
+const clockSlack = time.Second
 
 // dirtyAge is the age of a volume's oldest dirty data. It is the most that any witness says: the
 // monotonic clock, which stands still in suspend and ends with the process; the wall clock, which
@@ -21,7 +17,6 @@ type dirtyAge struct {
 	ageMu      sync.Mutex
 	dirtySince time.Time // with a monotonic reading; zero if nothing is dirty
 	maxAge     time.Duration
-	storedAge  time.Duration
 	// futureSince is a stored start that the clock had not reached. The data may be of any age, so it is overdue.
 	futureSince time.Time
 }
@@ -31,8 +26,8 @@ func (a *dirtyAge) restoreAge(stored journal.VolumeState) {
 		return
 	}
 	now := time.Now()
-	a.storedAge = max(now.Sub(stored.DirtySince), stored.DirtyFor, 0)
-	if a.dirtySince = now.Add(-a.storedAge); stored.DirtySince.After(now) {
+	age := max(now.Sub(stored.DirtySince), stored.DirtyFor, 0)
+	if a.dirtySince = now.Add(-age); stored.DirtySince.After(now) {
 		a.futureSince = stored.DirtySince
 	}
 }
@@ -43,10 +38,10 @@ func (a *dirtyAge) recordAge() (since time.Time, age time.Duration) {
 	if a.dirtySince.IsZero() {
 		return time.Time{}, 0
 	}
-	if a.storedAge = time.Since(a.dirtySince); !a.futureSince.IsZero() {
-		return a.futureSince, a.storedAge
+	if age = time.Since(a.dirtySince); !a.futureSince.IsZero() {
+		return a.futureSince, age
 	}
-	return a.dirtySince, a.storedAge
+	return a.dirtySince, age
 }
 
 func (a *dirtyAge) limitAge(limit time.Duration) {
@@ -80,15 +75,11 @@ func (v *Volume) catchUpAge() {
 	if !v.futureSince.IsZero() && now.Sub(v.dirtySince) < v.maxAge {
 		v.dirtySince = now.Add(-v.maxAge)
 	}
-	if age := now.Sub(v.dirtySince); age-v.storedAge >= ageInterval {
-		v.storedAge = age
-		v.stateVersion.written.Add(1)
-	}
 }
 
 // restartAge needs ageMu.
 func (v *Volume) restartAge(since time.Time) {
-	v.dirtySince, v.futureSince, v.storedAge = since, time.Time{}, 0
+	v.dirtySince, v.futureSince = since, time.Time{}
 	v.stateVersion.written.Add(1)
 }
 

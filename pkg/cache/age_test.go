@@ -17,7 +17,7 @@ func TestMaxDirtyAgeHoldsWhenTheClockIsSetBack(t *testing.T) {
 	}{
 		"to before the write":  {writtenAt: 90 * limit, dirtyFor: time.Minute},
 		"by part of the age":   {dirtyFor: 20 * time.Hour, restartAt: time.Hour, dueIn: 4 * time.Hour},
-		"after a power cut":    {dirtyFor: 20*time.Hour + 10*time.Minute, restartAt: time.Hour, dueIn: 4 * time.Hour, cut: true},
+		"after a power cut":    {writtenAt: 90 * limit, dirtyFor: time.Minute, cut: true},
 		"not at all, but late": {dirtyFor: time.Hour, restartAt: 20 * time.Hour, dueIn: 4 * time.Hour},
 	} {
 		t.Run(name, func(t *testing.T) {
