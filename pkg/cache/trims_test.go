@@ -100,6 +100,28 @@ func TestAWriteCancelsATrimThatIsBeingApplied(t *testing.T) {
 	})
 }
 
+// The volume stays offline, as connecting it would replace its record in any case.
+func TestAStoredTrimDoesNotOutliveALaterWrite(t *testing.T) {
+	for _, killed := range []bool{false, true} {
+		inBubble(t, roomy, func(t *testing.T, r *rig) {
+			r.sleep(t)
+			must(t, errors.Join(r.write(6*MiB, block, 0), r.discard(4*MiB, MiB), r.c.Close()))
+			var err error
+			r.c, err = cache.Open(r.ssd, r.options())
+			must(t, err)
+			r.v = r.c.Volumes()[0]
+			if must(t, r.write(4*MiB, block, 0)); killed {
+				r.crash(r.afterKill())
+			} else {
+				must(t, r.flush())
+				r.crash(r.afterPowerCut(nil))
+			}
+			must(t, errors.Join(r.start(), r.drain()))
+			must(t, r.checkBareDisk(since(r.history.tick())))
+		})
+	}
+}
+
 func TestTrimsAreDroppedWhenTheDiskWasChanged(t *testing.T) {
 	inBubble(t, roomy, func(t *testing.T, r *rig) {
 		r.sleep(t)
