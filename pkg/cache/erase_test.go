@@ -124,6 +124,9 @@ func (r *rig) eraseUntilPowerCut(t *testing.T, rng *rand.Rand) (survives window)
 		survives.may = r.history.tick()
 	}
 	r.ssd.SetHook(func(fakedev.Request) error {
+		if r.v.GateIsHeld() {
+			return nil
+		}
 		mu.Lock()
 		delay := time.Duration(1+dice.IntN(1_000_000)) * time.Nanosecond
 		mu.Unlock()

@@ -15,3 +15,12 @@ func WatchOnly(length int64) (undo func()) {
 func (c *Cache) Halt() { c.halt() }
 
 const StripeCount = stripeCount
+
+// GateIsHeld tells a test when not to sleep: a fake clock stands still while anyone waits for a mutex.
+func (v *Volume) GateIsHeld() bool {
+	if !v.gate.TryLock() {
+		return true
+	}
+	v.gate.Unlock()
+	return false
+}

@@ -191,6 +191,28 @@ func TestAGroupGoesOnWithoutADiskThatIsAway(t *testing.T) {
 	})
 }
 
+func TestAWriteThatOvertakesDirtyDataMixesTheDisks(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		p := newPool(t, 256)
+		p.volume(2).Disconnect() // so its write stays on the SSD
+		p.write(2)
+		if got := p.volume(0).Standing().Whole; got != cache.IsWhole {
+			t.Fatalf("called %q before any disk was written", got)
+		}
+		p.disks[0].SetHook(func(r fakedev.Request) error {
+			if r.Op == fakedev.Write && p.told != cache.IsMixed {
+				t.Errorf("a disk is written while the listener has heard %q", p.told)
+			}
+			return nil
+		})
+		p.volume(0).Configure(cache.Settings{Mode: cache.PassThrough})
+		p.write(0)
+		if _, whole := p.instant(nil); whole || p.volume(0).Standing().Whole != cache.IsMixed {
+			t.Fatalf("whole: %v, called %q", whole, p.volume(0).Standing().Whole)
+		}
+	})
+}
+
 // meddle does what an admin, a reader and the idle timers might.
 func (p *pool) meddle(rng *rand.Rand) {
 	i := rng.IntN(poolDisks)
