@@ -26,6 +26,8 @@ type attempt struct {
 	toDetach bool
 	// unasked says that nobody waits for it, so a device that was turned away is not read again.
 	unasked bool
+	// after, unless nil, is closed once the volume before this one has been tried.
+	after <-chan struct{}
 }
 
 // errOwnDiskBusy marks a disk that is surely the volume's, and that something else holds.

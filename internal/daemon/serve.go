@@ -190,14 +190,17 @@ func (d *Daemon) start(ctx context.Context, choice DiskChoice, isService bool) e
 
 	volumes := d.list()
 	outcomes := make(chan error, len(volumes))
+	var previous chan struct{}
 	for _, v := range volumes {
-		own := choice
+		own, after, tried := choice, previous, make(chan struct{})
+		previous = tried
 		if chosen != nil && v != chosen {
 			own = DiskChoice{}
 		}
 		v.admin.Lock()
 		d.workers.Go(func() {
-			err := v.bringUp(d.life, attempt{DiskChoice: own})
+			err := v.bringUp(d.life, attempt{DiskChoice: own, after: after})
+			close(tried)
 			v.admin.Unlock()
 			outcomes <- err
 			if v.now().goal == leave {

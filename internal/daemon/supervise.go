@@ -18,6 +18,8 @@ const (
 	// No uevent tells of a file that appears, of a disk that is unmounted, or of a volume's last user leaving.
 	connectInterval = 15 * time.Second
 	detachInterval  = 2 * time.Second
+	// At the start, devices appear in order, so a script can wait for the last. A slow disk is not waited for longer than this.
+	orderPatience = 3 * time.Second
 )
 
 // bringUp connects the volume and serves it. The caller holds admin.
@@ -42,6 +44,12 @@ func (v *volume) bringUp(ctx context.Context, try attempt) error {
 	if v.now().goal == leave {
 		if orphan, err := v.orphan(ctx); orphan == "" {
 			return err // a new user would hold up the detach
+		}
+	}
+	if try.after != nil {
+		select {
+		case <-try.after:
+		case <-time.After(orderPatience):
 		}
 	}
 	return v.expose(ctx)
