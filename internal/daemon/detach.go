@@ -142,6 +142,7 @@ func (v *volume) remove(ctx context.Context, abandon bool) error {
 		if err := v.drain(ctx, nil); err != nil {
 			return err
 		}
+		d.warnIf(v.SendTrims(ctx), "trims did not reach the disk. Run fstrim on it")
 	}
 	l := v.disk()
 	v.disconnect()

@@ -99,7 +99,7 @@ func (h *ublkHandler) Serve(r *ublk.Request) error {
 	case ublk.OpFlush:
 		return h.v.flush()
 	case ublk.OpDiscard:
-		return h.v.Discard(r.Offset, r.Length)
+		return h.v.discard(r.Offset, r.Length)
 	case ublk.OpWriteZeroes:
 		return h.v.writeZeroes(r.Offset, r.Length, flagsOf(r))
 	}

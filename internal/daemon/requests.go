@@ -54,6 +54,11 @@ func (v *volume) wrote(offset, length int64, meta bool) {
 	}
 }
 
+func (v *volume) discard(offset, length int64) error {
+	defer v.wrote(offset, length, false)
+	return v.Discard(offset, length)
+}
+
 func (v *volume) writeZeroes(offset, length int64, flags cache.Flags) error {
 	defer v.wrote(offset, length, false)
 	return v.WriteZeroes(offset, length, flags)
@@ -91,7 +96,7 @@ func (b nbdBackend) Write(p []byte, offset int64, fua bool) error {
 
 func (b nbdBackend) Flush() error { return b.v.flush() }
 
-func (b nbdBackend) Discard(offset, length int64) error { return b.v.Discard(offset, length) }
+func (b nbdBackend) Discard(offset, length int64) error { return b.v.discard(offset, length) }
 
 func (b nbdBackend) WriteZeroes(offset, length int64, fua bool) error {
 	return b.v.writeZeroes(offset, length, fuaFlag(fua))

@@ -47,6 +47,7 @@ type storage interface {
 	cache.Device
 	WriteDurableAt(p []byte, offset int64) error
 	Discard(offset, length int64) error
+	DiscardZeroes() bool
 	Zero(offset, length int64) error
 	ChangeStamp() (scope, value string)
 	Present() error

@@ -319,6 +319,7 @@ func (f *fakeFile) Close() error {
 }
 
 func (f *fakeFile) Discard(int64, int64) error { return errors.ErrUnsupported }
+func (*fakeFile) DiscardZeroes() bool          { return false }
 func (f *fakeFile) Zero(int64, int64) error    { return errors.ErrUnsupported }
 func (f *fakeFile) Size() int64                { return f.size }
 func (f *fakeFile) SectorSize() int            { return f.sectorSize }

@@ -188,7 +188,7 @@ func (v *Volume) writeBackAsDue(ctx context.Context) error {
 	case policy.WhileAwake:
 		return v.writeBackWhileUp(ctx)
 	}
-	return nil
+	return v.trimIfUp(ctx)
 }
 
 // writeBackNext writes back one batch, sweeping the disk like a lift, and asks to be called again.

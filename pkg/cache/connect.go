@@ -142,6 +142,7 @@ func (v *Volume) verify(disk *diskUse, e Evidence, offered Disk) (ruling Ruling,
 // forget durably drops what the cache holds of a disk that has changed.
 func (v *Volume) forget(ruling Ruling) error {
 	c := v.c
+	v.dropTrims()
 	if v.retired.Load() {
 		return nil
 	}

@@ -15,6 +15,7 @@ import (
 //
 //	WriteDurableAt(p []byte, offset int64) error // a write that is durable when it returns
 //	Discard(offset, length int64) error          // or errors.ErrUnsupported
+//	DiscardZeroes() bool                         // whether Discard is certain to leave zeros
 //	Zero(offset, length int64) error             // or errors.ErrUnsupported
 //	ChangeStamp() (scope, value string)          // within one scope, the value changes with every write
 //	Present() error                              // fails once the device is deleted, replaced or cut short

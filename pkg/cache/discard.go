@@ -1,6 +1,7 @@
 package cache
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"sort"
@@ -38,27 +39,39 @@ func (v *Volume) WriteZeroes(offset, length int64, flags Flags) error {
 }
 
 // Discard takes the hint that a range is unused, and never wakes the disk for it. The disk is told
-// once it has all earlier writes. Until then the range keeps its bytes, and its cached sets are cold.
+// once it has all earlier writes. Until then its cached sets are cold, and keep their bytes unless zeroDirty applies.
 func (v *Volume) Discard(offset, length int64) error {
 	if !v.inRange(offset, length) {
 		return ErrBadRequest
 	}
 	v.counters.discards.Add(1)
+	conn := v.connection.Load()
+	if conn != nil && (&diskUse{v, conn}).discardZeroes() {
+		v.zeroDirty(offset, length)
+	}
 	for set, end := (offset+v.setSize-1)/v.setSize, (offset+length)/v.setSize; set < end; set++ {
 		if slot, mapped := v.c.sets.Lookup(setmap.Key{Volume: v.id, Set: setmap.Set(set)}); mapped {
 			v.c.sets.SetClass(slot, setmap.Cold)
 		}
 	}
-	if conn := v.connection.Load(); conn == nil || (&diskUse{v, conn}).canDiscard() {
+	if conn == nil || (&diskUse{v, conn}).canDiscard() {
 		v.addTrim(offset, offset+length)
 		v.work.Raise()
 	}
 	return nil
 }
 
+// SendTrims wakes the disk, if need be, for the trims that wait. The volume must be drained.
+func (v *Volume) SendTrims(ctx context.Context) error {
+	if !v.trimsWaiting() {
+		return nil
+	}
+	return v.withDisk(reasonDrain, 0, 0, func(disk *diskUse) error { return cmp.Or(v.trimIfClean(ctx, disk), v.seal(disk)) })
+}
+
 // trimIfUp is trimIfClean, but leaves a sleeping disk alone.
 func (v *Volume) trimIfUp(ctx context.Context) error {
-	if !v.trimsWaiting() || v.usage().DirtySets > 0 {
+	if !v.trimsWaiting() || v.group().any((*Volume).isDirty) {
 		return nil
 	}
 	disk := v.borrowDisk()
@@ -69,7 +82,7 @@ func (v *Volume) trimIfUp(ctx context.Context) error {
 	return v.trimIfClean(ctx, disk)
 }
 
-// trimIfClean applies the trims if nothing is dirty, as the disk is then at an instant already.
+// trimIfClean applies the trims if nothing of the group is dirty, as its disks are then at an instant already.
 func (v *Volume) trimIfClean(ctx context.Context, disk *diskUse) error {
 	if !v.trimsWaiting() {
 		return nil
@@ -79,12 +92,9 @@ func (v *Volume) trimIfClean(ctx context.Context, disk *diskUse) error {
 	}
 	defer v.writeBackLock.give()
 	v.gate.Lock()
-	clean := v.usage().DirtySets == 0
-	if clean {
-		v.takeTrims()
-	}
+	v.takeTrims()
 	v.gate.Unlock()
-	if !clean {
+	if v.group().any((*Volume).isDirty) {
 		return nil
 	}
 	return v.applyTrims(ctx, disk)

@@ -32,10 +32,10 @@ type link struct {
 	queue       turn
 	fillBuffers turn
 	flushLock   turn
-	demands     atomic.Int32  // uses that a request waits for
-	upsets      atomic.Uint64 // times that the disk may have dropped its volatile cache
-	lastAnswer  atomic.Int64  // when a request last ended for good, in Unix nanoseconds; zero after standby
-	failing     atomic.Bool   // its last request failed for good
+	demands     atomic.Int32              // uses that a request waits for
+	upsets      atomic.Uint64             // times that the disk may have dropped its volatile cache
+	lastAnswer  atomic.Pointer[time.Time] // when a request last ended for good; nil after standby
+	failing     atomic.Bool               // its last request failed for good
 	diskBytes   traffic
 }
 
@@ -94,7 +94,7 @@ func (d *diskUse) request(pauses []time.Duration, send func() error) error {
 		v.queue.give()
 		switch {
 		case err == nil:
-			v.lastAnswer.Store(time.Now().UnixNano())
+			v.lastAnswer.Store(new(time.Now()))
 			v.failing.Store(false)
 			return nil
 		case errors.Is(err, errors.ErrUnsupported):
@@ -112,14 +112,14 @@ func (d *diskUse) request(pauses []time.Duration, send func() error) error {
 // none if that has been tried in vain.
 func (d *diskUse) insist(verb string, offset int64, send func() error) error {
 	v, pauses := d.v, usualRetries
-	if time.Since(time.Unix(0, v.lastAnswer.Load())) > mayHaveStopped {
+	if last := v.lastAnswer.Load(); last == nil || time.Since(*last) > mayHaveStopped {
 		pauses = spinUpRetries
 	} else if v.failing.Load() {
 		pauses = nil
 	}
 	err := d.request(pauses, send)
 	if err != nil && !errors.Is(err, errors.ErrUnsupported) {
-		if v.lastAnswer.Store(time.Now().UnixNano()); !v.failing.Swap(true) {
+		if v.lastAnswer.Store(new(time.Now())); !v.failing.Swap(true) {
 			v.c.log.Error("the disk failed a request", "volume", v.Info().Name, "request", verb, "offset", offset, "error", err)
 		}
 		return fmt.Errorf("%s the disk at offset %d: %w", verb, offset, err)

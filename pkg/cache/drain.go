@@ -33,12 +33,20 @@ func (v *Volume) Drain(ctx context.Context, progress func(left int64)) error {
 					time.Sleep(time.Millisecond) // a write holds the rest, and is about to clean it
 				}
 			}
+			if err := v.trimIfClean(ctx, disk); err != nil {
+				return err
+			}
 			return v.seal(disk)
 		})
 		if err != nil {
 			_ = v.c.commit() // keeps the progress; the first error is the one to report
 			return err
 		}
+	} else if v.trimsWaiting() {
+		if err := v.trimIfUp(ctx); err != nil {
+			return err
+		}
+		v.sealIfUp()
 	}
 	if v.wholeIfClean(); v.c.journalFailed() {
 		return nil
@@ -95,7 +103,7 @@ func (v *Volume) PrepareStandby(ctx context.Context) error {
 		v.c.handover.Set(v.id, handover.Resting, false)
 		return err
 	}
-	v.lastAnswer.Store(0)
+	v.lastAnswer.Store(nil)
 	return nil
 }
 

@@ -147,6 +147,7 @@ func (w *crew) writeBackInstant(ctx context.Context, limit int64) error {
 		if !apart {
 			batches[disk], _, _ = m.collect(0, func(*batch) bool { return false })
 			batches[disk].preload()
+			m.takeTrims()
 		}
 	}
 	for _, m := range w.members {
@@ -162,7 +163,7 @@ func (w *crew) writeBackInstant(ctx context.Context, limit int64) error {
 		m.advanceDirtyAge(instant)
 	}
 	w.declareWhole(reached, func() bool { return w.bypasses() == bypasses })
-	return nil
+	return w.each(func(disk *diskUse) error { return disk.v.applyTrims(ctx, disk) })
 }
 
 // WriteBackSoon has the disks of the volume's group woken and made whole, in the background.

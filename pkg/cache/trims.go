@@ -97,3 +97,9 @@ func (t *trims) longestTrims() (list []journal.Trim) {
 	}
 	return list
 }
+
+func (t *trims) isTrimmed(r ranges.Range) bool {
+	t.trimMu.Lock()
+	defer t.trimMu.Unlock()
+	return t.newTrims.Overlaps(r) || t.dueTrims.Overlaps(r)
+}

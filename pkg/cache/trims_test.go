@@ -156,3 +156,32 @@ func TestADiskThatTakesNoTrimsIsAskedOnceAndStaysCached(t *testing.T) {
 		}
 	})
 }
+
+// thinDisk is a disk whose discards leave zeros.
+type thinDisk struct{ *fakedev.Device }
+
+func (thinDisk) DiscardZeroes() bool { return true }
+
+func TestDirtyDataUnderATrimSparesAThinDisk(t *testing.T) {
+	inBubble(t, roomy, func(t *testing.T, r *rig) {
+		r.v.Disconnect()
+		must(t, r.connect(thinDisk{r.disk}))
+		must(t, r.write(3*MiB, 256*KiB, 0))
+		must(t, r.discard(3*MiB+sector, 256*KiB))
+		must(t, r.write(3*MiB+64*KiB, block, 0))
+		got, err := r.fetch(3*MiB+block, block)
+		must(t, errors.Join(err, same(make([]byte, block), got, "its data, and not zeros")))
+		r.disk.Requests()
+		must(t, r.drain())
+		var written int64
+		for _, request := range r.disk.Requests() {
+			if request.Op == fakedev.Write {
+				written += request.Length
+			}
+		}
+		if written != 2*block {
+			t.Errorf("%d bytes were written, and only two blocks are in use", written)
+		}
+		r.expectTrimmed(t, 3*MiB+128*KiB, 128*KiB)
+	})
+}

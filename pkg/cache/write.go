@@ -215,6 +215,7 @@ func (v *Volume) writeOverDirty(disk *diskUse, p piece, send func(*diskUse) erro
 		return err
 	}
 	if w.dirty {
+		v.beforeBypass()
 		err = v.writeBackEdges(disk, p, w.slot)
 	}
 	if err == nil {

@@ -248,7 +248,7 @@ func (b *batch) copyRun(disk *diskUse, r *run) error {
 		data, parts = chunk[:], b.load(r, chunk[:])
 	}
 	for _, part := range parts {
-		if err := disk.write(part.of(data, 0), r.offset+part.start); err != nil {
+		if err := disk.writeOrPunch(part.of(data, 0), r.offset+part.start); err != nil {
 			return err
 		}
 		b.v.counters.writtenBackBytes.Add(part.length())

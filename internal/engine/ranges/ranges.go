@@ -78,6 +78,12 @@ func (s *Set) Longest() []Range {
 	return slices.SortedStableFunc(slices.Values(s.list), func(a, b Range) int { return byLength(b, a) })
 }
 
+// Overlaps reports whether any of r is in the set.
+func (s *Set) Overlaps(r Range) bool {
+	from, to := s.overlapping(r)
+	return from < to
+}
+
 func (s *Set) overlapping(r Range) (from, to int) {
 	if r.Length() <= 0 {
 		return 0, 0
