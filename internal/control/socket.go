@@ -76,7 +76,8 @@ func listen(stateDir string) (net.Listener, error) {
 		return nil, err
 	}
 	// Without the lock, the second of two daemons that start together could remove the first's socket.
-	lock, err := os.Open(dir)
+	// It is a private file, as anybody can lock what they can open.
+	lock, err := os.OpenFile(filepath.Join(dir, "lock"), os.O_RDWR|os.O_CREATE|syscall.O_NOFOLLOW, 0o600)
 	if err != nil {
 		return nil, err
 	}
