@@ -35,6 +35,9 @@ type Options struct {
 	Salvage bool
 	// Rewound says that the device is an earlier copy of the cache that the Store and Handover know.
 	Rewound bool
+	// ServedElsewhere has the volumes that a stand-in has served, from its outline. Open drops all that it
+	// holds and knows of each, unless it holds dirty data. It is for Open alone.
+	ServedElsewhere []OutlinedVolume
 }
 
 // Cache is an open cache device. All its methods, and its volumes', are safe for concurrent use.
@@ -84,7 +87,12 @@ type Cache struct {
 }
 
 // Open recovers a cache and starts its background work. Its volumes are offline until Connect.
-func Open(ssd Device, options Options) (*Cache, error) {
+func Open(ssd Device, options Options) (_ *Cache, err error) {
+	if len(options.ServedElsewhere) > 0 {
+		if options.ServedElsewhere, err = cleanOnes(ssd, options); err != nil {
+			return nil, err
+		}
+	}
 	c, report, err := load(ssd, options)
 	if err != nil {
 		return nil, err
@@ -92,6 +100,7 @@ func Open(ssd Device, options Options) (*Cache, error) {
 	for _, finding := range report.Findings {
 		c.log.Warn(finding)
 	}
+	c.forgetStandby(options.ServedElsewhere)
 	if err := c.beginSession(report); err != nil {
 		return nil, err
 	}

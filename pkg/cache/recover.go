@@ -47,7 +47,9 @@ func load(ssd Device, options Options) (*Cache, Report, error) {
 	r.report.handedOver = r.handover == identity.Continues
 	for _, v := range r.c.Volumes() {
 		r.report.Usage = append(r.report.Usage, v.Usage())
-		if r.report.Salvaged || r.handover == identity.WritesLost || r.states[v.id].FlushFailed || r.c.handover.Has(v.id, handover.Unrecorded) {
+		lost := r.report.Salvaged || r.handover == identity.WritesLost || r.c.handover.Has(v.id, handover.Unrecorded)
+		takenBack := slices.ContainsFunc(options.ServedElsewhere, func(o OutlinedVolume) bool { return o.ID == v.id })
+		if r.states[v.id].FlushFailed || lost && !takenBack { // a user who waits is then the stand-in's
 			r.report.lacking = append(r.report.lacking, v)
 		}
 	}
@@ -80,6 +82,7 @@ func (r *recovery) run() (err error) {
 	if err := r.readJournal(checkpoint.Vouches); err != nil {
 		return err
 	}
+	r.takeBack()
 	r.updateStates()
 	warm := checkpoint.Completes && r.contents.Damage == nil
 	if warm {
