@@ -28,7 +28,10 @@ func addCacheFlags(cmd *cobra.Command) config.Overrides {
 // cacheOptions names the cache for a command. A broken system file is only a warning: it must not
 // stand between a user and their data.
 func cacheOptions(cmd *cobra.Command, flags config.Overrides) (daemon.Options, error) {
-	loaded, err := loadConfig(cmd, flags)
+	loaded, broken, err := loadLastGood(cmd, flags)
+	if broken != nil {
+		printWarnings(cmd, fmt.Sprintf("going on with the last good settings: %v", broken))
+	}
 	if named := cmd.Flag("config"); errors.Is(err, config.ErrInvalid) && (named == nil || !named.Changed) {
 		printWarnings(cmd, fmt.Sprintf("going on without the configuration file: %v", err))
 		loaded = config.Default()

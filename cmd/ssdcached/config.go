@@ -28,11 +28,33 @@ func addConfigFlag(cmd *cobra.Command) {
 // loadConfig reads the command's configuration and lays the flags and --state-dir over it. The
 // system's file is optional, and is passed over when --state-dir names another cache than it does.
 func loadConfig(cmd *cobra.Command, flags config.Overrides) (*config.Config, error) {
+	return loadConfigWith(config.Load, cmd, flags)
+}
+
+// loadLastGood is loadConfig, but in place of a broken file takes the copy that a daemon has left, and says why in broken.
+func loadLastGood(cmd *cobra.Command, flags config.Overrides) (loaded *config.Config, broken, err error) {
+	loaded, err = loadConfigWith(func(path string) (*config.Config, error) {
+		loaded, err := config.Load(path)
+		if err != nil && !errors.Is(err, fs.ErrNotExist) {
+			if kept := config.LastGood(path, stateDir(cmd)); kept != nil {
+				broken = err
+				return kept, nil
+			}
+		}
+		return loaded, err
+	}, cmd, flags)
+	if err != nil || loaded.Path == "" {
+		broken = nil
+	}
+	return loaded, broken, err
+}
+
+func loadConfigWith(load func(path string) (*config.Config, error), cmd *cobra.Command, flags config.Overrides) (*config.Config, error) {
 	path, named := systemConfig, false
 	if flag := cmd.Flag("config"); flag != nil && flag.Changed {
 		path, named = flag.Value.String(), true
 	}
-	loaded, err := config.Load(path)
+	loaded, err := load(path)
 	dirGiven := cmd.Flag("state-dir").Changed
 	if !named {
 		itsDir := config.DefaultStateDir
@@ -54,7 +76,7 @@ func loadConfig(cmd *cobra.Command, flags config.Overrides) (*config.Config, err
 
 // configuredStateDir finds the daemon even while its file is broken, if that can be done.
 func configuredStateDir(cmd *cobra.Command) string {
-	if loaded, err := loadConfig(cmd, nil); err == nil {
+	if loaded, _, err := loadLastGood(cmd, nil); err == nil {
 		return loaded.StateDir
 	}
 	return stateDir(cmd)

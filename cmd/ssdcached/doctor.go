@@ -1,11 +1,13 @@
 package main
 
 import (
+	"context"
 	"fmt"
 	"io"
 	"path/filepath"
 	"strconv"
 	"strings"
+	"time"
 	"unicode"
 
 	"github.com/spf13/cobra"
@@ -33,6 +35,7 @@ The exit status is 1 if there is a problem, and 0 if there are only warnings.`,
 				return err
 			}
 			report := doctorReport{Findings: doctor.Examine(sysfs.Host, dir, func() (doctor.Cache, error) { return cacheForDoctor(cmd) })}
+			report.Findings = append(report.Findings, daemonFindings(cmd, dir)...)
 			for _, finding := range report.Findings {
 				switch finding.Level {
 				case doctor.Problem:
@@ -55,6 +58,19 @@ The exit status is 1 if there is a problem, and 0 if there are only warnings.`,
 	cmd.Flags().BoolVar(&asJSON, "json", false, "print JSON")
 	addConfigFlag(cmd)
 	return cmd
+}
+
+func daemonFindings(cmd *cobra.Command, stateDir string) (findings []doctor.Finding) {
+	ctx, cancel := context.WithTimeout(cmd.Context(), 5*time.Second)
+	defer cancel()
+	problems, err := daemon.Problems(ctx, stateDir)
+	if err != nil {
+		findings = append(findings, doctor.Finding{Check: "daemon", Level: doctor.Warning, Message: err.Error(), Remedy: "Run 'ssdcached status', and see the daemon's log."})
+	}
+	for _, problem := range problems {
+		findings = append(findings, doctor.Finding{Check: "daemon", Level: doctor.Problem, Message: problem, Remedy: "'ssdcached status' lists it until it is over."})
+	}
+	return findings
 }
 
 func cacheForDoctor(cmd *cobra.Command) (doctor.Cache, error) {

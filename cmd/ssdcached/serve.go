@@ -39,7 +39,7 @@ SIGHUP reloads the configuration file.`,
 		signal.Ignore(syscall.SIGPIPE)
 
 		load := func() (*config.Config, error) { return loadConfig(cmd, flags) }
-		loaded, err := load()
+		loaded, broken, err := loadLastGood(cmd, flags)
 		if err != nil {
 			return err
 		}
@@ -47,7 +47,7 @@ SIGHUP reloads the configuration file.`,
 		defer out.Close()
 		return daemon.Serve(cmd.Context(), daemon.ServeOptions{
 			Options: daemon.Options{Config: loaded, Log: slog.New(slog.NewTextHandler(out, &slog.HandlerOptions{ReplaceAttr: timeUnlessJournal}))},
-			Version: buildVersion(), Disk: *disk, Reload: load, Hangups: hangups, Handovers: handovers,
+			Version: buildVersion(), Disk: *disk, Broken: broken, Reload: load, Hangups: hangups, Handovers: handovers,
 			Impatience: func() context.Context {
 				ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt)
 				context.AfterFunc(ctx, stop)

@@ -27,7 +27,7 @@ groups:
         expr: ssdcached_cache_degraded == 1
         labels: { severity: critical }
         annotations:
-          summary: "The SSD is failing and is being bypassed. Run ssdcached status, then replace it."
+          summary: "The SSD is failing or missing, and is being bypassed. Run ssdcached status, then replace it."
 
       - alert: SsdcachedDiskOffline
         expr: ssdcached_disk_online == 0

@@ -32,6 +32,7 @@ type Config struct {
 	Volumes      []Volume                // in the file's order
 	DriveMethods map[string]drive.Method // by the drive's path; wins over a volume's PowerMethod
 
+	text     []byte // of the file
 	defaults Overrides
 	flags    Overrides
 }

@@ -28,7 +28,12 @@ func Load(path string) (*Config, error) {
 		return nil, fmt.Errorf("reading the configuration: %w", err)
 	}
 	defer file.Close()
-	return read(path, file)
+	var text bytes.Buffer
+	c, err := read(path, io.TeeReader(file, &text))
+	if err == nil {
+		c.text = text.Bytes()
+	}
+	return c, err
 }
 
 func read(path string, file io.Reader) (*Config, error) {

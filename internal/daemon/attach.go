@@ -45,6 +45,9 @@ func (d *Daemon) attach(ctx context.Context, request AttachRequest) (Attached, e
 	if d.life.Err() != nil {
 		return Attached{}, errStopping
 	}
+	if err := d.site.refuseIfAway(); err != nil {
+		return Attached{}, err
+	}
 	if err := d.checkNew(ctx, request.Path); err != nil {
 		return Attached{}, fmt.Errorf("%w. Nothing was changed", err)
 	}
@@ -217,6 +220,9 @@ func (d *Daemon) cautions(disk device.Facts) (warnings []string) {
 
 // attachListed attaches the volumes that the configuration has and the cache lacks.
 func (d *Daemon) attachListed() {
+	if d.configProblem.Load() != nil { // the file may no longer list them
+		return
+	}
 	for _, listed := range d.config.Load().Volumes {
 		if d.named(listed.Name) != nil {
 			continue

@@ -69,12 +69,16 @@ func (v *volume) connect(ctx context.Context, try attempt) error {
 // refuse stores a refusal, unless that would cover up one which still needs its answer, or is of a
 // device that a person named by mistake.
 func (v *volume) refuse(found candidate, ruling cache.Ruling, try attempt) error {
+	if v.turnedAway = found.Facts; v.unproven() {
+		err := refusalError{v.d.site.away.refusal(v.name, found.Path), ruling.Cause}
+		v.enter(refused, nil, err)
+		return err
+	}
 	refusal := storedRefusal{ruling.Cause, found.Path, found.Name}
 	if old := refusalIn(v.Info().Label); old.Cause.Unanswered(false) == identity.NoCause && (try.Path == "" || found.name == identity.OwnName) {
 		v.d.warnIf(v.note(noteRefusal, refusal.text()), "the refusal could not be noted")
 	}
 	err := refusalError{v.explainer(try).refusal(refusal, found.twin, ruling.Action == identity.RefuseWhileInUse), ruling.Cause}
-	v.turnedAway = found.Facts
 	v.enter(refused, nil, err)
 	return err
 }
@@ -106,6 +110,11 @@ func (v *volume) connectTo(ctx context.Context, found candidate, try attempt) er
 			l.ruling, err = v.connectDiscreetly(found.Path, offer)
 		}
 	}
+	if err == nil {
+		if err = v.beginPassing(); err != nil {
+			v.Disconnect()
+		}
+	}
 	if err != nil {
 		l.close()
 		return err
@@ -126,6 +135,7 @@ func (v *volume) offer(ctx context.Context, l *link, found candidate, try attemp
 		Answer: answer,
 		Study: func(e *cache.Evidence) error {
 			l.headWritten.Store(true) // perhaps by a predecessor, which had no time to look
+			e.Dirty = e.Dirty || v.unproven()
 			if e.Name != identity.OwnName && e.Stamp == identity.NoSign {
 				e.Content = v.compareContent(ctx, found.Path)
 			}

@@ -70,31 +70,39 @@ type Daemon struct {
 	commands sync.RWMutex   // held shared by each command in progress
 
 	// The rest is set only while serving.
-	serving        bool
-	frontend       frontend.Frontend
-	version        string
-	nbd            *nbd.Server
-	nbdSocket      string
-	nbdListener    net.Listener
-	metricsAddress string
-	control        *control.Server
-	registry       *prometheus.Registry
-	profile        *advice.Collector
-	monitor        *gosched.RelaxedMonitor // or nil
-	fatal          chan error
+	serving       bool
+	frontend      frontend.Frontend
+	version       string
+	nbd           *nbd.Server
+	nbdSocket     string
+	nbdListener   net.Listener
+	scrapes       scrapes
+	configProblem atomic.Pointer[string] // why the file is not in force
+	control       *control.Server
+	registry      *prometheus.Registry
+	profile       *advice.Collector
+	monitor       *gosched.RelaxedMonitor // or nil
+	fatal         chan error
 }
 
 // open recovers the cache of a site, which it takes over. The volumes are offline.
 func open(ctx context.Context, s *site, options Options) (*Daemon, error) {
-	memory, created, err := s.logs.Share(s.key, s.path)
+	home, err := s.readStandIn(ctx)
 	if err != nil {
 		s.close()
 		return nil, err
 	}
-	engine, err := cache.Open(s.ssd, cache.Options{Store: s.store, Handover: memory, Log: options.Log, Salvage: options.Salvage, Rewound: s.rewoundInSession()})
+	memory, created, err := s.logs.Share(s.logKey(), s.path)
+	if err != nil {
+		s.close()
+		return nil, err
+	}
+	engine, err := cache.Open(s.ssd, cache.Options{
+		Store: s.store, Handover: memory, Log: options.Log, Salvage: options.Salvage, Rewound: s.rewoundInSession(), ServedElsewhere: home.takenBack(s.header),
+	})
 	if err != nil {
 		if created {
-			s.logs.Remove(s.key, s.path)
+			s.logs.Remove(s.logKey(), s.path)
 		}
 		s.close()
 		if options.Salvage {
@@ -123,6 +131,9 @@ func open(ctx context.Context, s *site, options Options) (*Daemon, error) {
 		}
 		v.forgiveLostWrites(ctx)
 	}
+	if home != nil {
+		d.dismissStandIn(home)
+	}
 	engine.OnStanding(d.standingChanged)
 	d.regroup()
 	return d, nil
@@ -148,7 +159,7 @@ func (d *Daemon) close() error {
 	}
 	// The log is worth its memory only while it has something to tell the next process.
 	if err == nil && !slices.ContainsFunc(volumes, (*volume).needsHandover) {
-		d.site.logs.Remove(d.site.key, d.site.path)
+		d.site.logs.Remove(d.site.logKey(), d.site.path)
 	}
 	d.site.close()
 	if err != nil {

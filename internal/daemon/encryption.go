@@ -42,6 +42,9 @@ func (s *site) refuseToExpose(disk string) error {
 // connectDiscreetly is Connect, but ends the caching of an encrypted disk, which an earlier release may have
 // attached. The mode changes first, so that no fill is under way when the volume leaves its slots.
 func (v *volume) connectDiscreetly(path string, offer cache.Disk) (cache.Ruling, error) {
+	if v.d.site.away != nil { // a stand-in holds no data
+		return v.Connect(offer)
+	}
 	before := v.Info().Notes[noteEncrypted]
 	exposed, err := v.d.site.wouldExpose(path)
 	if err != nil {
@@ -73,7 +76,7 @@ func (v *volume) vacateIfEncrypted(l *link) {
 	for _, problem := range encryptionProblems(label) {
 		d.log.Warn(problem, "volume", v.name)
 	}
-	if !d.serving || label.Notes[noteEncrypted] != stillCached {
+	if !d.serving || d.site.away != nil || label.Notes[noteEncrypted] != stillCached {
 		return
 	}
 	d.workers.Go(func() {

@@ -468,6 +468,8 @@ func (h *history) run() error {
 			h.backUp()
 		case roll < 74:
 			err = h.disturb()
+		case roll < 80:
+			err = h.withoutSSD()
 		case !peaceful:
 			err = h.tamper()
 		}

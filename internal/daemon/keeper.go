@@ -105,7 +105,7 @@ func (d *Daemon) takeRecord(disk device.Facts) {
 
 func (d *Daemon) saveRecord(final bool) error {
 	s := d.site
-	if s.state == nil || d.recordIsAnothers.Load() {
+	if s.state == nil || s.away != nil || d.recordIsAnothers.Load() {
 		return nil
 	}
 	d.saveLock.Lock()
@@ -148,6 +148,9 @@ func (d *Daemon) newRecord(final bool) *Record {
 		doubted := v.inDoubt() || stats.Unflushed || stats.FlushFailed
 		record.Volumes = append(record.Volumes, RecordedVolume{info.ID, info.Name, info.Path, info.Identity, stats.DirtySince, stats.DirtyBytes, doubted, stats.Whole, stats.AsOf, stats.Group})
 		v.recordedDirty.Store(!stats.DirtySince.IsZero())
+	}
+	if final && !slices.ContainsFunc(record.Volumes, func(v RecordedVolume) bool { return v.Doubted || v.DirtyBytes > 0 }) {
+		record.Drained = new(d.cache.Outline())
 	}
 	return record
 }

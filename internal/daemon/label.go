@@ -29,6 +29,11 @@ const (
 	noteOverruled = "overruled"
 	// The disk is encrypted and the cache is not: stillCached, and then vacated.
 	noteEncrypted = "encrypted"
+	// In a stand-in: the token of the record that it was made from, and that it has served the disk.
+	noteStandIn = "stand-in"
+	notePassed  = "passed"
+	// The last session of a stand-in that the cache has heard of.
+	noteHeard = "heard"
 )
 
 var standingNames = map[identity.Standing]string{identity.Behind: "behind", identity.BehindLoss: "behind-loss"}
@@ -91,7 +96,9 @@ func (s *site) noteDisk(label *cache.Label, facts device.Facts) {
 	if !s.same(label.Path, facts.Path) {
 		label.Path = facts.Path
 	}
-	label.Identity, label.Notes[noteCachePath], label.Notes[noteCacheKey] = facts.Name, s.path, s.key
+	if label.Identity = facts.Name; s.away == nil {
+		label.Notes[noteCachePath], label.Notes[noteCacheKey] = s.path, s.key
+	}
 	if standingIn(*label) != identity.Latest && s.record != nil {
 		label.Notes[noteOverruled] = s.record.token()
 	}
@@ -124,7 +131,8 @@ func (v *volume) note(key, value string) error {
 }
 
 // inDoubt reports whether the cache may be out of date, whichever device turns up.
-func (v *volume) inDoubt() bool {
-	label := v.Info().Label
+func (v *volume) inDoubt() bool { return isDoubted(v.Info().Label) }
+
+func isDoubted(label cache.Label) bool {
 	return refusalIn(label).Cause.Unanswered(false) != identity.NoCause || standingIn(label) != identity.Latest
 }

@@ -43,7 +43,7 @@ var Warm = live("warm", func(d *Daemon, ctx context.Context, request WarmRequest
 
 func (v *volume) warm(ctx context.Context, request WarmRequest, send func(Progress)) (Warmed, error) {
 	all := slices.Concat(request.Data, request.Metadata)
-	if err := v.checkRanges(all); err != nil {
+	if err := cmp.Or(v.d.site.refuseIfAway(), v.checkRanges(all)); err != nil {
 		return Warmed{}, err
 	}
 	header, before := v.d.site.header, v.Stats().FilledBytes
@@ -123,7 +123,7 @@ var AddPin = live("pin", func(d *Daemon, ctx context.Context, request PinRequest
 		return Pinned{}, err
 	}
 	all := slices.Concat(request.Data, request.Metadata)
-	if err := v.checkRanges(all); err != nil {
+	if err := cmp.Or(v.d.site.refuseIfAway(), v.checkRanges(all)); err != nil {
 		return Pinned{}, err
 	}
 	pin := Pin{Name: request.Name}
@@ -224,7 +224,9 @@ func (v *volume) changePins(change func([]Pin) []Pin) error {
 }
 
 func (v *volume) restorePins() {
-	v.pins = load[[]Pin](v.d.site.state, "pins/"+v.key)
+	if v.pins = load[[]Pin](v.d.site.state, "pins/"+v.key); v.d.site.away != nil {
+		return
+	}
 	v.d.warnIf(v.SetPins(rangesOf(v.pins)), "the stored pins are not in force")
 	v.health.KeepCopies()
 }

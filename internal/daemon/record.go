@@ -29,6 +29,8 @@ type Record struct {
 	Outdated bool             `json:"outdated,omitempty"`
 	Saved    time.Time        `json:"saved"`
 	Volumes  []RecordedVolume `json:"volumes"`
+	// Drained is there only after a stop that left the disks with everything.
+	Drained *cache.Outline `json:"drained,omitempty"`
 }
 
 // RecordedVolume is a volume's part of a Record.

@@ -115,7 +115,7 @@ func (x explainer) doubt(cause identity.Cause) string {
 	case identity.Nameless:
 		return "has no name to know it by, and is not as the cache left its disk: it was changed, or is another"
 	case identity.OldCache:
-		return fmt.Sprintf("has been served through another cache, or a later copy of this one, since %s was last used. If that cache is at hand, use it instead", x.ssd)
+		return fmt.Sprintf("has been served through another cache, a later copy of this one, or none, since %s was last used. If such a cache is at hand, use it instead", x.ssd)
 	}
 	return "may have been changed: the blocks that would show it can't be read, or are not on record"
 }

@@ -4,11 +4,9 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"net"
 	"os"
 	"slices"
 	"strings"
-	"syscall"
 	"time"
 
 	"github.com/ssdcached/ssdcached/internal/advice"
@@ -36,6 +34,8 @@ type ServeOptions struct {
 	Version string
 	// Disk is for the volume that its path names, or for all if it has none.
 	Disk DiskChoice
+	// Broken, unless nil, is why Config is the last good one and not the file.
+	Broken error
 	// Reload reads the configuration again, for each signal on Hangups.
 	Reload  func() (*config.Config, error)
 	Hangups <-chan os.Signal
@@ -58,17 +58,13 @@ func Serve(ctx context.Context, options ServeOptions) error {
 	}
 	defer server.Close()
 
-	s, err := locate(ctx, options.Options, access{patience: claimPatience, settle: true})
+	s, err := locateToServe(ctx, options.Options, systemd.present)
 	if err != nil {
 		return err
 	}
-	scrapes, err := checkPlace(ctx, s, options.Options)
-	if err != nil {
+	if err := checkPlace(ctx, s, options.Options); err != nil {
 		s.close()
 		return err
-	}
-	if scrapes != nil {
-		defer scrapes.Close()
 	}
 	d, err := open(ctx, s, options.Options)
 	if err != nil {
@@ -87,6 +83,7 @@ func Serve(ctx context.Context, options ServeOptions) error {
 	if d.nbd == nil {
 		d.monitor, _ = gosched.RelaxMonitor() // it is only for speed
 	}
+	d.noteConfig(options.Broken)
 	d.listen()
 	if err = d.start(ctx, options.Disk, systemd.present); err == nil {
 		err = d.listenForNBD()
@@ -94,45 +91,34 @@ func Serve(ctx context.Context, options ServeOptions) error {
 	if err != nil {
 		return errors.Join(err, d.stop(context.Background(), keepDirty, systemd))
 	}
-	if scrapes != nil {
-		d.metricsAddress = scrapes.Addr().String()
-		web := metrics.NewServer(d.registry, func() bool { return d.config.Load().Pprof })
-		defer web.Close()
-		go func() { _ = web.Serve(scrapes) }() // it ends with Close
+	if c.Listen != "" {
+		defer d.scrapes.start(c.Listen, metrics.NewServer(d.registry, func() bool { return d.config.Load().Pprof }), d.log)()
 	}
 	server.Serve()
-	d.log.Info("ready", "cache", s.path, "size", units.Size(s.header.Capacity), "metrics", d.metricsAddress)
+	d.log.Info("ready", "cache", s.path, "size", units.Size(s.header.Capacity), "metrics", orEmpty(d.scrapes.address.Load()))
 	systemd.ready(d.summary)
 	return d.run(ctx, options, systemd)
 }
 
-// checkPlace refuses what would fail later, and takes the metrics' address.
-func checkPlace(ctx context.Context, s *site, options Options) (net.Listener, error) {
+// checkPlace refuses what would fail later.
+func checkPlace(ctx context.Context, s *site, options Options) error {
 	c := options.Config
 	if c.NBD == "" {
 		if err := ublk.Probe(); err != nil {
-			return nil, fmt.Errorf("%w. Nothing was changed. Without ublk, serve over NBD: 'ssdcached serve --nbd SOCKET'", err)
+			return fmt.Errorf("%w. Nothing was changed. Without ublk, serve over NBD: 'ssdcached serve --nbd SOCKET'", err)
 		}
 	}
 	for _, info := range s.header.Volumes {
 		if err := s.refuseStateOnVolume(ctx, info); err != nil {
-			return nil, err
+			return err
 		}
 	}
-	if !s.ssd.Direct() {
+	if s.away != nil {
+		options.Log.Warn(s.away.problem())
+	} else if !s.ssd.Direct() {
 		options.Log.Warn("the cache's filesystem has no direct I/O, so its data also takes up memory", "cache", s.path)
 	}
-	if c.Listen == "" {
-		return nil, nil
-	}
-	listener, err := net.Listen("tcp", c.Listen)
-	if err != nil && (c.Listen == config.DefaultListen || errors.Is(err, syscall.EADDRNOTAVAIL) && os.Getenv(notifySocket) != "") {
-		options.Log.Warn("there are no metrics; choose another address with --listen", "error", err)
-		return nil, nil
-	} else if err != nil {
-		return nil, fmt.Errorf("the metrics cannot be served: %w. Nothing was changed. Choose another address with --listen, or 'off'", err)
-	}
-	return listener, nil
+	return nil
 }
 
 func (s *site) refuseStateOnVolume(ctx context.Context, info cache.VolumeInfo) error {
@@ -219,6 +205,9 @@ func (d *Daemon) start(ctx context.Context, choice DiskChoice, isService bool) e
 	d.attachListed()
 	d.workers.Go(d.keepState)
 	d.eraseInBackground()
+	if d.site.away != nil && isService && d.frontend.Resumes() {
+		d.workers.Go(d.awaitSSD)
+	}
 	return nil
 }
 
@@ -278,41 +267,15 @@ func (d *Daemon) run(ctx context.Context, options ServeOptions, systemd *notifie
 		case err := <-d.fatal:
 			return errors.Join(err, d.stop(context.Background(), handOver, systemd))
 		case <-ctx.Done():
+			if !systemd.present { // whoever starts the next daemon can be told of a broken file
+				defer d.config.Load().Forget()
+			}
 			if d.config.Load().KeepDirty {
 				return d.stop(context.Background(), keepDirty, systemd)
 			}
 			return d.stop(options.Impatience(), drainFirst, systemd)
 		}
 	}
-}
-
-func (d *Daemon) reload(read func() (*config.Config, error)) {
-	next, err := read()
-	if err != nil {
-		d.log.Error("the configuration was not reloaded, and nothing was changed", "error", err)
-		return
-	}
-	old := d.config.Swap(next)
-	if next.Cache != old.Cache || next.StateDir != old.StateDir || next.Listen != old.Listen || next.NBD != old.NBD {
-		d.log.Warn("a change to cache, state-dir, listen or nbd takes effect at the next start")
-	}
-	d.cache.SetFillBudget(next.FillBudget)
-	for _, v := range d.list() {
-		before, after := old.Overrides(v.name), next.Overrides(v.name)
-		v.mu.Lock()
-		for key := range v.live {
-			if before[key] != after[key] {
-				delete(v.live, key)
-			}
-		}
-		v.mu.Unlock()
-		v.configure()
-		d.workers.Go(func() { d.warnIf(v.configureDrives(), "the drives keep their power method") })
-		v.look.Raise()
-	}
-	d.regroup()
-	d.workers.Go(d.attachListed)
-	d.log.Info("the configuration was reloaded")
 }
 
 // summary is the status in one line.

@@ -33,6 +33,7 @@ type site struct {
 	record *Record     // as it was found, even if of another cache; or nil
 	state  stateValues // nil if the directory is not this cache's
 	store  cache.Store // likewise
+	away   *absence    // nil unless this is a stand-in
 }
 
 type access struct {

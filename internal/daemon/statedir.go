@@ -18,6 +18,7 @@ const (
 	recordName     = "cache.json"
 	outdatedName   = recordName + ".outdated"
 	lostName       = recordName + ".lost"
+	standInName    = "stand-in.cache"
 	maxRecordBytes = 1 << 20
 )
 
@@ -124,10 +125,21 @@ func (d hostStateDir) GiveUp() error {
 	return d.rename(outdatedName, lostName)
 }
 
+func (d hostStateDir) RemoveStandIn() error {
+	if err := os.Remove(d.file(standInName)); err != nil {
+		return err
+	}
+	return d.sync()
+}
+
 func (d hostStateDir) rename(from, to string) error {
 	if err := os.Rename(d.file(from), d.file(to)); err != nil {
 		return err
 	}
+	return d.sync()
+}
+
+func (d hostStateDir) sync() error {
 	dir, err := os.Open(string(d))
 	if err != nil {
 		return err

@@ -32,9 +32,21 @@ func Status(ctx context.Context, options Options) (control.Status, error) {
 	return status, err
 }
 
+// Problems lists what the running daemon of a state directory has to report.
+func Problems(ctx context.Context, stateDir string) ([]string, error) {
+	status, err := statusMethod.Call(ctx, stateDir, control.None{}, nil)
+	if errors.Is(err, control.ErrNotRunning) {
+		return nil, nil
+	}
+	for _, v := range status.Volumes {
+		status.Cache.Problems = append(status.Cache.Problems, v.Problems...)
+	}
+	return status.Cache.Problems, err
+}
+
 func (d *Daemon) status() control.Status {
 	status := control.Status{
-		Running: true, Stopping: d.life.Err() != nil, PID: os.Getpid(), Version: d.version, Metrics: d.metricsAddress, NBD: d.nbdSocket,
+		Running: true, Stopping: d.life.Err() != nil, PID: os.Getpid(), Version: d.version, Metrics: orEmpty(d.scrapes.address.Load()), NBD: d.nbdSocket,
 		Cache: d.cacheStatus(), Volumes: []control.VolumeStatus{},
 	}
 	for _, v := range d.list() {
@@ -53,7 +65,15 @@ func (d *Daemon) cacheStatus() control.CacheStatus {
 	if status.Degraded = stats.Degraded; stats.Degraded {
 		status.Problems = append(status.Problems, "the cache device is failing, so requests go straight to the disks. Run 'ssdcached drain', then replace it")
 	}
+	if away := d.site.away; away != nil {
+		status.Path, status.SizeBytes, status.FillBudget, status.Degraded, status.Problems = away.Path, 0, 0, true, []string{away.problem()}
+	}
 	status.Problems = append(status.Problems, erasingProblems(d.cache.Unerased())...)
+	for _, problem := range []*string{d.configProblem.Load(), d.scrapes.problem.Load()} {
+		if problem != nil {
+			status.Problems = append(status.Problems, *problem)
+		}
+	}
 	if d.recordMisleads.Load() {
 		status.Problems = append(status.Problems, "no write is held on the SSD, as the state directory can't be told that the cache is in use")
 	}

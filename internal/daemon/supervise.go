@@ -59,7 +59,7 @@ func (v *volume) bringUp(ctx context.Context, try attempt) error {
 // if the cache may be out of date, or if a mistake that is quickly mended would turn its misses into errors.
 func (v *volume) hitsBeatWaiting(failure error) bool {
 	refusal, _ := errors.AsType[refusalError](failure)
-	return !v.inDoubt() && (errors.Is(failure, errDiskAbsent) || refusal.cause == identity.Stranger || errors.Is(failure, syscall.EIO))
+	return !v.inDoubt() && v.d.site.away == nil && (errors.Is(failure, errDiskAbsent) || refusal.cause == identity.Stranger || errors.Is(failure, syscall.EIO))
 }
 
 // supervise follows the volume's disk as it goes and returns, and completes a detach that had to wait.
@@ -99,7 +99,7 @@ func (v *volume) tend(ctx context.Context) bool {
 		v.d.log.Warn(err.Error())
 	}
 	v.followContentsIfUp(ctx)
-	if v.now().goal == leave && v.disk() != nil {
+	if v.now().goal == leave && v.disk() != nil && v.d.site.away == nil {
 		if err := v.remove(ctx, false); err == nil {
 			v.d.eraseInBackground()
 		} else if !errors.Is(err, frontend.ErrInUse) {

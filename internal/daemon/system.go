@@ -82,6 +82,7 @@ type stateDir interface {
 	Empty() bool
 	// Prepare makes the directory, and fails unless it can be written.
 	Prepare() error
+	RemoveStandIn() error
 	Open(readOnly bool) (stateValues, cache.Store)
 }
 

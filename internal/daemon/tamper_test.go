@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing/synctest"
 
@@ -26,7 +27,7 @@ func (h *history) reboot() {
 			h.truths[i].base = imageOf(h.disk(i).Device)
 		}
 	}
-	if media := h.w.media; h.kind != files {
+	if media := slices.DeleteFunc(slices.Clone(h.w.media), func(m *medium) bool { return m.file }); h.kind != files {
 		h.rng.Shuffle(len(media), func(i, j int) { media[i].path, media[j].path = media[j].path, media[i].path })
 	}
 }

@@ -107,7 +107,9 @@ func (v *volume) configure() {
 	before := v.settings
 	v.settings = settingsOf(v.Info().Label, v.d.config.Load(), v.live)
 	mode, _ := cache.ParseMode(v.settings.Mode) // checked by config
-	if mode == cache.WriteBack && v.d.recordMisleads.Load() {
+	if v.d.site.away != nil {
+		mode = cache.PassThrough
+	} else if mode == cache.WriteBack && v.d.recordMisleads.Load() {
 		mode = cache.WriteThrough
 	}
 	v.Configure(cache.Settings{Mode: mode, MaxDirtyAge: v.settings.MaxDirtyAge, Placement: v.settings.Placement})

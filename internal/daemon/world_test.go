@@ -404,6 +404,12 @@ func (d dirOf) Write(r *Record) error {
 func (d dirOf) Outdate() error { return d.change(false, func(dir *fakeDir) { dir.outdated = true }) }
 func (d dirOf) GiveUp() error  { return d.change(false, func(dir *fakeDir) { dir.record = nil }) }
 
+func (d dirOf) RemoveStandIn() error {
+	return d.change(false, func(dir *fakeDir) {
+		d.w.media = slices.DeleteFunc(d.w.media, func(m *medium) bool { return m.path == dir.path+"/"+standInName })
+	})
+}
+
 func (d dirOf) PutAll(values map[string][]byte) error {
 	return d.change(true, func(dir *fakeDir) { maps.Copy(dir.values, values) })
 }
@@ -545,7 +551,7 @@ func (d *fakeDevice) setMounted(mounted bool) {
 // serve starts a daemon as systemd would, so that it runs even if it can serve nothing.
 func (w *world) serve(options Options) (*Daemon, error) {
 	ctx := context.Background()
-	s, err := locate(ctx, options, access{settle: true})
+	s, err := locateToServe(ctx, options, true)
 	if err != nil {
 		return nil, err
 	}

@@ -1,0 +1,199 @@
+package daemon
+
+import (
+	"bytes"
+	"cmp"
+	"slices"
+	"strings"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/ssdcached/ssdcached/internal/base/identity"
+)
+
+// withoutSSD has a history serve its volumes, kills and power cuts included, while a clean SSD is away.
+func (h *history) withoutSSD() error {
+	if h.tampered || !h.dirKnows || h.w.dir.full {
+		return nil
+	}
+	if r, _ := (dirOf{h.w}).Read(); r.Drained == nil || r.mayBeDirty() {
+		return nil
+	}
+	h.note("take the SSD out")
+	ssd := h.w.byID(h.ssd)
+	h.w.unplug(ssd)
+	for range 1 + h.rng.IntN(3) {
+		if h.oneIn(3) {
+			h.reboot()
+		}
+		if err := h.serve(); err != nil {
+			return err
+		}
+	}
+	if h.oneIn(2) {
+		h.reboot()
+	}
+	h.note("put the SSD back")
+	for h.w.at(ssd.path) != nil {
+		ssd.path += "z"
+	}
+	h.w.media = append(h.w.media, ssd)
+	return h.serve()
+}
+
+func (b *bench) takeOutSSD() (putBack func()) {
+	ssd := b.at("/dev/ssd")
+	b.unplug(ssd)
+	return func() {
+		defer b.lock()()
+		b.media = append(b.media, ssd)
+	}
+}
+
+func (b *bench) write(v version) {
+	b.Helper()
+	b.must(b.device("v").Requests.Write(pattern(v, perPlace), placeAt(9), true))
+}
+
+func (b *bench) reads(v version) {
+	b.Helper()
+	got := make([]byte, block)
+	if b.must(b.device("v").Requests.Read(got, placeAt(9))); !bytes.Equal(got, pattern(v, perPlace)) {
+		b.Fatalf("the volume has version %d, and not %d", got[0], v)
+	}
+}
+
+func TestACleanSSDIsDoneWithoutAndReturnsCold(t *testing.T) {
+	for name, harm := range map[string]func(standIn *medium){
+		"sound":   func(*medium) {},
+		"damaged": func(m *medium) { m.poke(make([]byte, 2*MiB), 0) },
+	} {
+		t.Run(name, func(t *testing.T) {
+			onBench(t, func(b *bench) {
+				d := b.start()
+				b.write(1)
+				b.must(d.end(drainFirst))
+				putBack := b.takeOutSSD()
+
+				d = b.start()
+				b.reads(1)
+				b.write(2)
+				if status := d.status(); !status.Cache.Degraded || !strings.Contains(status.Cache.Problems[0], "/dev/ssd is missing") || status.DirtyBytes > 0 {
+					b.Fatalf("got %+v", status)
+				}
+				_, err := do(Detach, d, b.options(""), DetachRequest{})
+				b.fails(err, "is missing")
+				b.must(d.end(keepDirty))
+				b.world = b.afterPowerCut(nil) // so that no stamp shows the write
+				harm(b.at("/site/state/" + standInName))
+				putBack()
+
+				d = b.start()
+				if b.reads(2); len(d.status().Cache.Problems) > 0 || b.at("/site/state/"+standInName) != nil {
+					b.Fatalf("the stand-in stays, or %q", d.status().Cache.Problems)
+				}
+				b.must(d.end(drainFirst))
+			})
+		})
+	}
+}
+
+func TestAnSSDThatMayBeDirtyIsNotDoneWithout(t *testing.T) {
+	for name, leave := range map[string]func(*bench){
+		"killed":     func(b *bench) { b.kill(b.start()) },
+		"keep-dirty": func(b *bench) { b.dirtyStop() },
+		"no room":    func(b *bench) { b.dir.full = true; b.dirtyStop() },
+	} {
+		t.Run(name, func(t *testing.T) {
+			onBench(t, func(b *bench) {
+				leave(b)
+				b.takeOutSSD()
+				_, err := b.serve(b.options(""))
+				b.fails(err, "the cache device is missing")
+			})
+		})
+	}
+}
+
+// dirtyStop leaves version 1 on the SSD alone.
+func (b *bench) dirtyStop() {
+	d := b.start()
+	time.Sleep(time.Hour)
+	b.write(1)
+	if b.must(d.end(keepDirty)); d.status().DirtyBytes == 0 {
+		b.Fatal("nothing is dirty")
+	}
+}
+
+func TestAnOldRecordCostsNoData(t *testing.T) {
+	t.Run("the disk shows it", func(t *testing.T) {
+		onBench(t, func(b *bench) {
+			old := b.dir.clone()
+			d := b.start()
+			b.must(b.device("v").Requests.Write(pattern(1, perPlace), placeAt(0), true))
+			b.must(d.end(drainFirst))
+			b.dirtyStop()
+			b.world = b.afterPowerCut(nil)
+			b.dir = old
+			putBack := b.takeOutSSD()
+			d = b.start()
+			b.fails(d.named("v").now().why, "may hold data that it lacks")
+			_ = d.end(keepDirty)
+			putBack()
+			d = b.start()
+			b.reads(1)
+			b.must(d.end(drainFirst))
+		})
+	})
+	t.Run("only the SSD shows it", func(t *testing.T) {
+		onBench(t, func(b *bench) {
+			old := b.dir.clone()
+			b.dirtyStop()
+			b.world = b.afterPowerCut(nil)
+			b.dir = old
+			putBack := b.takeOutSSD()
+			d := b.start()
+			b.write(2)
+			b.must(d.end(drainFirst))
+			putBack()
+			for range 2 {
+				b.world = b.afterPowerCut(nil)
+				b.fails(b.drain(DiskChoice{}), "has been served through another")
+			}
+			b.must(b.drain(DiskChoice{IfChanged: identity.KeepDisk}))
+			d = b.start()
+			b.reads(2)
+			b.must(d.end(drainFirst))
+		})
+	})
+}
+
+func TestALateSSDIsWaitedForAndThenTakenUp(t *testing.T) {
+	onBench(t, func(b *bench) {
+		time.AfterFunc(ssdPatienceAtBoot/2, b.takeOutSSD())
+		d := b.start()
+		if d.site.away != nil {
+			b.Fatal("the SSD was not waited for")
+		}
+		b.write(1)
+		b.must(d.end(drainFirst))
+
+		putBack := b.takeOutSSD()
+		d = b.start()
+		b.device("v").setMounted(true)
+		b.write(2)
+		putBack()
+		time.Sleep(time.Minute)
+		if synctest.Wait(); len(d.fatal) == 0 {
+			b.Fatal("the SSD's return went unnoticed")
+		}
+		b.must(d.end(handOver))
+		d = b.start()
+		b.reads(2)
+		b.must(cmp.Or(b.device("v").Requests.Flush(), d.end(drainFirst)))
+		if slices.Concat(d.status().Cache.Problems, d.status().Volumes[0].Problems) != nil {
+			b.Fatalf("got %+v", d.status())
+		}
+	})
+}
