@@ -126,6 +126,8 @@ func TestProblemsNameLineAndRemedy(t *testing.T) {
 		{"[defaults]\nidle = “10min”", 2, "straight quotes"},
 		{"[defaults]\nidle = ['1s']", 2, "single value"},
 		{"[defaults]\nmax-spin-ups = -1", 2, "whole number"},
+		{"[defaults]\ngroup = 'None'", 2, "use auto"},
+		{"[defaults]\ngroup = false", 2, "use auto"},
 		{"[defaults]\nlisten = ':1'", 2, "top of the file"},
 		{"idle = '1s'", 1, "under [defaults]"},
 		{"listen = 9747", 1, "not an address"},

@@ -218,6 +218,9 @@ func parseGroup(text string) (string, error) {
 	if text = strings.ToLower(text); text == noGroup {
 		return "", nil
 	}
+	if slices.Contains([]string{"none", "off", "no", "false", "on", "yes", "true"}, text) {
+		return "", errors.New("that would be the name of a group; use auto to name none, or another name")
+	}
 	if !namePattern.MatchString(text) {
 		return "", errors.New("use auto, or up to 32 of a-z, 0-9, '_', '.' and '-', beginning with a letter or digit")
 	}
