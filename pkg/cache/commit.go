@@ -115,6 +115,10 @@ func (c *Cache) commitLocked(kind commitKind) error {
 		}
 	}
 
+	// Only our last commit shows that a cache file was overwritten, and a new one would take its place.
+	if (!c.batch.Empty() || kind != changesOnly) && c.noteOverwritten() {
+		return c.failJournal(errOverwritten, watermark)
+	}
 	// A snapshot overwrites the other half. A killed predecessor's move away from it may not be durable yet.
 	if dataWaits || !c.batch.Empty() || kind != changesOnly {
 		if err := c.ssd.Flush(); err != nil {

@@ -292,6 +292,36 @@ func TestACacheThatHasGoneIsDrainedBeforeTheNextFlushReturns(t *testing.T) {
 	})
 }
 
+type cacheFile struct{ *fakedev.Device }
+
+func (cacheFile) IsFile() bool { return true }
+
+func TestNoCommitCoversUpThatACacheFileWasOverwritten(t *testing.T) {
+	for name, commit := range map[string]func(*rig){
+		"a quick flush": func(r *rig) { r.v.PrepareFlush() },
+		"a new label":   func(r *rig) { _ = r.v.Relabel(cache.Label{Name: "other"}) },
+		"a write-back":  func(r *rig) { _ = r.drain() },
+	} {
+		t.Run(name, func(t *testing.T) {
+			inBubble(t, roomy, func(t *testing.T, r *rig) {
+				r.c.Halt()
+				var err error
+				r.c, err = cache.Open(cacheFile{r.ssd}, r.options())
+				must(t, err)
+				r.v = r.c.Volumes()[0]
+				must(t, errors.Join(r.connect(r.disk), r.write(4*MiB, block, cache.FUA), r.write(5*MiB, block, 0)))
+				synctest.Wait()
+				r.ssd.Poke(pattern(0, r.ssd.Size(), 99), 0)
+				commit(r)
+				if r.drain() == nil {
+					t.Error("the drain succeeded")
+				}
+				must(t, same(pattern(4*MiB, 2*MiB, original), r.disk.Peek(4*MiB, 2*MiB), "a drain of foreign bytes"))
+			})
+		})
+	}
+}
+
 func TestLostWritesFailTheFlushesOfAUserWhoWaited(t *testing.T) {
 	inBubble(t, roomy, func(t *testing.T, r *rig) {
 		must(t, r.write(4*MiB, block, 0))

@@ -65,8 +65,7 @@ func (c *Cache) doubtSSD() error {
 	err := present(c.device)
 	if isFile(c.device) && c.journal.Overwritten() {
 		c.commitLock.take() // two snapshots of ours may have passed
-		if c.journal.Overwritten() {
-			c.overwritten.Store(true)
+		if c.noteOverwritten() {
 			err = errOverwritten
 		}
 		c.commitLock.give()
@@ -75,6 +74,16 @@ func (c *Cache) doubtSSD() error {
 		c.mayHaveHoles.Store(true)
 	}
 	return err
+}
+
+// noteOverwritten reports a cache file that has lost our last commit, and ends all reads of it. It needs commitLock.
+func (c *Cache) noteOverwritten() bool {
+	if !isFile(c.device) || !c.journal.Overwritten() {
+		return false
+	}
+	c.overwritten.Store(true)
+	c.mayHaveHoles.Store(true)
+	return true
 }
 
 // checkSSD gives up a cache device that is no longer there, while what it holds can still be read.
