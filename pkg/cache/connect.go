@@ -66,6 +66,10 @@ func (v *Volume) Connect(disk Disk) (Ruling, error) {
 			return ruling, err
 		}
 	}
+	// A drained disk may have been used bare, and a trim would destroy what the watched blocks do not show.
+	if !e.Dirty && e.Stamp != identity.Matches {
+		v.dropTrims()
+	}
 	v.stuck.Store(false)
 	v.wholeIfClean()
 	v.connection.Store(conn)

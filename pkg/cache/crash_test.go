@@ -50,6 +50,7 @@ type sweep struct {
 	sinceSkip  int
 	onlyFormat bool // cut nothing but the format at the end
 	sites      map[string]bool
+	thin       bool
 }
 
 // flushSite names the engine's function that asked for the flush under way.
@@ -120,7 +121,8 @@ func (s *sweep) run(seed uint64) error {
 		return err
 	}
 	m.handover = make([]byte, cache.HandoverSize)
-	r := &rig{machine: m, history: newHistory(shape.diskSize)}
+	s.thin = seed%2 == 0
+	r := &rig{machine: m, history: newHistory(shape.diskSize), thin: s.thin}
 	var wrecks []wreck
 	stop := s.watch(m, func(where string) {
 		if s.onlyFormat || s.skipped != "" && s.sinceSkip > 12 {
@@ -202,6 +204,11 @@ func (s *sweep) live(r *rig, shape shape, rng *rand.Rand) error {
 // discardSet discards a set and flushes. If the discard took effect, it must last as a write of zeros would.
 func (r *rig) discardSet(shape shape, rng *rand.Rand) error {
 	offset := rng.Int64N(shape.diskSize/shape.setSize) * shape.setSize
+	if rng.IntN(2) == 0 {
+		if err := r.write(offset, shape.setSize, cache.FUA); err != nil {
+			return err
+		}
+	}
 	err := r.discard(offset, shape.setSize)
 	synctest.Wait()
 	p, readErr := r.fetch(offset, shape.setSize)
@@ -211,11 +218,12 @@ func (r *rig) discardSet(shape shape, rng *rand.Rand) error {
 	return errors.Join(err, readErr, r.flush())
 }
 
-// writeOverTrim writes into a trim that dirty data keeps waiting, at times across a restart.
+// writeOverTrim writes into a trim that lies amid dirty data, at times across a restart.
 func (r *rig) writeOverTrim(rng *rand.Rand) error {
 	offset, length := r.randomRange(rng)
 	start := max(offset-2*block, 0)
-	err := errors.Join(r.write(start, sector, 0), r.discard(start, min(length+4*block, r.disk.Size()-start)))
+	end := min(start+length+5*block, r.disk.Size())
+	err := errors.Join(r.write(start, end-start, 0), r.discard(start+sector, end-start-2*sector))
 	if err == nil && rng.IntN(3) == 0 {
 		if err = r.c.Close(); err == nil {
 			err = r.start()
@@ -233,7 +241,7 @@ func (s *sweep) examine(w wreck, h *history, deep bool) error {
 	if _, err := cache.Check(context.Background(), w.ssd, w.options(), nil); err != nil {
 		return fmt.Errorf("check: %w", err)
 	}
-	r := &rig{machine: w.machine, history: h}
+	r := &rig{machine: w.machine, history: h, thin: s.thin}
 	var deeper []wreck
 	stop := func() {}
 	if deep {

@@ -101,10 +101,11 @@ func (v *Volume) trimIfClean(ctx context.Context, disk *diskUse) error {
 }
 
 // applyTrims tells the disk of the trims that takeTrims took. The caller has held writeBackLock since
-// then, and the disk durably has what was dirty then. It stops early for writers who wait for room, and
-// keeps the rest. A discard that fails is no error, and the next seal flushes those that did not.
+// then, and the disk durably has what was dirty then. It stops early for the group's writers who wait for
+// room, and keeps the rest. A discard that fails is no error, and the next seal flushes those that did not.
 func (v *Volume) applyTrims(ctx context.Context, disk *diskUse) error {
-	for flushed := false; v.waitingToFit.Load() == 0; flushed = true {
+	waitsForRoom := func(m *Volume) bool { return m.waitingToFit.Load() > 0 }
+	for flushed := false; !v.group().any(waitsForRoom); flushed = true {
 		first, ok := v.firstDueTrim()
 		if !ok {
 			break
@@ -145,7 +146,8 @@ func (v *Volume) trimHead(disk *diskUse, trim ranges.Range) error {
 	return v.discardDue(disk, trim)
 }
 
-// discardDue discards what is still due in a range, once no write or fill can touch it.
+// discardDue discards what is still due in a range, once nothing else can touch it on the disk.
+// The caller holds writeBackLock, so a write that the SSD takes meanwhile stays dirty until afterwards.
 func (v *Volume) discardDue(disk *diskUse, r ranges.Range) error {
 	var held []*exclusiveWrite
 	changed := false
@@ -162,7 +164,7 @@ func (v *Volume) discardDue(disk *diskUse, r ranges.Range) error {
 		v.beginOpening(p.key.Set) // so that one commit opens them all
 	}
 	for _, p := range v.pieces(r.Start, r.Length()) {
-		w, err := v.beginExclusive(p, false)
+		w, err := v.beginChange(discarding, p, false)
 		if err != nil {
 			return err
 		}

@@ -105,7 +105,7 @@ func (v *Volume) beginAbsorb(h *Hit, p piece) (hindrance, *activity) {
 		return needsCommit, nil
 	}
 	h.v, h.piece = v, p
-	h.write = activity{key: p.key, kind: absorbing, span: p.blocks()}
+	h.write = activity{key: p.key, kind: absorbing, span: p.blocks(), wholeBlocks: p.wholeBlocks() == p.blocks()}
 	if !c.fitsSSD(p.extent) {
 		h.write.kind = exclusive
 	}

@@ -73,6 +73,7 @@ func TestVolumeBehavesLikeAByteArray(t *testing.T) {
 func compareWithModel(t *testing.T, rng *rand.Rand, pick func(*rand.Rand) cache.Mode) {
 	r, mode := newRig(t, cramped(rng)), func() cache.Mode { return pick(rng) }
 	for range 4 {
+		r.thin = rng.IntN(2) == 0 // from the next start on
 		r.jitter()
 		r.setMode(mode())
 		must(t, r.load(rng, 100, mode))

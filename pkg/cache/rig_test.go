@@ -118,6 +118,7 @@ type rig struct {
 	c       *cache.Cache
 	v       *cache.Volume
 	power   cache.Power
+	thin    bool // start says that the disk's discards leave zeros
 	history *history
 }
 
@@ -135,7 +136,11 @@ func (r *rig) start() (err error) {
 		if r.v = volumes[0]; booted {
 			r.v.BeginUse()
 		}
-		if err = r.connect(r.disk); err != nil {
+		var disk cache.Device = r.disk
+		if r.thin {
+			disk = thinDisk{r.disk}
+		}
+		if err = r.connect(disk); err != nil {
 			r.c.Halt()
 		}
 	}

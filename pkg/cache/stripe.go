@@ -106,11 +106,12 @@ func (s *slotControl) advance(from, to slotFlags) {
 type activityKind uint8
 
 const (
-	absorbing activityKind = iota // a write to the SSD alone; these may overlap each other
-	exclusive                     // a write that no other may overlap
-	fetching                      // a fill that is reading the disk
-	landing                       // a fill that is writing the SSD
-	cleaning                      // write-back
+	absorbing  activityKind = iota // a write to the SSD alone; these may overlap each other
+	discarding                     // exclusive, but for writes of whole blocks to the SSD alone
+	exclusive                      // a write that no other may overlap
+	fetching                       // a fill that is reading the disk
+	landing                        // a fill that is writing the SSD
+	cleaning                       // write-back
 )
 
 // activity is work in progress on part of one set.
@@ -118,11 +119,12 @@ const (
 // Writes never wait for a fill's or a write-back's disk request. They strike their blocks from its
 // mask instead, and it then leaves those blocks alone.
 type activity struct {
-	key  setmap.Key
-	kind activityKind
-	span setmap.Span   // of a write
-	mask setmap.Bitmap // of a fill or write-back
-	done chan struct{} // made by the first to wait
+	key         setmap.Key
+	kind        activityKind
+	wholeBlocks bool          // of an absorbing write: it leaves nothing of its blocks as it was
+	span        setmap.Span   // of a write
+	mask        setmap.Bitmap // of a fill or write-back
+	done        chan struct{} // made by the first to wait
 
 	previous, next *activity
 }
@@ -143,7 +145,8 @@ func (s *stripe) obstacle(write *activity) *activity {
 		case a.key != write.key:
 		case a.kind == landing && a.mask.Any(write.span):
 			return a
-		case a.isWrite() && max(a.kind, write.kind) == exclusive && a.span.First < write.span.End && write.span.First < a.span.End:
+		case a.kind == discarding && write.wholeBlocks:
+		case a.isWrite() && max(a.kind, write.kind) != absorbing && a.span.First < write.span.End && write.span.First < a.span.End:
 			return a
 		}
 	}

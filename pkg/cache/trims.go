@@ -36,7 +36,7 @@ func (t *trims) addTrim(start, end int64) {
 }
 
 // cancelTrims must come before a write begins its activity. Then a discard either leaves the blocks
-// out, or already has them to itself and is over before the write.
+// out, or has begun, and is over before the write can reach the disk.
 func (t *trims) cancelTrims(offset, length int64) {
 	if !t.trimsWaiting() {
 		return

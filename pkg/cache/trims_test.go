@@ -185,3 +185,69 @@ func TestDirtyDataUnderATrimSparesAThinDisk(t *testing.T) {
 		r.expectTrimmed(t, 3*MiB+128*KiB, 128*KiB)
 	})
 }
+
+func TestATrimOfAThinDiskSparesItsNeighboursAndSurvivesACut(t *testing.T) {
+	inBubble(t, roomy, func(t *testing.T, r *rig) {
+		r.v.Disconnect()
+		must(t, r.connect(thinDisk{r.disk}))
+		for _, start := range []int64{64 * KiB, 3 * MiB} { // watched, and not
+			must(t, errors.Join(r.write(start, 128*KiB, cache.FUA), r.discard(start+block+sector, 96*KiB)))
+		}
+		must(t, r.readAll())
+		flushed := r.history.sinceFlush()
+		for _, left := range r.cutDuring(t, firstSeed(t), r.drain) {
+			must(t, (&sweep{thin: true}).examine(wreck{machine: left, window: flushed}, r.history, false))
+		}
+		r.expectTrimmed(t, 64*KiB+2*block, 92*KiB)
+	})
+}
+
+func TestAHeldWriteDoesNotWaitForADiscard(t *testing.T) {
+	for _, cached := range []bool{false, true} {
+		inBubble(t, roomy, func(t *testing.T, r *rig) {
+			if cached {
+				must(t, r.read(4*MiB-MiB/4, MiB/2)) // from afar, so that no block is taken for a superblock
+			}
+			r.disk.SetHook(func(q fakedev.Request) error {
+				if q.Op == fakedev.Discard {
+					time.Sleep(time.Minute)
+				}
+				return nil
+			})
+			must(t, r.discard(4*MiB, MiB))
+			synctest.Wait()
+			began := time.Now()
+			must(t, r.write(4*MiB, block, cache.FUA))
+			if took := time.Since(began); took > 0 {
+				t.Errorf("the write took %v", took)
+			}
+			time.Sleep(10 * time.Minute)
+			r.expectTrimmed(t, 4*MiB+block, MiB-block)
+		})
+	}
+}
+
+// A drained disk may be used bare, and only its stamp shows a write that touches no watched block.
+func TestStoredTrimsSpareWhatWasWrittenToTheBareDisk(t *testing.T) {
+	for _, vouches := range []bool{false, true} {
+		inBubble(t, roomy, func(t *testing.T, r *rig) {
+			r.v.Disconnect()
+			power := new(lever)
+			r.power = power
+			must(t, errors.Join(r.connect(stampedDisk{r.disk, "as it was"}), r.v.PrepareStandby(context.Background())))
+			power.asleep.Store(true)
+			must(t, errors.Join(r.discard(4*MiB, MiB), r.drain(), r.c.Close()))
+			r.handover, r.power = make([]byte, cache.HandoverSize), nil
+			r.reopen(t, r.options())
+			if vouches {
+				must(t, errors.Join(r.connect(stampedDisk{r.disk, "as it was"}), r.drain()))
+				r.expectTrimmed(t, 4*MiB, MiB)
+				return
+			}
+			theirs := pattern(4*MiB, MiB, 99)
+			r.disk.Poke(theirs, 4*MiB)
+			must(t, errors.Join(r.connect(r.disk), r.drain()))
+			must(t, same(theirs, r.disk.Peek(4*MiB, MiB), "a start"))
+		})
+	}
+}

@@ -107,8 +107,12 @@ type exclusiveWrite struct {
 
 // beginExclusive waits until the blocks are free of other writes, and safe to change on the disk.
 func (v *Volume) beginExclusive(p piece, claim bool) (*exclusiveWrite, error) {
+	return v.beginChange(exclusive, p, claim)
+}
+
+func (v *Volume) beginChange(kind activityKind, p piece, claim bool) (*exclusiveWrite, error) {
 	c := v.c
-	w := &exclusiveWrite{activity: activity{key: p.key, kind: exclusive, span: p.blocks()}}
+	w := &exclusiveWrite{activity: activity{key: p.key, kind: kind, span: p.blocks()}}
 	for {
 		var s *stripe
 		if claim {
