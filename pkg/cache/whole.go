@@ -207,13 +207,17 @@ func (v *Volume) beginMixing() {
 	if !g.any(untold) {
 		return
 	}
-	c.checkSSD()      // or the commit would cover up that a cache file was overwritten
+	// Each change of a standing replaces it, so one that came and went meanwhile is told again.
+	var telling []*journal.Standing
+	for _, m := range g.members {
+		telling = append(telling, m.whole.standing.Load())
+	}
 	_ = v.saveState() // after a failed commit everything is written back
 	c.tell(true)
 	c.standings.mu.Lock()
 	defer c.standings.mu.Unlock()
-	for _, m := range g.members {
-		m.whole.told.Store(m.isMixed())
+	for i, m := range g.members {
+		m.whole.told.Store(m.isMixed() && m.whole.standing.Load() == telling[i])
 	}
 }
 

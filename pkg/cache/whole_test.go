@@ -26,6 +26,11 @@ func poolPlace(n int) (disk int, offset int64) {
 	return n % poolDisks, 2*MiB + int64(n/poolDisks)*64*KiB
 }
 
+// spare is a block that is in use until the write of that number, and may be trimmed after it.
+func spare(write int) (disk int, offset int64) {
+	return write % poolDisks, 5*MiB + int64(write/poolDisks)*block
+}
+
 // lever is a Power whose disk sleeps when told to.
 type lever struct {
 	asleep atomic.Bool
@@ -64,6 +69,7 @@ func newPool(t *testing.T, slots int) *pool {
 	t.Cleanup(p.c.Halt)
 	for i := range poolDisks {
 		disk, power := fakedev.New(8*MiB, sector), new(lever)
+		disk.Poke(pattern(5*MiB, 2*MiB, original), 5*MiB)
 		v, err := p.c.Attach(cache.Label{Name: fmt.Sprint("disk", i)}, disk, nil)
 		must(t, err)
 		must(t, connect(v, cache.Disk{Device: disk, Power: power, Known: cache.Evidence{Name: identity.OwnName}}))
@@ -92,13 +98,22 @@ func (p *pool) write(place int) {
 	}
 }
 
+func (p *pool) writeAndTrim(place int) {
+	p.write(place)
+	disk, offset := spare(len(p.writes))
+	if err := p.volume(disk).Discard(offset, block); err != nil {
+		p.t.Error(err)
+	}
+}
+
 func (p *pool) sleep(i int) {
 	if !p.levers[i].asleep.Load() && p.volume(i).PrepareStandby(context.Background()) == nil {
 		p.levers[i].asleep.Store(true)
 	}
 }
 
-// instant says how many writes the disks hold after a power cut, and whether those are all the first so many.
+// instant says how many writes the disks hold after a power cut, and whether those are all the
+// first so many, with no trim that came after a later one.
 func (p *pool) instant(rng *rand.Rand) (writes int, whole bool) {
 	var bare []*fakedev.Device
 	for _, disk := range p.disks {
@@ -114,6 +129,11 @@ func (p *pool) instant(rng *rand.Rand) (writes int, whole bool) {
 	writes = slices.Max(found)
 	for i, place := range p.writes[:writes] {
 		want[place] = i + 1
+	}
+	for later := writes + 1; later <= len(p.writes); later++ {
+		if disk, offset := spare(later); binary.LittleEndian.Uint64(bare[disk].Peek(offset, 8)) == 0 {
+			return writes, false
+		}
 	}
 	return writes, slices.Equal(found, want)
 }
@@ -213,6 +233,94 @@ func TestAWriteThatOvertakesDirtyDataMixesTheDisks(t *testing.T) {
 	})
 }
 
+func TestAWriteThatOvertakesAnInstantKeepsTheDisksMixed(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		p := newPool(t, 256)
+		first, rest := make(chan struct{}), make(chan struct{})
+		defer close(rest)
+		p.disks[0].SetHook(func(r fakedev.Request) error {
+			if _, offset := poolPlace(0); r.Op == fakedev.Write && r.Offset == offset {
+				<-first
+			} else if r.Op == fakedev.Write {
+				<-rest
+			}
+			return nil
+		})
+		p.write(0)
+		p.volume(0).WriteBackSoon("unmount")
+		synctest.Wait()
+		p.write(poolDisks)
+		p.volume(1).Configure(cache.Settings{Mode: cache.PassThrough})
+		p.write(1)
+		p.c.OnStanding(func(mixed bool) {
+			if _, whole := p.instant(nil); !mixed && !whole {
+				t.Error("the disks are called whole, and have the third write without the second")
+			}
+		})
+		close(first)
+		synctest.Wait()
+		if _, whole := p.instant(nil); whole || p.volume(0).Standing().Whole != cache.IsMixed {
+			t.Errorf("whole: %v, called %q", whole, p.volume(0).Standing().Whole)
+		}
+	})
+}
+
+func TestASlowListenerHearsOfEachMixing(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		p := newPool(t, 256)
+		var heard atomic.Value
+		p.c.OnStanding(func(mixed bool) {
+			if heard.Store(p.volume(1).Standing().Whole); mixed {
+				time.Sleep(time.Second)
+			}
+		})
+		p.disks[0].SetHook(func(fakedev.Request) error {
+			time.Sleep(5 * time.Second) // so that the end of its write-back brings the listener no early news
+			return nil
+		})
+		p.disks[1].SetHook(func(r fakedev.Request) error {
+			if r.Op == fakedev.Write && heard.Load() != cache.IsMixed {
+				t.Errorf("a disk is written while the listener has heard %q", heard.Load())
+			}
+			return nil
+		})
+		p.write(0)
+		go func() { _ = p.volume(0).Drain(context.Background(), nil) }()
+		synctest.Wait()
+		p.c.SetGroups(nil)
+		p.write(1)
+		must(t, p.volume(1).Drain(context.Background(), nil))
+		time.Sleep(time.Minute)
+	})
+}
+
+func TestAWriterWaitsForNoOtherDisksTrims(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		p := newPool(t, 16)
+		p.disks[0].SetHook(func(r fakedev.Request) error {
+			if r.Op == fakedev.Discard {
+				time.Sleep(time.Second)
+			}
+			return nil
+		})
+		p.write(0)
+		for i := range int64(100) {
+			must(t, p.volume(0).Discard(5*MiB+2*i*block, block))
+		}
+		p.volume(0).WriteBackSoon("unmount")
+		synctest.Wait()
+		began := time.Now()
+		for i := range poolPlaces {
+			p.write(1 + i*poolDisks)
+		}
+		if took := time.Since(began); took > 10*time.Second {
+			t.Errorf("the writes took %v", took)
+		}
+		time.Sleep(10 * time.Minute)
+		must(t, same(make([]byte, block), p.disks[0].Peek(5*MiB+198*block, block), "nothing, and is not trimmed"))
+	})
+}
+
 // meddle does what an admin, a reader and the idle timers might.
 func (p *pool) meddle(rng *rand.Rand) {
 	i := rng.IntN(poolDisks)
@@ -255,7 +363,7 @@ func TestPowerCutsFindWholeWhatIsCalledWhole(t *testing.T) {
 					}
 				})
 			}
-			repeat(random(rng.Uint64()), 4*time.Millisecond, func(rng *rand.Rand) { p.write(rng.IntN(poolDisks * poolPlaces)) })
+			repeat(random(rng.Uint64()), 4*time.Millisecond, func(rng *rand.Rand) { p.writeAndTrim(rng.IntN(poolDisks * poolPlaces)) })
 			repeat(random(rng.Uint64()), 40*time.Millisecond, p.meddle)
 			for range 250 {
 				time.Sleep(time.Duration(rng.IntN(3000)) * time.Microsecond)
