@@ -121,7 +121,7 @@ func (e emitter) cache(s Snapshot) {
 	e.gauge("cache_size_bytes", "Data that the cache can hold.", float64(s.Cache.SizeBytes))
 	e.gauge("cache_used_bytes", "Space in slots that hold a set.", float64(s.Cache.UsedBytes))
 	e.gauge("cache_pinned_bytes", "Space in slots that are never evicted.", float64(s.Cache.PinnedBytes))
-	e.gauge("cache_degraded", "1 if the cache device is failing, so that requests pass through.", oneIf(s.Cache.Degraded))
+	e.gauge("cache_degraded", "1 if the cache device is failing or missing, so that requests pass through.", oneIf(s.Cache.Degraded))
 	e.gauge("fill_budget_bytes", "Most bytes a day that are copied from the disks to the cache.", budget)
 	e.counter("evictions", "Sets dropped to make room.", count("evictions"))
 	e.counter("journal_commits", "Commits of the cache's journal.", count("commits"))
