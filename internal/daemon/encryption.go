@@ -16,6 +16,8 @@ const (
 
 const vacateInterval = time.Minute
 
+const unsureOfEncryption = "nothing new is cached, as it can't be told whether the disk is encrypted. No data is at risk. Check that /sys is mounted, and restart the daemon"
+
 const goodSetUps = "Either use the device below the encryption as the disk, and open LUKS on top of the volume, or put the cache on an encrypted device too"
 
 // wouldExpose reports whether the cache would hold in plain text what the disk encrypts.
@@ -47,8 +49,11 @@ func (v *volume) connectDiscreetly(path string, offer cache.Disk) (cache.Ruling,
 	}
 	before := v.Info().Notes[noteEncrypted]
 	exposed, err := v.d.site.wouldExpose(path)
+	if v.mayBeEncrypted.Swap(err != nil) != (err != nil) {
+		v.configure()
+	}
 	if err != nil {
-		v.d.log.Warn("the volume is served as it was last time", "volume", v.name, "error", err)
+		v.d.log.Warn(unsureOfEncryption, "volume", v.name, "error", err)
 		return v.Connect(offer)
 	}
 	if exposed && before == "" {

@@ -152,6 +152,18 @@ func TestAnEncryptedDiskNeedsAnEncryptedCache(t *testing.T) {
 	})
 }
 
+func TestADiskThatMayBeEncryptedIsNotCached(t *testing.T) {
+	onBench(t, func(b *bench) {
+		b.broken["encrypted"] = true
+		d := b.start()
+		b.write(1)
+		if v := d.status().Volumes[0]; v.CachedBytes > 0 || len(v.Problems) == 0 {
+			b.Errorf("got %+v", v)
+		}
+		b.must(d.end(drainFirst))
+	})
+}
+
 func TestAnEncryptedVolumeOfAnEarlierReleaseLeavesTheSSD(t *testing.T) {
 	onBench(t, func(b *bench) {
 		d := b.startWithSecret()

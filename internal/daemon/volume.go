@@ -49,14 +49,15 @@ type volume struct {
 	pinMu     sync.Mutex
 	pins      []Pin
 
-	ledger        metrics.Ledger // as at the start
-	recordedDirty atomic.Bool
-	diskReads     atomic.Uint64
-	watcher       *diskmodel.Watcher
-	health        *health.Monitor
-	latencies     metrics.Latencies
-	tap           tap
-	usage         usage
+	ledger         metrics.Ledger // as at the start
+	recordedDirty  atomic.Bool
+	mayBeEncrypted atomic.Bool
+	diskReads      atomic.Uint64
+	watcher        *diskmodel.Watcher
+	health         *health.Monitor
+	latencies      metrics.Latencies
+	tap            tap
+	usage          usage
 }
 
 func (d *Daemon) adopt(engine *cache.Volume) *volume {
@@ -107,7 +108,7 @@ func (v *volume) configure() {
 	before := v.settings
 	v.settings = settingsOf(v.Info().Label, v.d.config.Load(), v.live)
 	mode, _ := cache.ParseMode(v.settings.Mode) // checked by config
-	if v.d.site.away != nil {
+	if v.d.site.away != nil || v.mayBeEncrypted.Load() {
 		mode = cache.PassThrough
 	} else if mode == cache.WriteBack && v.d.recordMisleads.Load() {
 		mode = cache.WriteThrough
@@ -198,6 +199,9 @@ func (v *volume) status() control.VolumeStatus {
 		}
 	}
 	status.Problems = slices.Concat(status.Problems, problemsIn(stats), encryptionProblems(info.Label))
+	if v.mayBeEncrypted.Load() {
+		status.Problems = append(status.Problems, unsureOfEncryption)
+	}
 	v.addHealth(&status)
 	return status
 }
