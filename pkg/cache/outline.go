@@ -71,12 +71,13 @@ func (o Outline) FormatStandIn(dev Device) error {
 	var states journal.Batch
 	states.Add(journal.AppendWatermark(nil, 0))
 	for i, v := range o.Volumes {
-		if v.ID <= super.LastVolume || i >= journal.MaxVolumes || v.Fits(geometry) != nil {
+		state := journal.VolumeState{ID: v.ID, Watched: v.Watched, FlushFailed: v.LostWrites}
+		record := state.Append(nil)
+		if v.ID <= super.LastVolume || i >= journal.MaxVolumes || v.Fits(geometry) != nil || len(record) > journal.MaxRecord {
 			return fmt.Errorf("%w: the outline has an impossible volume", ErrDamaged)
 		}
 		super.Volumes, super.LastVolume = append(super.Volumes, v.Volume), v.ID
-		state := journal.VolumeState{ID: v.ID, Watched: v.Watched, FlushFailed: v.LostWrites}
-		states.Add(state.Append(nil))
+		states.Add(record)
 	}
 	if err := journal.Erase(dev); err != nil {
 		return err
