@@ -28,19 +28,13 @@ func addConfigFlag(cmd *cobra.Command) {
 // loadConfig reads the command's configuration and lays the flags and --state-dir over it. The
 // system's file is optional, and is passed over when --state-dir names another cache than it does.
 func loadConfig(cmd *cobra.Command, flags config.Overrides) (*config.Config, error) {
-	return loadConfigWith(config.Load, cmd, flags)
+	return loadConfigWith(func(path string, _ bool) (*config.Config, error) { return config.Load(path) }, cmd, flags)
 }
 
 // loadLastGood is loadConfig, but in place of a broken file takes the copy that a daemon has left, and says why in broken.
 func loadLastGood(cmd *cobra.Command, flags config.Overrides) (loaded *config.Config, broken, err error) {
-	loaded, err = loadConfigWith(func(path string) (*config.Config, error) {
-		loaded, err := config.Load(path)
-		if err != nil && !errors.Is(err, fs.ErrNotExist) {
-			if kept := config.LastGood(path, stateDir(cmd)); kept != nil {
-				broken = err
-				return kept, nil
-			}
-		}
+	loaded, err = loadConfigWith(func(path string, named bool) (loaded *config.Config, err error) {
+		loaded, broken, err = config.LoadOrLastGood(path, stateDir(cmd), !named)
 		return loaded, err
 	}, cmd, flags)
 	if err != nil || loaded.Path == "" {
@@ -49,12 +43,12 @@ func loadLastGood(cmd *cobra.Command, flags config.Overrides) (loaded *config.Co
 	return loaded, broken, err
 }
 
-func loadConfigWith(load func(path string) (*config.Config, error), cmd *cobra.Command, flags config.Overrides) (*config.Config, error) {
+func loadConfigWith(load func(path string, named bool) (*config.Config, error), cmd *cobra.Command, flags config.Overrides) (*config.Config, error) {
 	path, named := systemConfig, false
 	if flag := cmd.Flag("config"); flag != nil && flag.Changed {
 		path, named = flag.Value.String(), true
 	}
-	loaded, err := load(path)
+	loaded, err := load(path, named)
 	dirGiven := cmd.Flag("state-dir").Changed
 	if !named {
 		itsDir := config.DefaultStateDir

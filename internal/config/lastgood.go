@@ -2,9 +2,11 @@ package config
 
 import (
 	"bytes"
+	"cmp"
 	"crypto/sha256"
 	"errors"
 	"fmt"
+	"io/fs"
 	"os"
 	"path/filepath"
 
@@ -34,11 +36,11 @@ func (c *Config) copies() ([]string, error) {
 	return []string{filepath.Join(run, copyName(c.Path)), filepath.Join(c.StateDir, copyName(c.Path))}, nil
 }
 
-// Keep stores the file as it was read, for LastGood.
+// Keep stores the file as it was read, for LoadOrLastGood.
 func (c *Config) Keep() error {
 	copies, err := c.copies()
 	for _, path := range copies {
-		if old, unread := os.ReadFile(path); unread != nil || !bytes.Equal(old, c.text) {
+		if old := loadCopy(path); old == nil || !bytes.Equal(old.text, c.text) {
 			err = errors.Join(err, renameio.WriteFile(path, c.text, 0o600, renameio.WithTempDir(filepath.Dir(path))))
 		}
 	}
@@ -53,13 +55,28 @@ func (c *Config) Forget() {
 	}
 }
 
-// LastGood returns what Keep stored of the file at path, or nil.
-func LastGood(path, stateDir string) *Config {
-	for _, kept := range append(rundir.Find(copyName(path), path), filepath.Join(stateDir, copyName(path))) {
-		if c, err := Load(kept); err == nil {
-			c.Path = path
-			return c
+// loadCopy passes over a stray pipe, which would block.
+func loadCopy(path string) *Config {
+	if info, err := os.Lstat(path); err != nil || !info.Mode().IsRegular() {
+		return nil
+	}
+	c, _ := Load(path) // a damaged copy is none
+	return c
+}
+
+// LoadOrLastGood is Load, but in place of a file that is broken takes what Keep stored of it, and says
+// why in broken. An editor that is cut short can leave a file empty, so that counts as broken, and so
+// does a missing one unless it is optional.
+func LoadOrLastGood(path, stateDir string, optional bool) (c *Config, broken, err error) {
+	c, err = Load(path)
+	if err == nil && len(c.text) > 0 || optional && errors.Is(err, fs.ErrNotExist) {
+		return c, nil, err
+	}
+	for _, place := range append(rundir.Find(copyName(path), path), filepath.Join(stateDir, copyName(path))) {
+		if kept := loadCopy(place); kept != nil && (err != nil || len(kept.text) > 0) {
+			kept.Path = path
+			return kept, cmp.Or(err, fmt.Errorf("%s is empty", path)), nil
 		}
 	}
-	return nil
+	return c, nil, err
 }

@@ -77,7 +77,11 @@ func listen(stateDir string) (net.Listener, error) {
 	}
 	// Without the lock, the second of two daemons that start together could remove the first's socket.
 	// It is a private file, as anybody can lock what they can open.
-	lock, err := os.OpenFile(filepath.Join(dir, "lock"), os.O_RDWR|os.O_CREATE|syscall.O_NOFOLLOW, 0o600)
+	lockPath := filepath.Join(dir, "lock")
+	if info, err := os.Lstat(lockPath); err == nil && !info.Mode().IsRegular() {
+		_ = os.Remove(lockPath) // the open says so if it stays
+	}
+	lock, err := os.OpenFile(lockPath, os.O_RDWR|os.O_CREATE|syscall.O_NOFOLLOW, 0o600)
 	if err != nil {
 		return nil, err
 	}

@@ -25,6 +25,9 @@ func (d *Daemon) reload(read func() (*config.Config, error)) {
 		return
 	}
 	old := d.config.Swap(next)
+	if next.Path == "" { // the file is gone, and its settings must not return with a broken one
+		old.Forget()
+	}
 	d.noteConfig(nil)
 	if next.Cache != old.Cache || next.StateDir != old.StateDir || next.Listen != old.Listen || next.NBD != old.NBD {
 		d.log.Warn("a change to cache, state-dir, listen or nbd takes effect at the next start")
