@@ -1,12 +1,16 @@
 package main
 
 import (
+	"context"
 	"fmt"
 	"net"
 	"os"
+	"path/filepath"
 	"strings"
+	"sync"
 	"syscall"
 	"testing"
+	"time"
 
 	"github.com/ssdcached/ssdcached/internal/rundir"
 )
@@ -71,5 +75,108 @@ func TestNoLocalUserHoldsUpTheStart(t *testing.T) {
 	}
 	b.must(squatter.Close())
 	b.await("the metrics", func() bool { return b.status().Metrics == squatter.Addr().String() && b.problems() == "" })
+	b.stop(syscall.SIGTERM)
+}
+
+// leftWithoutSSD goes to a new folder that has a drained cache, whose SSD has been taken away.
+func leftWithoutSSD(t *testing.T) *bench {
+	b := emptyBench(t)
+	b.must(os.Mkdir("first", 0o700))
+	t.Chdir("first")
+	b.must(os.WriteFile("disk", make([]byte, 8<<20), 0o600))
+	b.expect(0, "untouched", "init --backing disk --cache ssd --cache-size 16MiB")
+	b.must(os.Rename("ssd", "drawer"))
+	return b
+}
+
+func TestAFolderThatMovedIsServedWithoutItsSSD(t *testing.T) {
+	b := leftWithoutSSD(t)
+	var data []byte
+	for i, flags := range []string{"", "--cache ssd"} {
+		here, err := syscall.Getwd()
+		b.must(err)
+		b.must(os.Rename(here, fmt.Sprint("../moved", i)))
+		t.Chdir(fmt.Sprint(filepath.Dir(here), "/moved", i))
+		b.serve(flags)
+		data, _ = b.write()
+		b.expect(0, "has everything", "drain "+flags)
+		b.stop(syscall.SIGTERM)
+	}
+	b.expect(1, "mistyped", "serve --nbd nbd --listen off --cache mistyped")
+	b.must(os.Rename("drawer", "ssd"))
+	b.expect(0, "has everything", "drain")
+	b.holds("disk", data, true)
+}
+
+func TestACopiedFolderDoesNotServeTheOriginalsDisk(t *testing.T) {
+	b := leftWithoutSSD(t)
+	b.must(os.CopyFS("../copy", os.DirFS(".")))
+	t.Chdir("../copy")
+	ctx, cancel := context.WithTimeout(t.Context(), 10*time.Second)
+	defer cancel()
+	var out lockedBuffer
+	if run(ctx, strings.Fields("serve --nbd nbd --listen off --state-dir "+b.state), &out, &out) != 1 || !strings.Contains(out.String(), "could each be") {
+		t.Fatal(out.String())
+	}
+}
+
+type lockedBuffer struct {
+	mu   sync.Mutex
+	text strings.Builder
+}
+
+func (l *lockedBuffer) Write(p []byte) (int, error) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.text.Write(p)
+}
+
+func (l *lockedBuffer) String() string {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.text.String()
+}
+
+func TestStrayFilesInTheStateDirectoryHoldNothingUp(t *testing.T) {
+	for kind, put := range map[string]func(path string) error{
+		"pipe":   func(path string) error { return syscall.Mkfifo(path, 0o600) },
+		"folder": func(path string) error { return os.Mkdir(path, 0o700) },
+		"link":   func(path string) error { return os.Symlink("../precious", path) },
+	} {
+		t.Run(kind, func(t *testing.T) {
+			b := newBench(t)
+			precious := []byte("not ours")
+			b.must(os.WriteFile("precious", precious, 0o600))
+			b.configure("[defaults]\nidle = '7min'\n")
+			b.serve("--config c.toml")
+			kept, _ := filepath.Glob(b.state + "/last-good-*")
+			b.stop(syscall.SIGTERM)
+			b.must(os.Remove("ssd"))
+			for _, path := range []string{kept[0], b.state + "/stand-in.cache", b.state + "/cache.json.new"} {
+				b.must(put(path))
+			}
+			b.serve("--config c.toml")
+			data, _ := b.write()
+			b.stop(syscall.SIGTERM)
+			b.holds("disk", data, true)
+			b.holds("precious", precious, true)
+		})
+	}
+}
+
+func TestAFileThatIsGoneOrEmptyAfterACrashMeansTheLastGoodSettings(t *testing.T) {
+	b := newBench(t)
+	b.configure("[defaults]\nidle = '7min'\n")
+	b.serve("--config c.toml")
+	for _, harm := range []func(){func() { b.must(os.Remove("c.toml")) }, func() { b.configure("") }} {
+		harm()
+		b.stop(syscall.SIGKILL)
+		b.serve("--config c.toml")
+		if idle := b.status().Volumes[0].Settings["idle"]; idle != "7min" || !strings.Contains(b.problems(), "c.toml") {
+			t.Fatalf("idle is %s, with the problems %q", idle, b.problems())
+		}
+	}
+	b.must(b.daemon.Process.Signal(syscall.SIGHUP))
+	b.await("the reload, which takes an empty file at its word", func() bool { return b.problems() == "" })
 	b.stop(syscall.SIGTERM)
 }

@@ -45,7 +45,7 @@ func (d *Daemon) attach(ctx context.Context, request AttachRequest) (Attached, e
 	if d.life.Err() != nil {
 		return Attached{}, errStopping
 	}
-	if err := d.site.refuseIfAway(); err != nil {
+	if err := d.refuseIfAway(); err != nil {
 		return Attached{}, err
 	}
 	if err := d.checkNew(ctx, request.Path); err != nil {

@@ -70,7 +70,7 @@ func (v *volume) connect(ctx context.Context, try attempt) error {
 // device that a person named by mistake.
 func (v *volume) refuse(found candidate, ruling cache.Ruling, try attempt) error {
 	if v.turnedAway = found.Facts; v.unproven() {
-		err := refusalError{v.d.site.away.refusal(v.name, found.Path), ruling.Cause}
+		err := refusalError{v.d.site.away.refusal(v.name, found), ruling.Cause}
 		v.enter(refused, nil, err)
 		return err
 	}

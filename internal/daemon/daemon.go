@@ -87,7 +87,7 @@ type Daemon struct {
 
 // open recovers the cache of a site, which it takes over. The volumes are offline.
 func open(ctx context.Context, s *site, options Options) (*Daemon, error) {
-	home, err := s.readStandIn(ctx)
+	home, err := s.readStandIn(ctx, options.Salvage)
 	if err != nil {
 		s.close()
 		return nil, err

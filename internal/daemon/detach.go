@@ -44,7 +44,7 @@ var errDetached = errors.New("the volume has just been detached")
 
 // Detach gives a disk back, and then erases its data from the SSD.
 var Detach = command("detach", func(d *Daemon, ctx context.Context, request DetachRequest, send func(DetachProgress)) (result Detached, err error) {
-	if err := d.site.refuseIfAway(); err != nil {
+	if err := d.refuseIfAway(); err != nil {
 		return result, err
 	}
 	v, err := d.find(request.Volume)

@@ -43,7 +43,7 @@ var Warm = live("warm", func(d *Daemon, ctx context.Context, request WarmRequest
 
 func (v *volume) warm(ctx context.Context, request WarmRequest, send func(Progress)) (Warmed, error) {
 	all := slices.Concat(request.Data, request.Metadata)
-	if err := cmp.Or(v.d.site.refuseIfAway(), v.checkRanges(all)); err != nil {
+	if err := cmp.Or(v.d.refuseIfAway(), v.checkRanges(all)); err != nil {
 		return Warmed{}, err
 	}
 	header, before := v.d.site.header, v.Stats().FilledBytes
@@ -123,7 +123,7 @@ var AddPin = live("pin", func(d *Daemon, ctx context.Context, request PinRequest
 		return Pinned{}, err
 	}
 	all := slices.Concat(request.Data, request.Metadata)
-	if err := cmp.Or(v.d.site.refuseIfAway(), v.checkRanges(all)); err != nil {
+	if err := cmp.Or(v.d.refuseIfAway(), v.checkRanges(all)); err != nil {
 		return Pinned{}, err
 	}
 	pin := Pin{Name: request.Name}
@@ -213,20 +213,25 @@ func (v *volume) changePins(change func([]Pin) []Pin) error {
 	if len(stored) > state.MaxValueSize {
 		return errors.New("the volume's pins would be in too many pieces to store. Nothing was changed. Pin less, or use 'ssdcached warm'")
 	}
-	if err := v.SetPins(rangesOf(pins)); err != nil {
+	if err := v.enforcePins(pins); err != nil {
 		return fmt.Errorf("%w. Nothing was changed. Pin less, or see 'ssdcached pin --list'", err)
 	}
 	if err := v.d.put(map[string][]byte{"pins/" + v.key: stored}); err != nil {
-		return errors.Join(fmt.Errorf("the pins could not be stored: %w. Nothing was changed", err), v.SetPins(rangesOf(v.pins)))
+		return errors.Join(fmt.Errorf("the pins could not be stored: %w. Nothing was changed", err), v.enforcePins(v.pins))
 	}
 	v.pins = pins
 	return nil
 }
 
-func (v *volume) restorePins() {
-	if v.pins = load[[]Pin](v.d.site.state, "pins/"+v.key); v.d.site.away != nil {
-		return
+func (v *volume) enforcePins(pins []Pin) error {
+	if v.d.site.away != nil { // a stand-in has no room for them
+		return nil
 	}
-	v.d.warnIf(v.SetPins(rangesOf(v.pins)), "the stored pins are not in force")
+	return v.SetPins(rangesOf(pins))
+}
+
+func (v *volume) restorePins() {
+	v.pins = load[[]Pin](v.d.site.state, "pins/"+v.key)
+	v.d.warnIf(v.enforcePins(v.pins), "the stored pins are not in force")
 	v.health.KeepCopies()
 }

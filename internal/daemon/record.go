@@ -31,6 +31,8 @@ type Record struct {
 	Volumes  []RecordedVolume `json:"volumes"`
 	// Drained is there only after a stop that left the disks with everything.
 	Drained *cache.Outline `json:"drained,omitempty"`
+	// StoodIn says that the disks may since have been served without the cache.
+	StoodIn bool `json:"stood_in,omitempty"`
 }
 
 // RecordedVolume is a volume's part of a Record.

@@ -103,6 +103,9 @@ func (v *volume) candidates() (list []candidate, err error) {
 
 // besideCache is where the disk file would be, had it been moved or copied with the cache's.
 func (v *volume) besideCache() string {
+	if v.d.site.away != nil {
+		return v.d.site.besideState(v.Info().ID)
+	}
 	label := v.Info().Label
 	return movedWith(label.Path, filepath.Dir(label.Notes[noteCachePath]), filepath.Dir(v.d.site.path))
 }
@@ -136,7 +139,7 @@ func (v *volume) originalsGone() bool {
 // Only a person knows which of the two that copy is meant for.
 func (v *volume) withNamesake(own candidate, list []candidate) candidate {
 	for _, other := range list {
-		if other.Path == v.besideCache() && other.Key != own.Key && v.d.site.key != v.Info().Notes[noteCacheKey] {
+		if other.Path == v.besideCache() && other.Key != own.Key && (v.unproven() || v.d.site.key != v.Info().Notes[noteCacheKey]) {
 			own.twin = other.Path
 		}
 	}

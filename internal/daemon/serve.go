@@ -113,9 +113,7 @@ func checkPlace(ctx context.Context, s *site, options Options) error {
 			return err
 		}
 	}
-	if s.away != nil {
-		options.Log.Warn(s.away.problem())
-	} else if !s.ssd.Direct() {
+	if s.away == nil && !s.ssd.Direct() {
 		options.Log.Warn("the cache's filesystem has no direct I/O, so its data also takes up memory", "cache", s.path)
 	}
 	return nil
@@ -205,8 +203,9 @@ func (d *Daemon) start(ctx context.Context, choice DiskChoice, isService bool) e
 	d.attachListed()
 	d.workers.Go(d.keepState)
 	d.eraseInBackground()
-	if d.site.away != nil && isService && d.frontend.Resumes() {
-		d.workers.Go(d.awaitSSD)
+	if d.site.away != nil {
+		d.log.Warn(d.absenceProblem())
+		d.workers.Go(func() { d.awaitSSD(isService && d.frontend.Resumes()) })
 	}
 	return nil
 }

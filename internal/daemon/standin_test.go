@@ -10,6 +10,8 @@ import (
 	"time"
 
 	"github.com/ssdcached/ssdcached/internal/base/identity"
+	"github.com/ssdcached/ssdcached/internal/journal"
+	"github.com/ssdcached/ssdcached/pkg/cache"
 )
 
 // withoutSSD has a history serve its volumes, kills and power cuts included, while a clean SSD is away.
@@ -42,12 +44,14 @@ func (h *history) withoutSSD() error {
 	return h.serve()
 }
 
-func (b *bench) takeOutSSD() (putBack func()) {
-	ssd := b.at("/dev/ssd")
-	b.unplug(ssd)
+func (b *bench) takeOutSSD() (putBack func()) { return b.takeOut("/dev/ssd") }
+
+func (b *bench) takeOut(path string) (putBack func()) {
+	m := b.at(path)
+	b.unplug(m)
 	return func() {
 		defer b.lock()()
-		b.media = append(b.media, ssd)
+		b.media = append(b.media, m)
 	}
 }
 
@@ -64,38 +68,53 @@ func (b *bench) reads(v version) {
 	}
 }
 
-func TestACleanSSDIsDoneWithoutAndReturnsCold(t *testing.T) {
-	for name, harm := range map[string]func(standIn *medium){
-		"sound":   func(*medium) {},
-		"damaged": func(m *medium) { m.poke(make([]byte, 2*MiB), 0) },
-	} {
-		t.Run(name, func(t *testing.T) {
-			onBench(t, func(b *bench) {
-				d := b.start()
-				b.write(1)
-				b.must(d.end(drainFirst))
-				putBack := b.takeOutSSD()
+func TestACleanSSDIsDoneWithout(t *testing.T) {
+	onBench(t, func(b *bench) {
+		b.takeOutSSD()
+		d := b.start()
+		b.write(2)
+		if status := d.status(); !status.Cache.Degraded || !strings.Contains(status.Cache.Problems[0], "/dev/ssd is missing") || status.DirtyBytes > 0 {
+			b.Fatalf("got %+v", status)
+		}
+		_, err := do(Detach, d, b.options(""), DetachRequest{})
+		b.fails(err, "is missing")
+		b.must(d.end(keepDirty))
+	})
+}
 
-				d = b.start()
-				b.reads(1)
-				b.write(2)
-				if status := d.status(); !status.Cache.Degraded || !strings.Contains(status.Cache.Problems[0], "/dev/ssd is missing") || status.DirtyBytes > 0 {
-					b.Fatalf("got %+v", status)
-				}
-				_, err := do(Detach, d, b.options(""), DetachRequest{})
-				b.fails(err, "is missing")
-				b.must(d.end(keepDirty))
-				b.world = b.afterPowerCut(nil) // so that no stamp shows the write
-				harm(b.at("/site/state/" + standInName))
-				putBack()
+func TestUnpinningNeedsNoSSD(t *testing.T) {
+	onBench(t, func(b *bench) {
+		b.takeOutSSD()
+		d := b.start()
+		v := d.named("v")
+		v.pins = []Pin{{Name: "large", Sets: [][2]int64{{0, 1 << 30}}}, {Name: "other"}} // more than a stand-in takes
+		b.must(v.changePins(func(pins []Pin) []Pin { return pins[:1] }))
+		b.must(d.end(keepDirty))
+	})
+}
 
-				d = b.start()
-				if b.reads(2); len(d.status().Cache.Problems) > 0 || b.at("/site/state/"+standInName) != nil {
-					b.Fatalf("the stand-in stays, or %q", d.status().Cache.Problems)
-				}
-				b.must(d.end(drainFirst))
-			})
-		})
+func TestTheLargestRecordCanBeRead(t *testing.T) {
+	record := &Record{ID: "id", Path: "/dev/ssd", Drained: new(cache.Outline)}
+	name := strings.Repeat("n", 32)
+	// These fill the superblock's 256 KiB, and are recorded twice.
+	path, hardware := strings.Repeat("p", 4*KiB), strings.Repeat("h", 4*KiB)
+	for range journal.MaxVolumes {
+		v := cache.OutlinedVolume{
+			Volume:  journal.Volume{Name: name, Path: path, Identity: hardware, Landmarks: make([]int64, 128)},
+			Watched: journal.Watched{Sums: map[int64]uint32{}},
+		}
+		for i := int64(0); len((&journal.VolumeState{Watched: v.Watched}).Append(nil)) < journal.MaxRecord; i++ {
+			v.Watched.Sums[i*block] = 0
+		}
+		record.Drained.Volumes = append(record.Drained.Volumes, v)
+		record.Volumes = append(record.Volumes, RecordedVolume{Name: name, Path: path, Identity: hardware, Group: slices.Repeat([]string{name}, journal.MaxVolumes)})
+	}
+	dir := hostStateDir(t.TempDir())
+	if err := dir.Write(record); err != nil {
+		t.Fatal(err)
+	}
+	if got, err := dir.Read(); err != nil || len(got.Drained.Volumes) != journal.MaxVolumes {
+		t.Fatal(err)
 	}
 }
 
@@ -139,6 +158,7 @@ func TestAnOldRecordCostsNoData(t *testing.T) {
 			putBack := b.takeOutSSD()
 			d = b.start()
 			b.fails(d.named("v").now().why, "may hold data that it lacks")
+			b.says(d, "no data is at risk", false)
 			_ = d.end(keepDirty)
 			putBack()
 			d = b.start()

@@ -94,6 +94,7 @@ func (d hostStateDir) Write(r *Record) error {
 	if err := os.MkdirAll(string(d), 0o700); err != nil {
 		return err
 	}
+	_ = os.Remove(d.file(recordName + ".new")) // a pipe would block, and a link lead elsewhere
 	file, err := os.OpenFile(d.file(recordName+".new"), os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o600)
 	if err != nil {
 		return err

@@ -66,7 +66,7 @@ func (d *Daemon) cacheStatus() control.CacheStatus {
 		status.Problems = append(status.Problems, "the cache device is failing, so requests go straight to the disks. Run 'ssdcached drain', then replace it")
 	}
 	if away := d.site.away; away != nil {
-		status.Path, status.SizeBytes, status.FillBudget, status.Degraded, status.Problems = away.Path, 0, 0, true, []string{away.problem()}
+		status.Path, status.SizeBytes, status.FillBudget, status.Degraded, status.Problems = away.path, 0, 0, true, []string{d.absenceProblem()}
 	}
 	status.Problems = append(status.Problems, erasingProblems(d.cache.Unerased())...)
 	for _, problem := range []*string{d.configProblem.Load(), d.scrapes.problem.Load()} {
