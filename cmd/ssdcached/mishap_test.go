@@ -23,6 +23,7 @@ func TestTheVolumeIsServedWithoutItsCleanSSD(t *testing.T) {
 	b.write()
 	b.stop(syscall.SIGTERM)
 	b.must(os.Rename("ssd", "drawer"))
+	b.expect(1, "ssd is missing", "doctor")
 	b.serve("")
 	data, _ := b.write()
 	b.holds("disk", data, true)

@@ -35,6 +35,8 @@ var Set = command("set", func(d *Daemon, _ context.Context, request SetRequest, 
 		return nil, err
 	} else if len(volumes) == 0 {
 		return nil, errNoVolumes
+	} else if slices.ContainsFunc(volumes, (*volume).unproven) { // the SSD hears only of the others
+		return nil, d.refuseIfAway()
 	}
 	for _, v := range volumes {
 		result := Changed{Name: v.name}

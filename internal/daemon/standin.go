@@ -222,6 +222,19 @@ func (d *Daemon) absenceProblem() string {
 		"Connect it and restart the daemon; if it is gone for good, unmount the volumes, stop the daemon and run 'ssdcached detach --cache-lost'", away.path, risk)
 }
 
+// missingSSD is absenceProblem for a stopped daemon. It opens no device.
+func (sys *system) missingSSD() (problems []string) {
+	r, _ := sys.stateDir.Read() // status tells of a damaged one
+	if r == nil {
+		return nil
+	}
+	places := []string{sys.placeOf(r.Identity, r.Path), movedWith(r.Path, r.StateDir, sys.stateDir.Path())}
+	if found, err := sys.lookFor(places, nil); len(found) > 0 || err != nil {
+		return nil
+	}
+	return []string{fmt.Sprintf("the cache device %s is missing, or has moved. 'ssdcached status' looks for it, and says what the disks lack without it", r.Path)}
+}
+
 // refuseIfAway is for work that the SSD would have to record.
 func (d *Daemon) refuseIfAway() error {
 	if d.site.away == nil {

@@ -82,6 +82,19 @@ func TestACleanSSDIsDoneWithout(t *testing.T) {
 	})
 }
 
+func TestASettingThatTheSSDWouldNotHearOfIsRefused(t *testing.T) {
+	onBench(t, func(b *bench) {
+		b.takeOutSSD()
+		b.takeOut("/dev/sda")
+		d := b.start()
+		_, err := do(Set, d, b.options(""), SetRequest{Settings: map[string]string{"idle": "9min"}})
+		if err == nil {
+			b.Error("the setting was taken")
+		}
+		b.must(d.end(keepDirty))
+	})
+}
+
 func TestUnpinningNeedsNoSSD(t *testing.T) {
 	onBench(t, func(b *bench) {
 		b.takeOutSSD()

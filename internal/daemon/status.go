@@ -32,11 +32,11 @@ func Status(ctx context.Context, options Options) (control.Status, error) {
 	return status, err
 }
 
-// Problems lists what the running daemon of a state directory has to report.
+// Problems lists what the daemon of a state directory has to report, or if that is stopped, a missing cache device.
 func Problems(ctx context.Context, stateDir string) ([]string, error) {
 	status, err := statusMethod.Call(ctx, stateDir, control.None{}, nil)
 	if errors.Is(err, control.ErrNotRunning) {
-		return nil, nil
+		return hostSystem(control.Canonical(stateDir), nil).missingSSD(), nil
 	}
 	for _, v := range status.Volumes {
 		status.Cache.Problems = append(status.Cache.Problems, v.Problems...)
