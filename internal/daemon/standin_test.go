@@ -135,7 +135,7 @@ func TestAnSSDThatMayBeDirtyIsNotDoneWithout(t *testing.T) {
 	for name, leave := range map[string]func(*bench){
 		"killed":     func(b *bench) { b.kill(b.start()) },
 		"keep-dirty": func(b *bench) { b.dirtyStop() },
-		"no room":    func(b *bench) { b.dir.full = true; b.dirtyStop() },
+		"no room":    func(b *bench) { b.dir.full = true; b.dirtyStop(); b.dir.full = false },
 	} {
 		t.Run(name, func(t *testing.T) {
 			onBench(t, func(b *bench) {
