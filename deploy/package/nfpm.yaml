@@ -27,6 +27,15 @@ contents:
   - { src: deploy/udev/*, dst: /lib/udev/rules.d/, packager: deb }
   - { src: deploy/systemd/*, dst: /usr/lib/systemd/system/, packager: rpm }
   - { src: deploy/udev/*, dst: /usr/lib/udev/rules.d/, packager: rpm }
+  - { src: deploy/boot/generator, dst: /lib/systemd/system-generators/ssdcached, file_info: { mode: 0755 }, packager: deb }
+  - { src: deploy/boot/generator, dst: /usr/lib/systemd/system-generators/ssdcached, file_info: { mode: 0755 }, packager: rpm }
+
+  - { src: deploy/boot/update-initramfs, dst: /usr/lib/ssdcached/update-initramfs, file_info: { mode: 0755 } }
+  - { src: deploy/boot/ignore-array, dst: /usr/lib/ssdcached/ignore-array, file_info: { mode: 0755 } }
+  - { src: deploy/boot/64-ignore-array.rules, dst: /usr/lib/ssdcached/64-ignore-array.rules }
+  - { src: deploy/boot/dracut, dst: /usr/lib/dracut/modules.d/90ssdcached/module-setup.sh, file_info: { mode: 0755 } }
+  - { src: deploy/boot/initramfs-tools, dst: /usr/share/initramfs-tools/hooks/ssdcached, file_info: { mode: 0755 }, packager: deb }
+  - { src: deploy/boot/forget-btrfs, dst: /usr/share/initramfs-tools/scripts/local-bottom/ssdcached, file_info: { mode: 0755 }, packager: deb }
 
   - { src: "${STAGE}/ssdcached.8.gz", dst: /usr/share/man/man8/ssdcached.8.gz, expand: true }
   - { src: "${STAGE}/completion.bash", dst: /usr/share/bash-completion/completions/ssdcached, expand: true }

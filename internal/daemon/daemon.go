@@ -82,6 +82,8 @@ type Daemon struct {
 	profile        *advice.Collector
 	monitor        *gosched.RelaxedMonitor // or nil
 	fatal          chan error
+	will           *willFile // or nil
+	isLast         bool      // of a shutdown
 }
 
 // open recovers the cache of a site, which it takes over. The volumes are offline.

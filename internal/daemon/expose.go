@@ -104,6 +104,7 @@ func (v *volume) expose(ctx context.Context) error {
 	if !v.d.serving || v.served() != nil {
 		return nil
 	}
+	v.d.leaveWill()
 	served, err := v.offerToUsers(ctx)
 	if err != nil {
 		err = fmt.Errorf("volume %s cannot be served, and its data is untouched: %w", v.name, err)

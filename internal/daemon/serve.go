@@ -43,6 +43,8 @@ type ServeOptions struct {
 	Handovers <-chan os.Signal
 	// Impatience is called as the stop begins. Its context ending gives up the drain.
 	Impatience func() context.Context
+
+	settled func() // makes it the last daemon of a shutdown
 }
 
 // Serve offers the cache's volumes until ctx ends or a handover is asked for.
@@ -80,6 +82,8 @@ func Serve(ctx context.Context, options ServeOptions) error {
 		d.nbd, d.nbdSocket = nbd.NewServer(d.log, d.cache.Header().FirstName), absolute(c.NBD)
 		d.frontend = frontend.NBD{Server: d.nbd, Socket: d.nbdSocket}
 	}
+	d.prepareForShutdown(options)
+	defer d.makeWay()
 	d.settleMemory()
 	if err := reclaim.Guard(); err != nil && d.nbd == nil {
 		d.log.Warn("a volume that is mounted on this machine may hang when memory runs out", "error", err)
@@ -269,6 +273,9 @@ func (d *Daemon) fail(err error) {
 }
 
 func (d *Daemon) run(ctx context.Context, options ServeOptions, systemd *notifier) error {
+	if d.isLast {
+		return d.runLast(ctx, options, systemd)
+	}
 	for {
 		select {
 		case <-options.Hangups:
@@ -278,10 +285,7 @@ func (d *Daemon) run(ctx context.Context, options ServeOptions, systemd *notifie
 		case err := <-d.fatal:
 			return errors.Join(err, d.stop(context.Background(), handOver, systemd))
 		case <-ctx.Done():
-			if d.config.Load().KeepDirty {
-				return d.stop(context.Background(), keepDirty, systemd)
-			}
-			return d.stop(options.Impatience(), drainFirst, systemd)
+			return d.stopWhenAsked(options, systemd)
 		}
 	}
 }

@@ -29,8 +29,13 @@ const (
 func (d *Daemon) stop(ctx context.Context, kind stopKind, systemd *notifier) error {
 	systemd.stopping()
 	d.endLife()
+	return d.whileDraining(func() error { return d.windDown(ctx, kind) })
+}
+
+// whileDraining waits for a job for as long as data reaches the disks.
+func (d *Daemon) whileDraining(job func() error) error {
 	done := make(chan error, 1)
-	go func() { done <- d.windDown(ctx, kind) }()
+	go func() { done <- job() }()
 
 	moved, progressed := int64(0), time.Now()
 	for {

@@ -41,9 +41,9 @@ func (v *volume) bringUp(ctx context.Context, try attempt) error {
 		d.log.Info("the disk is back", "volume", v.name, "disk", l.file.Path())
 		d.warnIf(served.Reprobe(), "udev was not told to look at the volume again")
 	}
-	if v.now().goal == leave {
+	if v.now().goal == leave || d.isLast {
 		if orphan, err := v.orphan(ctx); orphan == "" {
-			return err // a new user would hold up the detach
+			return err // a new user would hold up the detach, or the shutdown
 		}
 	}
 	if try.after != nil {

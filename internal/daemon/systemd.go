@@ -73,3 +73,11 @@ func (n *notifier) stopping() {
 	notify(systemd.SdNotifyStopping)
 	extendTimeout()
 }
+
+// RecordedCache gives the path of a state directory's cache, or "". It looks at no device.
+func RecordedCache(stateDir string) string {
+	if r, _ := hostStateDir(stateDir).Read(); r != nil {
+		return r.Path
+	}
+	return ""
+}

@@ -21,7 +21,7 @@ func (e *exam) checkKernel() {
 	case major < 6 || major == 6 && minor < 1:
 		e.report(level, "kernel", fmt.Sprintf("Linux %s is too old for ublk.", release), "Install Linux 6.1 or later with ublk"+orNBD+".")
 	case e.root.Read("proc/sys/kernel/io_uring_disabled") == "2":
-		e.report(level, "kernel", "io_uring, which ublk needs, is turned off.", "Run 'sysctl kernel.io_uring_disabled=1', which allows it for root"+orNBD+".")
+		e.report(level, "kernel", "io_uring, which ublk needs, is turned off.", "Put 'kernel.io_uring_disabled = 1', which allows it for root, in /etc/sysctl.d/zz-ssdcached.conf, and run 'sysctl --system'"+orNBD+".")
 	default:
 		e.ok("kernel", "Linux %s is recent enough for ublk.", release)
 	}

@@ -10,6 +10,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/ssdcached/ssdcached/internal/host/systemctl"
 	"github.com/ssdcached/ssdcached/internal/sysfs"
 )
 
@@ -65,6 +66,9 @@ func (r Rules) Hide(volume, path, content string) error {
 		return failed(err)
 	}
 
+	if earlyChanged || lateChanged {
+		r.changed()
+	}
 	var stale []sysfs.Node
 	if (earlyChanged || lateChanged) && r.isMarked(node) == marks.none() {
 		stale = append(stale, node)
@@ -108,6 +112,13 @@ func setFile(path, text string) (changed bool, _ error) {
 	return true, writeDurably(path, text)
 }
 
+// changed has the initramfs rebuilt with the new rules. If that can't be asked for now, the service's next start does it.
+func (r Rules) changed() {
+	if r.root == sysfs.Host && systemctl.Booted() {
+		_ = systemctl.Start("ssdcached-initramfs.service")
+	}
+}
+
 // isMarked tells whether udev took the device for a bare disk when it last looked.
 func (r Rules) isMarked(node sysfs.Node) bool {
 	return slices.Contains(strings.Split(r.root.Read("run/udev/data", "b"+node.Attr("dev")), "\n"), "E:SSDCACHED_DISK=1")
@@ -125,6 +136,9 @@ func (r Rules) markedNamesakes(node sysfs.Node) []sysfs.Node {
 func (r Rules) Reveal(volume, path string) error {
 	late, lateErr := setFile(r.file(afterProbe, volume), "")
 	early, err := setFile(r.file(beforeProbe, volume), "")
+	if early || late {
+		r.changed()
+	}
 	if node, ok := r.find(path); ok && (early || late) {
 		err = errors.Join(err, r.reapply(node))
 	}
@@ -133,13 +147,17 @@ func (r Rules) Reveal(volume, path string) error {
 
 // KeepOnly removes the rules of volumes that the cache no longer has, as after a new init.
 func (r Rules) KeepOnly(volumes []string) (err error) {
+	removed := false
 	for _, stage := range []string{afterProbe, beforeProbe} {
 		files, _ := filepath.Glob(r.prefix(stage) + "*.rules")
 		for _, file := range files {
 			if !slices.ContainsFunc(volumes, func(volume string) bool { return r.file(stage, volume) == file }) {
-				err = errors.Join(err, os.Remove(file))
+				removed, err = true, errors.Join(err, os.Remove(file))
 			}
 		}
+	}
+	if removed {
+		r.changed()
 	}
 	return err
 }

@@ -1,0 +1,228 @@
+package daemon
+
+// A device that waits for a daemon would hang the end of a shutdown, where systemd and the kernel flush everything
+// that is left. So no device may wait by then. Three steps see to it, each for what the one before left over:
+//
+//  1. The daemon lets its volumes be unmounted, takes down the idle devices on them, and stops as ever.
+//  2. A last daemon, which systemd does not kill, serves what is still in use until the power goes.
+//  3. A device that can't be served is deleted, so that its requests fail.
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"os"
+	"os/exec"
+	"slices"
+	"strings"
+	"syscall"
+	"time"
+
+	"github.com/ssdcached/ssdcached/internal/await"
+	"github.com/ssdcached/ssdcached/internal/daemon/frontend"
+	"github.com/ssdcached/ssdcached/internal/host/stack"
+	"github.com/ssdcached/ssdcached/internal/host/systemctl"
+)
+
+const (
+	releaseInterval = 250 * time.Millisecond
+	// With no request for dismantleAfter, whoever was to close the stack has had a turn. After releaseQuiet nobody is
+	// likely to, and releasePatience bounds the wait for a user who never rests.
+	dismantleAfter  = time.Second
+	releaseQuiet    = 5 * time.Second
+	releasePatience = 30 * time.Second
+
+	mayHang = "a power-off may hang while a volume is in use"
+
+	shutdownUnit = "ssdcached-shutdown.service"
+	// idleLooks in a row that find systemd with nothing else to do show that it will not stop a daemon.
+	idleLooks   = 3
+	lookEvery   = 8 // intervals
+	lastDaemons = 2 // are tried, at most
+)
+
+// prepareForShutdown comes before any volume is served.
+func (d *Daemon) prepareForShutdown(options ServeOptions) {
+	var err error
+	d.will, err = openWill(d.site.key)
+	d.warnIf(err, mayHang)
+	if d.isLast = options.settled != nil; d.isLast {
+		d.holdNoWrites()
+	}
+}
+
+// makeWay lets a last daemon start. The cache is closed.
+func (d *Daemon) makeWay() {
+	if d.will != nil {
+		d.control.Close()
+		_ = d.will.file.Close()
+	}
+}
+
+// heldDevices lists the block devices that are, or may be, in use.
+func (d *Daemon) heldDevices(ctx context.Context) (paths []string) {
+	for _, v := range d.list() {
+		served := v.served()
+		if _, isBlock := served.(frontend.Block); isBlock && v.mayBeInUse(ctx) {
+			paths = append(paths, served.Address())
+		}
+	}
+	return paths
+}
+
+func (d *Daemon) traffic() (sum int64) {
+	for _, v := range d.list() {
+		stats := v.Stats()
+		sum += stats.ReadBytes + stats.WrittenBytes + stats.Discards
+	}
+	return sum
+}
+
+// awaitRelease reports whether the volumes' users have let go. systemd orders our stop only after the unmounts of
+// the volumes themselves, and leaves most stacked devices up.
+func (d *Daemon) awaitRelease(ctx context.Context) bool {
+	ctx, cancel := context.WithTimeout(ctx, releasePatience)
+	defer cancel()
+	dismantled := make(chan struct{}, 1)
+	dismantled <- struct{}{}
+	for traffic, active := d.traffic(), time.Now(); ; {
+		held := d.heldDevices(ctx)
+		if now := d.traffic(); now != traffic {
+			traffic, active = now, time.Now()
+		}
+		if len(held) == 0 || time.Since(active) > releaseQuiet {
+			return len(held) == 0
+		}
+		if time.Since(active) >= dismantleAfter && len(dismantled) > 0 {
+			<-dismantled
+			go func() { // a device may hang
+				for _, path := range held {
+					stack.Dismantle(path)
+				}
+				dismantled <- struct{}{}
+			}()
+		}
+		if await.Pause(ctx, releaseInterval) != nil {
+			return false
+		}
+	}
+}
+
+// stopWhenAsked is the stop for SIGTERM, which may be part of a shutdown.
+func (d *Daemon) stopWhenAsked(options ServeOptions, systemd *notifier) error {
+	ctx, kind := context.Background(), keepDirty
+	if !d.config.Load().KeepDirty {
+		ctx, kind = options.Impatience(), drainFirst
+	}
+	d.leaveWill()
+	switch {
+	case d.will == nil || len(d.heldDevices(ctx)) == 0:
+	case systemctl.Finalizing():
+		// After 'poweroff --force' no unit is stopped, and a drain of ours would be cut short by SIGKILL.
+		err := d.stop(ctx, handOver, systemd)
+		d.makeWay()
+		return errors.Join(err, succeed(ctx, d.will.path, d.log))
+	case systemctl.Stopping(ctx):
+		systemd.stopping()
+		d.awaitRelease(ctx)
+	}
+	return d.stop(ctx, kind, systemd)
+}
+
+// FinishShutdown returns once no device of any cache waits for a daemon. It does nothing unless the machine is going down.
+func FinishShutdown(ctx context.Context, log *slog.Logger) error {
+	if !systemctl.Stopping(ctx) {
+		return nil
+	}
+	paths := wills()
+	outcomes := make(chan error)
+	for _, path := range paths {
+		go func() {
+			if awaitDaemon(ctx, path) {
+				outcomes <- succeed(ctx, path, log)
+			} else {
+				outcomes <- nil
+			}
+		}()
+	}
+	var err error
+	for range paths {
+		err = errors.Join(err, <-outcomes)
+	}
+	return err
+}
+
+// awaitDaemon reports whether a will's daemon has ended. One that no unit stops gets its signal when the units are
+// gone, and then finds its own successor.
+func awaitDaemon(ctx context.Context, path string) bool {
+	for round, idle := 1, 0; isLiving(path); round++ {
+		if round%lookEvery == 0 {
+			busy, _ := systemctl.Busy(ctx)
+			if idle++; slices.ContainsFunc(busy, func(unit string) bool { return unit != shutdownUnit }) {
+				idle = 0
+			}
+		}
+		if idle == idleLooks || await.Pause(ctx, releaseInterval) != nil {
+			return false
+		}
+	}
+	return true
+}
+
+// succeed starts a last daemon if a device of the will's cache waits.
+func succeed(ctx context.Context, path string, log *slog.Logger) error {
+	w, err := readWill(path)
+	if err != nil {
+		return err
+	}
+	sys := hostSystem(w.StateDir, log)
+	waits := func(v willVolume) bool {
+		device, err := sys.orphans.Find(ctx, v.Owner)
+		return device != "" || err != nil
+	}
+	for range lastDaemons {
+		if !slices.ContainsFunc(w.Volumes, waits) || startLastDaemon(path) {
+			return nil
+		}
+	}
+	for _, v := range w.Volumes {
+		if waits(v) {
+			err = errors.Join(err, sys.giveUpDevice(ctx, v.Name, v.Owner, log))
+		}
+	}
+	return err
+}
+
+func (sys *system) giveUpDevice(ctx context.Context, name string, owner frontend.Owner, log *slog.Logger) error {
+	log.Error("the volume cannot be served, so its last requests fail. What was flushed is safe, as after a power cut", "volume", name)
+	return sys.removeOrphan(ctx, name, owner, true)
+}
+
+// startLastDaemon reports whether it serves. It returns once that has drained, or has ended.
+func startLastDaemon(willPath string) bool {
+	program, err := os.Executable()
+	if err != nil {
+		return false
+	}
+	heard, told, err := os.Pipe()
+	if err != nil {
+		return false
+	}
+	defer heard.Close()
+	cmd := &exec.Cmd{
+		// systemd spares a process whose name begins with @: https://systemd.io/ROOT_STORAGE_DAEMONS/
+		Path: program, Args: []string{"@ssdcached", "system", "serve-last", willPath}, Dir: "/",
+		Env:    slices.DeleteFunc(os.Environ(), func(pair string) bool { return strings.HasPrefix(pair, notifySocket+"=") }),
+		Stdout: told, Stderr: os.Stderr, SysProcAttr: &syscall.SysProcAttr{Setsid: true},
+	}
+	err = cmd.Start()
+	if _ = told.Close(); err != nil {
+		return false
+	}
+	if _, err := fmt.Fscanln(heard, new(string)); err == nil {
+		return true
+	}
+	_ = cmd.Wait() // it has logged why
+	return false
+}

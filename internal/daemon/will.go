@@ -1,0 +1,108 @@
+package daemon
+
+import (
+	"encoding/json"
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"sync"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/ssdcached/ssdcached/internal/daemon/frontend"
+	"github.com/ssdcached/ssdcached/internal/host/systemctl"
+)
+
+// willPrefix is in a directory that only root can write, and that a reboot empties.
+const willPrefix = "/run/ssdcached/will-"
+
+// will is what a last daemon needs in order to take over. By then the configuration file may be broken, and the
+// state directory unmounted.
+type will struct {
+	Cache     string       `json:"cache"`
+	StateDir  string       `json:"state_dir"`
+	StateID   directoryID  `json:"state_id"`
+	KeepDirty bool         `json:"keep_dirty"`
+	Volumes   []willVolume `json:"volumes"`
+}
+
+type willVolume struct {
+	Name  string         `json:"name"`
+	Owner frontend.Owner `json:"owner"`
+}
+
+// willFile is locked for as long as its daemon lives.
+type willFile struct {
+	path string
+	mu   sync.Mutex
+	file *os.File
+}
+
+// openWill returns nil where no shutdown would use it. The caller has claimed the cache.
+func openWill(cacheKey string) (*willFile, error) {
+	if os.Geteuid() != 0 || !systemctl.Booted() {
+		return nil, nil
+	}
+	path := willPrefix + cacheKey
+	file, err := os.OpenFile(path, os.O_RDWR|os.O_CREATE|unix.O_NOFOLLOW, 0o600)
+	if err != nil {
+		return nil, err
+	}
+	// Only a look by isLiving, or a predecessor on its way out, can be in the way.
+	if err := unix.Flock(int(file.Fd()), unix.LOCK_EX); err != nil {
+		return nil, errors.Join(err, file.Close())
+	}
+	return &willFile{path: path, file: file}, nil
+}
+
+// leaveWill comes before a device is made.
+func (d *Daemon) leaveWill() {
+	if d.will == nil {
+		return
+	}
+	d.will.mu.Lock()
+	defer d.will.mu.Unlock()
+	dir := d.site.stateDir.Path()
+	w := will{Cache: absolute(d.site.path), StateDir: dir, StateID: identifyDirectory(dir), KeepDirty: d.config.Load().KeepDirty}
+	if fixed, ok := d.site.stateDir.(fixedStateDir); ok {
+		w.StateID = fixed.id
+	}
+	for _, v := range d.list() {
+		w.Volumes = append(w.Volumes, willVolume{v.name, v.owner()})
+	}
+	text, _ := json.Marshal(w) // plain data
+	// In place, as the lock is on the file. A reader stops before what is left of a longer text.
+	_, err := d.will.file.WriteAt(text, 0)
+	d.warnIf(err, mayHang)
+}
+
+func wills() []string {
+	paths, _ := filepath.Glob(willPrefix + "*") // the pattern is sound
+	return paths
+}
+
+func readWill(path string) (w will, _ error) {
+	file, err := os.Open(path)
+	if err != nil {
+		return w, err
+	}
+	defer file.Close()
+	if info, err := file.Stat(); err == nil && info.Size() == 0 {
+		return w, nil // its daemon made no device
+	}
+	if err := json.NewDecoder(file).Decode(&w); err != nil {
+		return w, fmt.Errorf("%s is damaged: %w", path, err)
+	}
+	return w, nil
+}
+
+// isLiving reports whether a will's daemon runs.
+func isLiving(path string) bool {
+	file, err := os.Open(path)
+	if err != nil {
+		return false
+	}
+	defer file.Close()
+	return errors.Is(unix.Flock(int(file.Fd()), unix.LOCK_SH|unix.LOCK_NB), unix.EWOULDBLOCK)
+}
