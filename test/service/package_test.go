@@ -31,7 +31,8 @@ func TestPackagedBinaryDoesTheMainJob(t *testing.T) {
 	}
 	for format, listing := range listings {
 		for _, file := range []string{"/usr/bin/ssdcached", "systemd/system/ssdcached.service", "systemd/system/ssdcached-volume@.target",
-			"udev/rules.d/59-ssdcached.rules", "udev/rules.d/63-ssdcached.rules", "man8/ssdcached.8.gz", "completions/ssdcached"} {
+			"udev/rules.d/59-ssdcached.rules", "udev/rules.d/63-ssdcached.rules", "udev/rules.d/65-ssdcached-lvm.rules",
+			"systemd/system/ssdcached-shutdown.service", "system-generators/ssdcached", "90ssdcached/module-setup.sh", "man8/ssdcached.8.gz", "completions/ssdcached"} {
 			if !strings.Contains(listing, file+"\n") {
 				t.Errorf("the %s lacks %s", format, file)
 			}

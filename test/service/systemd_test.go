@@ -39,6 +39,7 @@ func lifeOfAServer(t *testing.T) {
 	t.Run("without the SSD", func(t *testing.T) {
 		copied := scratch(t)
 		command(t, dir, "cp", "-a", "--sparse=always", ".", copied)
+		command(t, copied, "touch", "no-ssd")
 		boot(t, copied, "ssd-gone-boot")
 	})
 	boot(t, dir, "second-boot")

@@ -39,7 +39,7 @@ func mountedByZFS(root sysfs.Root, place string) bool {
 		text, _ := os.ReadFile(list) // the generator can't use it either
 		for line := range strings.Lines(string(text)) {
 			// The name, the mount point and canmount come first.
-			if fields := strings.Split(line, "\t"); len(fields) > 2 && fields[1] != "/" && fields[2] != "off" && sysfs.Within(place, fields[1]) {
+			if fields := strings.Split(strings.TrimSpace(line), "\t"); len(fields) > 2 && fields[1] != "/" && fields[2] != "off" && sysfs.Within(place, fields[1]) {
 				return true
 			}
 		}
