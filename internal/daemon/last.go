@@ -7,6 +7,7 @@ import (
 	"os"
 	"syscall"
 
+	"github.com/ssdcached/ssdcached/internal/await"
 	"github.com/ssdcached/ssdcached/internal/config"
 	"github.com/ssdcached/ssdcached/internal/state"
 	"github.com/ssdcached/ssdcached/pkg/cache"
@@ -57,7 +58,11 @@ func (d *Daemon) runLast(ctx context.Context, options ServeOptions, systemd *not
 		d.saveAll(false)
 		d.log.Info("a volume is still in use, and is served until the power goes")
 		options.settled()
-		for ctx.Err() == nil && !d.awaitRelease(ctx) {
+		// systemd takes the stacks down from here on.
+		for len(d.heldDevices(ctx)) > 0 {
+			if await.Pause(ctx, releaseInterval) != nil {
+				break
+			}
 		}
 	}
 	return d.stop(context.Background(), kind, systemd)

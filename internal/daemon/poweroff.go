@@ -27,19 +27,19 @@ import (
 
 const (
 	releaseInterval = 250 * time.Millisecond
-	// With no request for dismantleAfter, whoever was to close the stack has had a turn. After releaseQuiet nobody is
-	// likely to, and releasePatience bounds the wait for a user who never rests.
-	dismantleAfter  = time.Second
-	releaseQuiet    = 5 * time.Second
-	releasePatience = 30 * time.Second
+	// releasePatience bounds the wait for other units, and dismantlePatience that for a stacked device that hangs.
+	releasePatience   = 90 * time.Second
+	dismantlePatience = 20 * time.Second
+	// dismantleTries outlast udev, which opens a device for a moment after each change.
+	dismantleTries = 6
 
-	mayHang = "a power-off may hang while a volume is in use"
-
-	shutdownUnit = "ssdcached-shutdown.service"
 	// idleLooks in a row that find systemd with nothing else to do show that it will not stop a daemon.
 	idleLooks   = 3
 	lookEvery   = 8 // intervals
 	lastDaemons = 2 // are tried, at most
+
+	shutdownUnit = "ssdcached-shutdown.service"
+	mayHang      = "a power-off may hang while a volume is in use"
 )
 
 // prepareForShutdown comes before any volume is served.
@@ -71,41 +71,47 @@ func (d *Daemon) heldDevices(ctx context.Context) (paths []string) {
 	return paths
 }
 
-func (d *Daemon) traffic() (sum int64) {
-	for _, v := range d.list() {
-		stats := v.Stats()
-		sum += stats.ReadBytes + stats.WrittenBytes + stats.Discards
-	}
-	return sum
-}
-
 // awaitRelease reports whether the volumes' users have let go. systemd orders our stop only after the unmounts of
 // the volumes themselves, and leaves most stacked devices up.
 func (d *Daemon) awaitRelease(ctx context.Context) bool {
-	ctx, cancel := context.WithTimeout(ctx, releasePatience)
-	defer cancel()
-	dismantled := make(chan struct{}, 1)
-	dismantled <- struct{}{}
-	for traffic, active := d.traffic(), time.Now(); ; {
-		held := d.heldDevices(ctx)
-		if now := d.traffic(); now != traffic {
-			traffic, active = now, time.Now()
+	deadline := time.Now().Add(releasePatience)
+	for tries := 0; len(d.heldDevices(ctx)) > 0; {
+		if tries == dismantleTries {
+			return false
 		}
-		if len(held) == 0 || time.Since(active) > releaseQuiet {
-			return len(held) == 0
-		}
-		if time.Since(active) >= dismantleAfter && len(dismantled) > 0 {
-			<-dismantled
-			go func() { // a device may hang
-				for _, path := range held {
-					stack.Dismantle(path)
-				}
-				dismantled <- struct{}{}
-			}()
+		if time.Now().After(deadline) || !othersAreStopping(ctx) {
+			if tries++; !d.dismantle(ctx) {
+				return false
+			}
 		}
 		if await.Pause(ctx, releaseInterval) != nil {
 			return false
 		}
+	}
+	return true
+}
+
+func othersAreStopping(ctx context.Context) bool {
+	busy, _ := systemctl.Busy(ctx) // without systemd there is nobody to wait for
+	return slices.ContainsFunc(busy, func(unit string) bool {
+		return !strings.HasPrefix(unit, "ssdcached") && !strings.HasSuffix(unit, ".device")
+	})
+}
+
+// dismantle takes down what is idle on the volumes. It returns false if it gave up waiting.
+func (d *Daemon) dismantle(ctx context.Context) bool {
+	held, done := d.heldDevices(ctx), make(chan struct{})
+	go func() {
+		defer close(done)
+		for _, path := range held {
+			stack.Dismantle(path)
+		}
+	}()
+	select {
+	case <-done:
+		return true
+	case <-time.After(dismantlePatience):
+		return false
 	}
 }
 
