@@ -70,33 +70,41 @@ type Daemon struct {
 	commands sync.RWMutex   // held shared by each command in progress
 
 	// The rest is set only while serving.
-	serving        bool
-	frontend       frontend.Frontend
-	version        string
-	nbd            *nbd.Server
-	nbdSocket      string
-	nbdListener    net.Listener
-	metricsAddress string
-	control        *control.Server
-	registry       *prometheus.Registry
-	profile        *advice.Collector
-	monitor        *gosched.RelaxedMonitor // or nil
-	fatal          chan error
-	will           *willFile // or nil
-	isLast         bool      // of a shutdown
+	serving       bool
+	frontend      frontend.Frontend
+	version       string
+	nbd           *nbd.Server
+	nbdSocket     string
+	nbdListener   net.Listener
+	scrapes       scrapes
+	configProblem atomic.Pointer[string] // why the file is not in force
+	control       *control.Server
+	registry      *prometheus.Registry
+	profile       *advice.Collector
+	monitor       *gosched.RelaxedMonitor // or nil
+	fatal         chan error
+	will          *willFile // or nil
+	isLast        bool      // of a shutdown
 }
 
 // open recovers the cache of a site, which it takes over. The volumes are offline.
 func open(ctx context.Context, s *site, options Options) (*Daemon, error) {
-	memory, created, err := s.logs.Share(s.key, s.path)
+	home, err := s.readStandIn(ctx)
 	if err != nil {
 		s.close()
 		return nil, err
 	}
-	engine, err := cache.Open(s.ssd, cache.Options{Store: s.store, Handover: memory, Log: options.Log, Salvage: options.Salvage, Rewound: s.rewoundInSession()})
+	memory, created, err := s.logs.Share(s.logKey(), s.path)
+	if err != nil {
+		s.close()
+		return nil, err
+	}
+	engine, err := cache.Open(s.ssd, cache.Options{
+		Store: s.store, Handover: memory, Log: options.Log, Salvage: options.Salvage, Rewound: s.rewoundInSession(), ServedElsewhere: home.takenBack(s.header),
+	})
 	if err != nil {
 		if created {
-			s.logs.Remove(s.key, s.path)
+			s.logs.Remove(s.logKey(), s.path)
 		}
 		s.close()
 		if options.Salvage {
@@ -125,6 +133,9 @@ func open(ctx context.Context, s *site, options Options) (*Daemon, error) {
 		}
 		v.forgiveLostWrites(ctx)
 	}
+	if home != nil {
+		d.dismissStandIn(home)
+	}
 	engine.OnStanding(d.standingChanged)
 	d.regroup()
 	return d, nil
@@ -150,7 +161,7 @@ func (d *Daemon) close() error {
 	}
 	// The log is worth its memory only while it has something to tell the next process.
 	if err == nil && !slices.ContainsFunc(volumes, (*volume).needsHandover) {
-		d.site.logs.Remove(d.site.key, d.site.path)
+		d.site.logs.Remove(d.site.logKey(), d.site.path)
 	}
 	d.site.close()
 	if err != nil {

@@ -16,6 +16,8 @@ const (
 
 const vacateInterval = time.Minute
 
+const unsureOfEncryption = "nothing new is cached, as it can't be told whether the disk is encrypted. No data is at risk. Check that /sys is mounted, and restart the daemon"
+
 const goodSetUps = "Either use the device below the encryption as the disk, and open LUKS on top of the volume, or put the cache on an encrypted device too"
 
 // wouldExpose reports whether the cache would hold in plain text what the disk encrypts.
@@ -42,10 +44,16 @@ func (s *site) refuseToExpose(disk string) error {
 // connectDiscreetly is Connect, but ends the caching of an encrypted disk, which an earlier release may have
 // attached. The mode changes first, so that no fill is under way when the volume leaves its slots.
 func (v *volume) connectDiscreetly(path string, offer cache.Disk) (cache.Ruling, error) {
+	if v.d.site.away != nil { // a stand-in holds no data
+		return v.Connect(offer)
+	}
 	before := v.Info().Notes[noteEncrypted]
 	exposed, err := v.d.site.wouldExpose(path)
+	if v.mayBeEncrypted.Swap(err != nil) != (err != nil) {
+		v.configure()
+	}
 	if err != nil {
-		v.d.log.Warn("the volume is served as it was last time", "volume", v.name, "error", err)
+		v.d.log.Warn(unsureOfEncryption, "volume", v.name, "error", err)
 		return v.Connect(offer)
 	}
 	if exposed && before == "" {
@@ -73,7 +81,7 @@ func (v *volume) vacateIfEncrypted(l *link) {
 	for _, problem := range encryptionProblems(label) {
 		d.log.Warn(problem, "volume", v.name)
 	}
-	if !d.serving || label.Notes[noteEncrypted] != stillCached {
+	if !d.serving || d.site.away != nil || label.Notes[noteEncrypted] != stillCached {
 		return
 	}
 	d.workers.Go(func() {
