@@ -9,6 +9,8 @@ import (
 	"sync"
 	"syscall"
 	"time"
+
+	"github.com/ssdcached/ssdcached/internal/await"
 )
 
 // connection is one client. One goroutine reads its requests and starts another for each.
@@ -19,29 +21,30 @@ type connection struct {
 
 	stopped  context.Context
 	cancel   context.CancelFunc
-	deadline sync.Mutex // keeps a new read deadline from undoing stop
+	deadline sync.Mutex    // keeps a new deadline from undoing stop
+	grace    time.Duration // what is left of stopGrace
 
 	inFlight chan struct{}
 	requests sync.WaitGroup
-	replying sync.Mutex
+	replying await.Lock
 }
 
 func newConnection(conn net.Conn) *connection {
 	c := &connection{
 		conn: conn, in: bufio.NewReaderSize(conn, 16<<10),
-		done: make(chan struct{}), inFlight: make(chan struct{}, maxInFlight),
+		done: make(chan struct{}), inFlight: make(chan struct{}, maxInFlight), replying: await.NewLock(), grace: stopGrace,
 	}
 	c.stopped, c.cancel = context.WithCancel(context.Background())
 	return c
 }
 
 // serve returns when the backend has finished with the client's requests. Hanging up is no error.
-func (c *connection) serve(s *Server) error {
+func (c *connection) serve(handshake func() (*export, error)) error {
 	defer c.conn.Close()
 	defer c.cancel()
 	c.readBy(time.Now().Add(stallLimit))
-	_ = c.conn.SetWriteDeadline(time.Now().Add(stallLimit))
-	e, err := c.handshake(s)
+	c.beginWrite()
+	e, err := handshake()
 	if err == nil && e != nil {
 		c.readBy(time.Time{})
 		err = c.transmit(e)
@@ -53,12 +56,33 @@ func (c *connection) serve(s *Server) error {
 	return err
 }
 
-// stop ends the reading of requests. Those that have begun are still answered.
+// stop ends the reading of requests. Those that have begun are still answered, if the client listens.
 func (c *connection) stop() {
 	c.deadline.Lock()
 	defer c.deadline.Unlock()
-	c.cancel()
-	_ = c.conn.SetReadDeadline(time.Now())
+	if c.stopped.Err() == nil {
+		c.cancel()
+		_ = c.conn.SetReadDeadline(time.Now())
+		_ = c.conn.SetWriteDeadline(time.Now().Add(c.grace))
+	}
+}
+
+// beginWrite sets the deadline for a write, and reports whether its time comes out of the grace.
+func (c *connection) beginWrite() (stopping bool) {
+	c.deadline.Lock()
+	defer c.deadline.Unlock()
+	limit, stopping := stallLimit, c.stopped.Err() != nil
+	if stopping {
+		limit = c.grace
+	}
+	_ = c.conn.SetWriteDeadline(time.Now().Add(limit))
+	return stopping
+}
+
+func (c *connection) spendGrace(since time.Time) {
+	c.deadline.Lock()
+	defer c.deadline.Unlock()
+	c.grace -= time.Since(since)
 }
 
 func (c *connection) readBy(t time.Time) {
@@ -181,7 +205,9 @@ func (c *connection) reply(r request, code errorCode, data []byte) {
 	}
 	c.replying.Lock()
 	defer c.replying.Unlock()
-	_ = c.conn.SetWriteDeadline(time.Now().Add(stallLimit))
+	if c.beginWrite() {
+		defer c.spendGrace(time.Now())
+	}
 	if _, err := message.WriteTo(c.conn); err != nil {
 		// Nothing may follow half a reply.
 		c.stop()

@@ -29,6 +29,8 @@ const (
 
 	// stallLimit is how long a client may take over the handshake, or over data that ties up a buffer.
 	stallLimit = time.Minute
+	// stopGrace is how long, in all, a client may take over its last replies when it is told to go.
+	stopGrace = time.Second
 )
 
 // Backend holds an export's data. It is called concurrently, always with whole sectors inside the
@@ -169,7 +171,7 @@ func (s *Server) accept(conn net.Conn) {
 	c := newConnection(conn)
 	s.connections[c] = nil
 	go func() {
-		if err := c.serve(s); err != nil {
+		if err := c.serve(func() (*export, error) { return c.handshake(s) }); err != nil {
 			s.log.Warn("dropped an NBD client", "error", err)
 		}
 		s.mu.Lock()

@@ -301,6 +301,64 @@ func TestStalledClientsAreDroppedAndIdleOnesKept(t *testing.T) {
 	})
 }
 
+func TestPausedClientsHoldUpNeitherRemovalNorShutdown(t *testing.T) {
+	read := request{command: commandRead, offset: 512, length: 512}.encode()
+	clients := map[string]func(t *testing.T, s *Server){
+		"reads no reply": func(t *testing.T, s *Server) {
+			connect(t, s, "a").write(request{command: commandRead, length: 512}.encode())
+		},
+		"reads no late reply": func(t *testing.T, s *Server) { connect(t, s, "a").write(bytes.Repeat(read, 50)) },
+		"reads no handshake":  func(t *testing.T, s *Server) { greet(t, s, handshakeFixedNewstyle).write(encodeGo("a")) },
+		"sends half a write": func(t *testing.T, s *Server) {
+			connect(t, s, "a").write(append(request{command: commandWrite, length: 512}.encode(), 1))
+		},
+		"trickles": func(t *testing.T, s *Server) {
+			c := connect(t, s, "a")
+			c.write(bytes.Repeat(read, 50))
+			go func() {
+				for err := error(nil); err == nil; _, err = io.ReadFull(c, make([]byte, replySize+512)) {
+					time.Sleep(stopGrace / 2)
+				}
+			}()
+		},
+	}
+	const spinUp = 5 * time.Second
+	for name, pause := range clients {
+		for how, end := range map[string]func(*Server){
+			"removal": func(s *Server) { s.Remove("a") }, "shutdown": func(s *Server) { _ = s.Shutdown(context.Background()) },
+		} {
+			t.Run(name+"/"+how, func(t *testing.T) {
+				synctest.Test(t, func(t *testing.T) {
+					s := NewServer(nil, "")
+					addExport(t, s, "a", 4096).hook = func(offset int64) error { time.Sleep(time.Duration(offset/512) * spinUp); return nil }
+					pause(t, s)
+					synctest.Wait()
+					began := time.Now()
+					if end(s); time.Since(began) > spinUp+stopGrace {
+						t.Errorf("it took %v", time.Since(began))
+					}
+					time.Sleep(stopGrace)
+				})
+			})
+		}
+	}
+}
+
+func TestAConnectionWithoutHandshakeAnswersWhatHasBegun(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		m := &memory{data: make([]byte, 4096), hook: func(int64) error { time.Sleep(time.Hour); return nil }}
+		ours, theirs := net.Pipe()
+		ctx, cancel := context.WithCancel(t.Context())
+		go func() { _ = ServeConn(ctx, theirs, Export{Size: 4096, SectorSize: 512, Backend: m}) }()
+		c := client{ours, t}
+		c.write(request{command: commandFlush, cookie: 7}.encode())
+		synctest.Wait()
+		cancel()
+		c.want(7, success)
+		c.wantHangUp()
+	})
+}
+
 // replay is a client that sends fixed bytes and ignores the answers.
 type replay struct {
 	net.Conn
@@ -319,7 +377,8 @@ func FuzzClient(f *testing.F) {
 		s := NewServer(nil, "")
 		addExport(t, s, "a", 8192)
 		pipe, _ := net.Pipe()
-		_ = newConnection(replay{pipe, bytes.NewReader(sent)}).serve(s)
+		c := newConnection(replay{pipe, bytes.NewReader(sent)})
+		_ = c.serve(func() (*export, error) { return c.handshake(s) })
 		if !s.exports[0].memory.TryAcquire(exportMemory) {
 			t.Error("a buffer was not given back")
 		}
