@@ -50,34 +50,43 @@ func newRules(root sysfs.Root, stateDir string) Rules {
 
 // Name arranges for /dev/ssdcached/VOLUME to lead to /dev/ublkbN. Call it before the device starts.
 func (r Rules) Name(volume string, number int) error {
-	volume = literal(volume, '_')
-	if r.installed() && r.running() {
-		return writeDurably(r.root.Path(namesDir, deviceName(number)), "SSDCACHED_NAME="+volume+"\n")
+	if r.linksByUdev() {
+		return r.writeName(volume, deviceName(number))
 	}
-	link := r.root.Path(linksDir, volume)
+	return r.link(volume, deviceName(number))
+}
+
+func (r Rules) linksByUdev() bool { return r.installed() && r.running() }
+
+// writeName leaves the volume's name where the rules look for it, under the key that they know its device by.
+func (r Rules) writeName(volume, key string) error {
+	return writeDurably(r.root.Path(namesDir, key), "SSDCACHED_NAME="+literal(volume, '_')+"\n")
+}
+
+func (r Rules) link(volume, device string) error {
+	link := r.root.Path(linksDir, literal(volume, '_'))
 	if err := os.MkdirAll(filepath.Dir(link), 0o755); err != nil {
 		return err
 	}
 	_ = os.Remove(link)
-	return os.Symlink("../"+deviceName(number), link)
+	return os.Symlink("../"+device, link)
 }
 
 // Unname undoes Name once the device is gone.
 func (r Rules) Unname(volume string, number int) {
-	_ = os.Remove(r.root.Path(namesDir, deviceName(number)))
+	r.unname(volume, deviceName(number), deviceName(number))
+}
+
+func (r Rules) unname(volume, key, device string) {
+	_ = os.Remove(r.root.Path(namesDir, key))
 	link := r.root.Path(linksDir, literal(volume, '_'))
-	if target, _ := os.Readlink(link); target == "../"+deviceName(number) {
+	if target, _ := os.Readlink(link); target == "../"+device {
 		_ = os.Remove(link)
 	}
 }
 
 // Reprobe has udev look at a volume again, for when its disk came after the device had started.
-func (r Rules) Reprobe(number int) error {
-	if node, ok := r.root.ByName(deviceName(number)); ok {
-		return announceChange(node)
-	}
-	return nil
-}
+func (r Rules) Reprobe(number int) error { return r.announce(deviceName(number), "change") }
 
 // find also follows a relative path, or a link from outside /dev.
 func (r Rules) find(path string) (sysfs.Node, bool) {
@@ -103,8 +112,10 @@ func exists(path string) bool {
 	return err == nil
 }
 
-func announceChange(node sysfs.Node) error {
-	return os.WriteFile(filepath.Join(node.Dir(), "uevent"), []byte("change"), 0o644)
+func announceChange(node sysfs.Node) error { return announce(node, "change") }
+
+func announce(node sysfs.Node, action string) error {
+	return os.WriteFile(filepath.Join(node.Dir(), "uevent"), []byte(action), 0o644)
 }
 
 func writeDurably(path, text string) error {

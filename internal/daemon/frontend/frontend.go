@@ -1,4 +1,4 @@
-// Package frontend offers volumes to their users, as ublk devices or NBD exports.
+// Package frontend offers volumes to their users, as block devices of the kernel or as NBD exports.
 package frontend
 
 import (
@@ -21,7 +21,7 @@ type Volume struct {
 	Size, SetSize                  int64
 	SectorSize, PhysicalSectorSize int
 
-	// Number is the N of /dev/ublkbN to ask for. If that is taken, Next gives another, unless it is nil.
+	// Number is the N of /dev/ublkbN or /dev/nbdN to ask for. If that is taken, Next gives another, unless it is nil.
 	Number int
 	Next   func(taken int) int
 
@@ -47,7 +47,7 @@ type Frontend interface {
 type Device interface {
 	// Address is a path under /dev, or a URI.
 	Address() string
-	// Number is the N of /dev/ublkbN, or negative.
+	// Number is the N of /dev/ublkbN or /dev/nbdN, or negative.
 	Number() int
 	// InUse fails if it can't tell.
 	InUse() (bool, error)
