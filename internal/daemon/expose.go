@@ -30,7 +30,7 @@ func (v *volume) orphan(ctx context.Context) (string, error) {
 func (sys *system) removeOrphan(ctx context.Context, name string, owner frontend.Owner, force bool) error {
 	switch err := sys.orphans.Remove(ctx, name, owner, force); {
 	case errors.Is(err, frontend.ErrInUse):
-		return fmt.Errorf("the device of volume %s is still in use, and waits for the daemon. Nothing was changed. Run 'ssdcached serve' with ublk, and unmount it first", name)
+		return fmt.Errorf("the device of volume %s is still in use, and waits for the daemon. Nothing was changed. Run 'ssdcached serve' without --nbd, and unmount it first", name)
 	case err != nil:
 		return fmt.Errorf("the old device of volume %s could not be removed: %w. No data was changed. Unmount it, and try again", name, err)
 	}
@@ -119,7 +119,7 @@ func (v *volume) expose(ctx context.Context) error {
 
 func (v *volume) offerToUsers(ctx context.Context) (frontend.Device, error) {
 	d, info := v.d, v.Info()
-	// A filesystem that waits on a ublk device would come back to a volume that had changed under it.
+	// A filesystem that waits on a block device would come back to a volume that had changed under it.
 	if !d.frontend.Resumes() {
 		if err := v.removeOrphan(ctx, false); err != nil {
 			return nil, err

@@ -14,17 +14,12 @@ import (
 	"github.com/ssdcached/ssdcached/internal/advice"
 	"github.com/ssdcached/ssdcached/internal/config"
 	"github.com/ssdcached/ssdcached/internal/control"
-	"github.com/ssdcached/ssdcached/internal/daemon/frontend"
-	"github.com/ssdcached/ssdcached/internal/gosched"
 	"github.com/ssdcached/ssdcached/internal/health"
 	"github.com/ssdcached/ssdcached/internal/metrics"
 	"github.com/ssdcached/ssdcached/internal/nbd"
-	"github.com/ssdcached/ssdcached/internal/reclaim"
-	"github.com/ssdcached/ssdcached/internal/udev"
 	"github.com/ssdcached/ssdcached/internal/uevent"
 	"github.com/ssdcached/ssdcached/internal/units"
 	"github.com/ssdcached/ssdcached/pkg/cache"
-	"github.com/ssdcached/ssdcached/pkg/ublk"
 )
 
 // startPatience is how long one slow disk may hold up the start. It joins later.
@@ -39,7 +34,7 @@ type ServeOptions struct {
 	// Reload reads the configuration again, for each signal on Hangups.
 	Reload  func() (*config.Config, error)
 	Hangups <-chan os.Signal
-	// Handovers ends the daemon without a drain, and leaves its ublk devices to the next.
+	// Handovers ends the daemon without a drain, and leaves its block devices to the next.
 	Handovers <-chan os.Signal
 	// Impatience is called as the stop begins. Its context ending gives up the drain.
 	Impatience func() context.Context
@@ -62,6 +57,11 @@ func Serve(ctx context.Context, options ServeOptions) error {
 	if err != nil {
 		return err
 	}
+	kernel, err := chooseKernel(ctx, options.Options)
+	if err != nil {
+		s.close()
+		return err
+	}
 	scrapes, err := checkPlace(ctx, s, options.Options)
 	if err != nil {
 		s.close()
@@ -75,18 +75,8 @@ func Serve(ctx context.Context, options ServeOptions) error {
 		return err
 	}
 	d.version, d.control, d.registry = options.Version, server, metrics.NewRegistry(d.snapshot)
-	d.frontend = frontend.Ublk{Rules: udev.New(s.stateDir.Path()), Log: d.log}
-	if c.NBD != "" {
-		d.nbd, d.nbdSocket = nbd.NewServer(d.log, d.cache.Header().FirstName), absolute(c.NBD)
-		d.frontend = frontend.NBD{Server: d.nbd, Socket: d.nbdSocket}
-	}
 	d.settleMemory()
-	if err := reclaim.Guard(); err != nil && d.nbd == nil {
-		d.log.Warn("a volume that is mounted on this machine may hang when memory runs out", "error", err)
-	}
-	if d.nbd == nil {
-		d.monitor, _ = gosched.RelaxMonitor() // it is only for speed
-	}
+	d.useFrontend(kernel)
 	d.listen()
 	if err = d.start(ctx, options.Disk, systemd.present); err == nil {
 		err = d.listenForNBD()
@@ -109,11 +99,6 @@ func Serve(ctx context.Context, options ServeOptions) error {
 // checkPlace refuses what would fail later, and takes the metrics' address.
 func checkPlace(ctx context.Context, s *site, options Options) (net.Listener, error) {
 	c := options.Config
-	if c.NBD == "" {
-		if err := ublk.Probe(); err != nil {
-			return nil, fmt.Errorf("%w. Nothing was changed. Without ublk, serve over NBD: 'ssdcached serve --nbd SOCKET'", err)
-		}
-	}
 	for _, info := range s.header.Volumes {
 		if err := s.refuseStateOnVolume(ctx, info); err != nil {
 			return nil, err

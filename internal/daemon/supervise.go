@@ -125,7 +125,7 @@ func (d *Daemon) followUevents(listener *uevent.Listener) {
 			}
 			return
 		}
-		if !strings.HasPrefix(event.Name, "ublk") {
+		if !frontend.IsVolume(event.Name) {
 			for _, v := range d.list() {
 				v.look.Raise()
 				v.usage.changed.Raise()

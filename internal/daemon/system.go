@@ -103,7 +103,7 @@ type udevRules interface {
 
 func hostSystem(dir string, log *slog.Logger) *system {
 	rules := udev.New(dir)
-	return &system{devices: hostDevices{}, stateDir: hostStateDir(dir), logs: hostLogs{}, rules: rules, orphans: frontend.Ublk{Rules: rules, Log: log}}
+	return &system{devices: hostDevices{}, stateDir: hostStateDir(dir), logs: hostLogs{}, rules: rules, orphans: frontend.NewKernel(rules, log)}
 }
 
 type hostDevices struct{}
