@@ -80,6 +80,9 @@ func (v *volume) followUsage(ctx context.Context) {
 
 // mounted is false if that can't be told, which at worst brings on a write-back.
 func (v *volume) mounted() (mounted bool) {
+	if block, ok := v.served().(frontend.Unmarked); ok && block.MountedAnywhere() {
+		v.usage.held.Store(true)
+	}
 	if block, ok := v.served().(frontend.Block); ok {
 		if mounted, _ = block.Mounted(); mounted {
 			v.usage.held.Store(true)

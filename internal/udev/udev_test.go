@@ -148,3 +148,15 @@ func TestWithoutOurRulesOnlyALinkIsMade(t *testing.T) {
 		t.Error("the link is still there")
 	}
 }
+
+func TestAnNBDDeviceIsNamedByItsLabel(t *testing.T) {
+	root := machine(t, map[string]string{disk + "serial": "7"})
+	rules, name := newRules(root, "/state"), root.Path(namesDir, "ssdcached-1")
+	must(t, rules.NameLabel("my\nfilms", "ssdcached-1"))
+	if text, _ := os.ReadFile(name); string(text) != "SSDCACHED_NAME=my_films\n" {
+		t.Errorf("udev is told %q", text)
+	}
+	if rules.UnnameNBD("my\nfilms", "ssdcached-1", "nbd0"); exists(name) {
+		t.Error("the name is still there")
+	}
+}

@@ -66,6 +66,12 @@ type Block interface {
 	Pools() ([]string, error)
 }
 
+// Unmarked is a Block whose requests don't show which are a filesystem's own, and so betray no mount.
+type Unmarked interface {
+	// MountedAnywhere also sees other mount namespaces, but only the kinds of filesystem that have a folder in /sys/fs.
+	MountedAnywhere() bool
+}
+
 // Orphans are the devices that an earlier process left behind, and whose users wait.
 type Orphans interface {
 	// Find returns "" only if the owner surely has no device.

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"log/slog"
 	"net"
+	"path/filepath"
 	"strconv"
 	"strings"
 	"sync/atomic"
@@ -181,6 +182,12 @@ func (d *nbdDevice) Reprobe() error       { return d.Rules.ReprobeNBD(d.kernel.N
 func (d *nbdDevice) Mounted() (bool, error)   { return users.Mounted(d.Address()) }
 func (d *nbdDevice) Claimed() (bool, error)   { return users.Claimed(d.Address()) }
 func (d *nbdDevice) Pools() ([]string, error) { return users.Pools(d.Address()) }
+
+func (d *nbdDevice) MountedAnywhere() bool {
+	whole, _ := filepath.Glob("/sys/fs/*/" + d.kernel.Name())
+	parts, _ := filepath.Glob("/sys/fs/*/" + d.kernel.Name() + "p*")
+	return len(whole)+len(parts) > 0
+}
 
 func (d *nbdDevice) Withdraw(ctx context.Context) error {
 	ctx = context.WithoutCancel(ctx)

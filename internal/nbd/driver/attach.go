@@ -75,8 +75,14 @@ func (d Device) checkNew() error {
 	if d.read("backend") != d.Label {
 		return errors.New("it could not be found again after a restart; that needs /sys, and Linux 5.14 or later")
 	}
-	_, err := os.Stat(d.Path())
-	return err
+	var node unix.Stat_t
+	if err := unix.Stat(d.Path(), &node); err != nil {
+		return fmt.Errorf("it has no node in /dev: %w", err)
+	}
+	if node.Mode&unix.S_IFMT != unix.S_IFBLK || fmt.Sprintf("%d:%d", unix.Major(node.Rdev), unix.Minor(node.Rdev)) != d.read("dev") {
+		return errors.New("another file has its name; move that away")
+	}
+	return nil
 }
 
 // Reconnect gives a device whose socket has died a new one. Its users go on where they were.
