@@ -61,6 +61,9 @@ func TestEachFaultIsFoundAndNothingElse(t *testing.T) {
 			m.Write("lib/modules/6.12.9-amd64/modules.dep", modules)
 		}
 	}
+	nbdOn := func(release string) func(machine) {
+		return func(m machine) { m.Write("proc/sys/kernel/osrelease", release); m.Write("sys/module/nbd/refcnt", "0") }
+	}
 	smartd := func(text string) func(machine) { return write("etc/smartd.conf", text) }
 	for name, c := range map[string]struct {
 		change func(machine)
@@ -69,8 +72,10 @@ func TestEachFaultIsFoundAndNothingElse(t *testing.T) {
 		"healthy":          {func(machine) {}, ""},
 		"old kernel":       {write("proc/sys/kernel/osrelease", "5.15.0-91"), "problem kernel"},
 		"no io_uring":      {write("proc/sys/kernel/io_uring_disabled", "2"), "problem kernel"},
-		"ublk not loaded":  {withoutUblk("kernel/drivers/block/ublk_drv.ko.xz:"), "warning modules"},
-		"only NBD":         {withoutUblk("kernel/drivers/block/nbd.ko:"), "warning modules"},
+		"ublk not loaded":  {withoutUblk("kernel/drivers/block/ublk_drv.ko.xz:"), ""},
+		"only NBD":         {withoutUblk("kernel/drivers/block/nbd.ko:"), ""},
+		"NBD on 5.15":      {nbdOn("5.15.0-91"), ""},
+		"NBD on 5.10":      {nbdOn("5.10.0-30"), "problem kernel"},
 		"no block driver":  {withoutUblk("kernel/drivers/block/rnbd.ko:"), "problem modules"},
 		"state on drive":   {func(m machine) { m.Mount("sda2", "/var/lib", "ext4", "rw") }, "warning disks, problem state-dir"},
 		"state in memory":  {func(m machine) { m.Mount("tmpfs", "/var/lib", "tmpfs", "rw") }, "warning state-dir"},

@@ -12,31 +12,36 @@ func (e *exam) checkKernel() {
 	release := e.root.Read("proc/sys/kernel/osrelease")
 	var major, minor int
 	_, _ = fmt.Sscanf(release, "%d.%d", &major, &minor) // an unreadable release counts as old
-	hasNBD := e.loaded("nbd") || e.installed(release, "nbd")
-	level, orNBD := Problem, ""
+	since := func(x, y int) bool { return major > x || major == x && minor >= y }
+	ready := e.firstOf("/dev/ublk-control") != ""
+	hasUblk := since(6, 1) && (ready || e.loaded("ublk_drv") || e.installed(release, "ublk_drv"))
+	hasNBD := since(5, 14) && (e.loaded("nbd") || e.installed(release, "nbd"))
+	level, meanwhile := Problem, ""
 	if hasNBD {
-		level, orNBD = Warning, ", or use 'ssdcached serve --nbd SOCKET'"
+		level, meanwhile = Warning, " Meanwhile the volumes are served over NBD."
 	}
 	switch {
-	case major < 6 || major == 6 && minor < 1:
-		e.report(level, "kernel", fmt.Sprintf("Linux %s is too old for ublk.", release), "Install Linux 6.1 or later with ublk"+orNBD+".")
-	case e.root.Read("proc/sys/kernel/io_uring_disabled") == "2":
-		e.report(level, "kernel", "io_uring, which ublk needs, is turned off.", "Run 'sysctl kernel.io_uring_disabled=1', which allows it for root"+orNBD+".")
+	case !since(6, 1) && !hasNBD:
+		e.report(Problem, "kernel", fmt.Sprintf("Linux %s can't mount a volume.", release), "Install Linux 6.1 or later with ublk, or 5.14 or later with NBD.")
+		return
+	case hasUblk && e.root.Read("proc/sys/kernel/io_uring_disabled") == "2":
+		e.report(level, "kernel", "io_uring, which ublk needs, is turned off."+meanwhile, 
+			"Put 'kernel.io_uring_disabled = 1', which allows it for root, in /etc/sysctl.d/zz-ssdcached.conf, and run 'sysctl --system'.")
 	default:
-		e.ok("kernel", "Linux %s is recent enough for ublk.", release)
+		e.ok("kernel", "Linux %s is recent enough.", release)
 	}
 	switch {
-	case e.firstOf("/dev/ublk-control") != "":
+	case hasUblk && ready:
 		e.ok("modules", "ublk is ready.")
-	case e.loaded("ublk_drv"):
-		e.report(level, "modules", "ublk is loaded, but /dev/ublk-control is missing, as in a container.", "Run ssdcached on the host"+orNBD+".")
-	case e.installed(release, "ublk_drv"):
-		e.report(Warning, "modules", "ublk is installed but not loaded.", "Run 'modprobe ublk_drv'.")
+	case hasUblk && e.loaded("ublk_drv"):
+		e.report(level, "modules", "ublk is loaded, but /dev/ublk-control is missing, as in a container.", "Run ssdcached on the host.")
+	case hasUblk:
+		e.ok("modules", "ublk is installed, and is loaded when the daemon starts.")
 	case hasNBD:
-		e.report(Warning, "modules", "This kernel has NBD but no ublk.", "Install a kernel built with CONFIG_BLK_DEV_UBLK"+orNBD+".")
+		e.ok("modules", "This kernel has no ublk, so the volumes are served as /dev/nbdN.")
 	default:
 		e.report(Problem, "modules", "This kernel has neither ublk nor NBD, so it can't mount a volume.",
-			"Install a kernel built with CONFIG_BLK_DEV_UBLK. On Ubuntu, try the package linux-modules-extra-"+release+".")
+			"Install a kernel built with CONFIG_BLK_DEV_UBLK or CONFIG_BLK_DEV_NBD. On Ubuntu, try the package linux-modules-extra-"+release+".")
 	}
 }
 
