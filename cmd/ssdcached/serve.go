@@ -19,8 +19,8 @@ func newServeCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "serve",
 		Short: "Serve the volumes, and let their disks sleep",
-		Long: `Serve each volume as /dev/ublkbN, or over NBD, and put its disk to sleep when nothing needs it. The daemon stays
-in the foreground and logs to standard error. It takes over the devices that an earlier daemon left behind.
+		Long: `Serve each volume as /dev/ublkbN, or /dev/nbdN without ublk, and put its disk to sleep when nothing needs it.
+The daemon stays in the foreground and logs to standard error. It takes over the devices that an earlier one left behind.
 
 SIGTERM and SIGINT write all dirty data back and then stop, unless --keep-dirty is given; a further SIGINT
 gives up on that. SIGUSR2 stops at once and leaves the devices waiting for the next daemon, as for an upgrade.

@@ -58,7 +58,7 @@ var daemonKeys = []key[Daemon]{
 		func(d *Daemon) *string { return &d.StateDir }, parsePath, asIs),
 	define(Key{"listen", "address", DefaultListen, "where to serve /metrics, as HOST:PORT, or off", []string{"off"}},
 		func(d *Daemon) *string { return &d.Listen }, parseListen, func(address string) string { return cmp.Or(address, "off") }),
-	define(Key{"nbd", kindPath, "", "serve over NBD on this Unix socket, instead of ublk", nil},
+	define(Key{"nbd", kindPath, "", "serve NBD clients on this Unix socket, and make no block devices", nil},
 		func(d *Daemon) *string { return &d.NBD }, parsePath, asIs),
 	define(Key{"pprof", kindSwitch, "false", "serve Go profiles at /debug/pprof/ beside the metrics", nil},
 		func(d *Daemon) *bool { return &d.Pprof }, parseSwitch, strconv.FormatBool),
@@ -104,7 +104,7 @@ var volumeKeys = []key[Volume]{
 		func(v *Volume) *string { return &v.Name }, func(name string) (string, error) { return name, CheckName(name) }, asIs),
 	define(Key{"backing", kindPath, "", "the disk, partition, array or file, if not the one that init or attach was told", nil},
 		func(v *Volume) *string { return &v.Backing }, parsePath, asIs),
-	define(Key{"number", "count", "", "the N of /dev/ublkbN; without it a volume keeps the number that it first got", nil},
+	define(Key{"number", "count", "", "the N of /dev/ublkbN or /dev/nbdN; without it a volume keeps the number that it first got", nil},
 		func(v *Volume) *int { return &v.Number }, upTo(maxNumber), strconv.Itoa),
 }
 

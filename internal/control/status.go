@@ -42,7 +42,7 @@ type CacheStatus struct {
 type VolumeStatus struct {
 	Name string `json:"name"`
 	Disk string `json:"disk"`
-	// Device is /dev/ublkbN or the NBD URI, while the volume is served.
+	// Device is /dev/ublkbN, /dev/nbdN or the NBD URI, while the volume is served.
 	Device    string `json:"device,omitempty"`
 	SizeBytes int64  `json:"size_bytes"`
 	// Mode is the one in force.
