@@ -65,6 +65,9 @@ func (d *Daemon) leaveWill() {
 	defer d.will.mu.Unlock()
 	dir := d.site.stateDir.Path()
 	w := will{Cache: absolute(d.site.path), StateDir: dir, StateID: identifyDirectory(dir), KeepDirty: d.config.Load().KeepDirty}
+	if d.site.away != nil {
+		w.Cache = "" // only the record leads to the stand-in
+	}
 	if fixed, ok := d.site.stateDir.(fixedStateDir); ok {
 		w.StateID = fixed.id
 	}
