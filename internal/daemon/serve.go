@@ -12,17 +12,13 @@ import (
 	"github.com/ssdcached/ssdcached/internal/advice"
 	"github.com/ssdcached/ssdcached/internal/config"
 	"github.com/ssdcached/ssdcached/internal/control"
-	"github.com/ssdcached/ssdcached/internal/daemon/frontend"
-	"github.com/ssdcached/ssdcached/internal/gosched"
 	"github.com/ssdcached/ssdcached/internal/health"
+	"github.com/ssdcached/ssdcached/internal/host/suspend"
 	"github.com/ssdcached/ssdcached/internal/metrics"
 	"github.com/ssdcached/ssdcached/internal/nbd"
-	"github.com/ssdcached/ssdcached/internal/reclaim"
-	"github.com/ssdcached/ssdcached/internal/udev"
 	"github.com/ssdcached/ssdcached/internal/uevent"
 	"github.com/ssdcached/ssdcached/internal/units"
 	"github.com/ssdcached/ssdcached/pkg/cache"
-	"github.com/ssdcached/ssdcached/pkg/ublk"
 )
 
 // startPatience is how long one slow disk may hold up the start. It joins later.
@@ -39,10 +35,12 @@ type ServeOptions struct {
 	// Reload reads the configuration again, for each signal on Hangups.
 	Reload  func() (*config.Config, error)
 	Hangups <-chan os.Signal
-	// Handovers ends the daemon without a drain, and leaves its ublk devices to the next.
+	// Handovers ends the daemon without a drain, and leaves its block devices to the next.
 	Handovers <-chan os.Signal
 	// Impatience is called as the stop begins. Its context ending gives up the drain.
 	Impatience func() context.Context
+
+	settled func() // makes it the last daemon of a shutdown
 }
 
 // Serve offers the cache's volumes until ctx ends or a handover is asked for.
@@ -62,6 +60,11 @@ func Serve(ctx context.Context, options ServeOptions) error {
 	if err != nil {
 		return err
 	}
+	kernel, err := chooseKernel(ctx, options.Options)
+	if err != nil {
+		s.close()
+		return err
+	}
 	if err := checkPlace(ctx, s, options.Options); err != nil {
 		s.close()
 		return err
@@ -71,17 +74,12 @@ func Serve(ctx context.Context, options ServeOptions) error {
 		return err
 	}
 	d.version, d.control, d.registry = options.Version, server, metrics.NewRegistry(d.snapshot)
-	d.frontend = frontend.Ublk{Rules: udev.New(s.stateDir.Path()), Log: d.log}
-	if c.NBD != "" {
-		d.nbd, d.nbdSocket = nbd.NewServer(d.log, d.cache.Header().FirstName), absolute(c.NBD)
-		d.frontend = frontend.NBD{Server: d.nbd, Socket: d.nbdSocket}
-	}
+	d.prepareForShutdown(options)
+	defer d.makeWay()
 	d.settleMemory()
-	if err := reclaim.Guard(); err != nil && d.nbd == nil {
-		d.log.Warn("a volume that is mounted on this machine may hang when memory runs out", "error", err)
-	}
-	if d.nbd == nil {
-		d.monitor, _ = gosched.RelaxMonitor() // it is only for speed
+	d.useFrontend(kernel)
+	if d.nbd == nil && !d.isLast {
+		d.warnIf(suspend.Guard(d.life, d.log), "a suspend may fail while a volume is busy")
 	}
 	d.noteConfig(options.Broken)
 	d.listen()
@@ -102,12 +100,6 @@ func Serve(ctx context.Context, options ServeOptions) error {
 
 // checkPlace refuses what would fail later.
 func checkPlace(ctx context.Context, s *site, options Options) error {
-	c := options.Config
-	if c.NBD == "" {
-		if err := ublk.Probe(); err != nil {
-			return fmt.Errorf("%w. Nothing was changed. Without ublk, serve over NBD: 'ssdcached serve --nbd SOCKET'", err)
-		}
-	}
 	for _, info := range s.header.Volumes {
 		if err := s.refuseStateOnVolume(ctx, info); err != nil {
 			return err
@@ -257,6 +249,9 @@ func (d *Daemon) fail(err error) {
 }
 
 func (d *Daemon) run(ctx context.Context, options ServeOptions, systemd *notifier) error {
+	if d.isLast {
+		return d.runLast(ctx, options, systemd)
+	}
 	for {
 		select {
 		case <-options.Hangups:
@@ -269,10 +264,7 @@ func (d *Daemon) run(ctx context.Context, options ServeOptions, systemd *notifie
 			if !systemd.present { // whoever starts the next daemon can be told of a broken file
 				defer d.config.Load().Forget()
 			}
-			if d.config.Load().KeepDirty {
-				return d.stop(context.Background(), keepDirty, systemd)
-			}
-			return d.stop(options.Impatience(), drainFirst, systemd)
+			return d.stopWhenAsked(options, systemd)
 		}
 	}
 }
