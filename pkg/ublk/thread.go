@@ -8,6 +8,8 @@ import (
 	"sync"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/ssdcached/ssdcached/internal/gosched"
 )
 
 // signalsPreempt is what a briefWait relies on, or else it would hold up the garbage collector for good.
@@ -38,23 +40,7 @@ func keepOff(cpus unix.CPUSet) {
 
 // onOwnThread runs work in the background on a thread that ends with it. The kernel ties a ring's
 // requests to their thread, and lets a queue be taken over only once its thread is gone.
-func onOwnThread(work func()) {
-	go func() {
-		runtime.LockOSThread()
-		if unix.Gettid() != unix.Getpid() {
-			work()
-			return
-		}
-		// Go never ends the main thread. Occupy it until the work has found another.
-		placed := make(chan struct{})
-		onOwnThread(func() {
-			close(placed)
-			work()
-		})
-		<-placed
-		runtime.UnlockOSThread()
-	}()
-}
+func onOwnThread(work func()) { gosched.OnOwnThread(work) }
 
 var processors sync.Mutex
 
