@@ -9,6 +9,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/ssdcached/ssdcached/internal/sole"
 	"github.com/ssdcached/ssdcached/internal/sysfs"
 )
 
@@ -22,16 +23,16 @@ var oneInquiry sync.Mutex
 // InUse tells whether a block device or one of its partitions is mounted, claimed, part of another device, under a
 // loop device, swap space, or open in any process, this one included. It returns an error if it can't tell.
 // It sends no I/O, so the device may be one that nobody serves.
-func InUse(path string) (bool, error) { return inUse(path, heldOrOpen, true) }
+func InUse(path string) (bool, error) { return inUse(path, heldOrOpen, sole.Open) }
 
 // Held tells whether a block device or one of its partitions is visibly mounted, part of another device, under a loop
 // device, or swap space. It opens nothing.
-func Held(path string) (bool, error) { return inUse(path, held, false) }
+func Held(path string) (bool, error) { return inUse(path, held, nil) }
 
 // Claimed is Held, or else whether the kernel refuses an exclusive open. It sends no I/O.
-func Claimed(path string) (bool, error) { return inUse(path, held, true) }
+func Claimed(path string) (bool, error) { return inUse(path, held, openExclusively) }
 
-func inUse(path string, visible func(sysfs.Survey, sysfs.Node) bool, claim bool) (bool, error) {
+func inUse(path string, visible func(sysfs.Survey, sysfs.Node) bool, claim func(path string) (fd int, _ error)) (bool, error) {
 	stat, err := statStorage(path)
 	if err != nil {
 		return false, err
@@ -39,7 +40,7 @@ func inUse(path string, visible func(sysfs.Survey, sysfs.Node) bool, claim bool)
 	if !isBlock(stat) {
 		return false, fmt.Errorf("%s is not a block device", path)
 	}
-	if claim {
+	if claim != nil {
 		oneInquiry.Lock()
 		defer oneInquiry.Unlock()
 	}
@@ -48,8 +49,8 @@ func inUse(path string, visible func(sysfs.Survey, sysfs.Node) bool, claim bool)
 		return true, nil
 	}
 	// Only the claim shows a mount in another namespace, or one that was unmounted lazily.
-	if claim {
-		err = tryClaim(path)
+	if claim != nil {
+		err = tryClaim(path, claim)
 	}
 	if errors.Is(err, unix.EBUSY) {
 		return true, nil
@@ -69,11 +70,15 @@ func heldOrOpen(survey sysfs.Survey, node sysfs.Node) bool {
 	return held(survey, node) || len(processesUsing(survey, -1, withPartitions(node)...)) > 0
 }
 
-// tryClaim opens for reading, because udev probes a device whenever a writable descriptor of it is closed.
-func tryClaim(path string) error {
+// openExclusively opens for reading, because udev probes a device whenever a writable descriptor of it is closed.
+func openExclusively(path string) (int, error) {
+	return open(path, unix.O_RDONLY|unix.O_EXCL|unix.O_NONBLOCK|unix.O_CLOEXEC)
+}
+
+func tryClaim(path string, claim func(string) (int, error)) error {
 	done := make(chan error, 1)
 	go func() {
-		fd, err := open(path, unix.O_RDONLY|unix.O_EXCL|unix.O_NONBLOCK|unix.O_CLOEXEC)
+		fd, err := claim(path)
 		if err != nil {
 			done <- &fs.PathError{Op: "open", Path: path, Err: err}
 			return

@@ -20,7 +20,10 @@ const (
 )
 
 // control sends commands to the driver.
-type control struct{ dialect dialect }
+type control struct {
+	dialect  dialect
+	features uint64
+}
 
 // Probe returns nil if this process can create devices. Otherwise its error says what to do.
 func Probe() error {
@@ -29,14 +32,13 @@ func Probe() error {
 }
 
 func newControl(ctx context.Context) (control, error) {
-	c := control{encodedCodes}
-	var features uint64
-	err := c.send(ctx, cmdGetFeatures, anyDevice, 0, bytesOf(&features))
+	c := control{dialect: encodedCodes}
+	err := c.send(ctx, cmdGetFeatures, anyDevice, 0, bytesOf(&c.features))
 	if refused, ok := errors.AsType[refusal](err); ok {
 		if errors.Is(refused, unix.EPERM) {
 			return c, explainControl(refused)
 		}
-		return control{legacyCodes}, nil
+		return control{dialect: legacyCodes}, nil
 	}
 	return c, err
 }

@@ -154,7 +154,10 @@ func (d *Device) Start(ctx context.Context, handler Handler) error {
 	}
 	if err == nil {
 		// The kernel never fails a request for being slow, but it may rely on this timer to notice our death.
-		_ = os.WriteFile(fmt.Sprintf("/sys/block/ublkb%d/queue/io_timeout", d.info.number), []byte("3000"), 0)
+		_ = os.WriteFile(d.attributePath("queue/io_timeout"), []byte("3000"), 0)
+		if !d.takeOver {
+			d.awaitPartitions(ctx)
+		}
 		return nil
 	}
 
@@ -282,7 +285,7 @@ func (d *Device) Leave(ctx context.Context) error {
 }
 
 // Stop deletes the device; after a nil return the handler is not called again. While the device is
-// mounted it returns [ErrInUse] and goes on serving. It does not send the handler a flush.
+// mounted or open it returns [ErrInUse] and goes on serving. It does not send the handler a flush.
 func (d *Device) Stop(ctx context.Context) error {
 	if d.closed == nil && d.takeOver {
 		return Remove(ctx, d.info.owner, false)
@@ -300,32 +303,14 @@ func (d *Device) Stop(ctx context.Context) error {
 
 func (d *Device) stopRequests(ctx context.Context) error {
 	select {
-	case <-d.done: // with nobody serving, writing out the page cache would never end
+	case <-d.done:
+		if info, err := d.control.info(ctx, d.info.number); err == nil && info.state == stateDead {
+			return nil
+		}
+		return d.control.stopUnused(ctx, d.info.number, false)
 	default:
-		fd, err := holdExclusively(ctx, d.Path())
-		if err != nil {
-			return err
-		}
-		defer unix.Close(fd)
-		// Stopping fails whatever is still in the page cache. Unlike fsync, this sends no request if
-		// that is clean, so being killed here cannot leave the process waiting for itself.
-		if err := unix.SyncFileRange(fd, 0, 0, unix.SYNC_FILE_RANGE_WRITE_AND_WAIT); err != nil {
-			return fmt.Errorf("write out the page cache: %w", err)
-		}
+		return d.control.stopUnused(ctx, d.info.number, true)
 	}
-	return d.send(ctx, cmdStopDevice, 0, nil)
-}
-
-// holdExclusively opens a block device so that nobody can mount it, and fails if somebody has.
-func holdExclusively(ctx context.Context, path string) (fd int, err error) {
-	err = retry(ctx, 250*time.Millisecond, func() (err error) {
-		fd, err = unix.Open(path, unix.O_RDONLY|unix.O_EXCL|unix.O_CLOEXEC, 0)
-		return err
-	}, unix.EBUSY)
-	if errors.Is(err, unix.EBUSY) {
-		return -1, ErrInUse
-	}
-	return fd, err
 }
 
 func (d *Device) awaitQueues(ctx context.Context) error {

@@ -23,7 +23,7 @@ func Find(ctx context.Context, owner uint64) (string, error) {
 }
 
 // Remove deletes the device that a process of this owner left behind, and fails the requests that
-// wait for it. Unless forced, it returns [ErrInUse] for one that is mounted. It returns nil if
+// wait for it. Unless forced, it returns [ErrInUse] for one that is mounted or open. It returns nil if
 // there is no such device, and refuses one that is being served.
 func Remove(ctx context.Context, owner uint64, force bool) error {
 	c, info, err := locate(ctx, owner)
@@ -39,14 +39,8 @@ func Remove(ctx context.Context, owner uint64, force bool) error {
 			return fmt.Errorf("remove %s: process %d still serves it", path, info.pid)
 		}
 		if !force {
-			fd, err := holdExclusively(ctx, path)
-			if err != nil {
+			if err := c.stopUnused(ctx, info.number, false); err != nil {
 				return fmt.Errorf("remove %s: %w", path, err)
-			}
-			err = c.send(ctx, cmdStopDevice, info.number, 0, nil)
-			_ = unix.Close(fd) // deleting waits for this
-			if err != nil {
-				return fmt.Errorf("stop %s: %w", path, err)
 			}
 		}
 	}

@@ -93,7 +93,7 @@ var (
 	ErrUnavailable = errors.New("ublk is not available")
 	// ErrNumberTaken means that another owner's device has the number that was asked for.
 	ErrNumberTaken = errors.New("the device number belongs to another program or cache")
-	// ErrInUse means that the device is mounted, or claimed by another, such as LVM or md.
+	// ErrInUse means that the device is mounted, open, or claimed by another, such as LVM or md.
 	ErrInUse = errors.New("the device is mounted or otherwise in use")
 	// ErrNotFound means that the owner has no device.
 	ErrNotFound = errors.New("no such ublk device")
