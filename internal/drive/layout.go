@@ -75,6 +75,9 @@ func (l *layout) configure(root sysfs.Root, options Options) {
 			methods, whyNone = nil, "after scsi-stop it would fail the I/O of the array or of other partitions; "+
 				"use scsi-standby, or set allow_restart to 1 in its scsi_disk directory in sysfs"
 		}
+		if len(methods) > 0 {
+			m.allowForSpinUp()
+		}
 		m.learn(func(b *belief) {
 			if b.setting != setting || len(b.methods) == 0 || len(methods) == 0 {
 				*b = belief{setting: setting, methods: methods, whyNone: whyNone, stopped: b.stopped, stoppedAt: b.stoppedAt}
