@@ -25,6 +25,7 @@ type Facts struct {
 	// Instance changes when a device is plugged in again or its medium changed, and with a file's inode, size or
 	// time of last write.
 	Instance string
+	Shape    Shape
 }
 
 // Look gives the facts of the storage at path. It opens nothing. If nothing is there, the error matches
@@ -79,7 +80,7 @@ func cantTell(what string, cause error) error {
 func nodeFacts(survey sysfs.Survey, node sysfs.Node, names reporters) Facts {
 	return Facts{
 		Path: node.DevPath(), Key: fmt.Sprint("device ", node.Number()), Name: nodeIdentity(node),
-		Trust: names.trust(node.Whole()), Size: node.Size(),
+		Trust: names.trust(node.Whole()), Size: node.Size(), Shape: shapeOf(node),
 		Instance: fmt.Sprintf("%s/%s/%d", survey.Read(bootID), node.Whole().Attr("diskseq"), node.Start()),
 	}
 }

@@ -26,6 +26,9 @@ type Config struct {
 	Size               int64 // in bytes, a multiple of SectorSize
 	SectorSize         int   // 512 by default
 	PhysicalSectorSize int   // SectorSize by default
+	// MinimumIO and OptimalIO are hints for mkfs and the like. ublk carries only powers of two, so
+	// each is shown as the largest that divides it, and as at least a physical sector.
+	MinimumIO, OptimalIO int64
 	// ChunkSize, if set, is a power of two whose multiples no read or write crosses.
 	ChunkSize int64
 
@@ -98,14 +101,15 @@ func (c Config) validate() error {
 
 func (c Config) params() deviceParams {
 	physical := log2(c.PhysicalSectorSize)
+	minimum := hintShift(c.MinimumIO, physical)
 	return deviceParams{
 		length:             uint32(unsafe.Sizeof(deviceParams{})),
 		types:              paramsBasic | paramsDiscard,
 		attrs:              attrVolatileCache | attrFUA,
 		logicalShift:       log2(c.SectorSize),
 		physicalShift:      physical,
-		optimalShift:       physical,
-		minimumShift:       physical,
+		optimalShift:       hintShift(c.OptimalIO, minimum),
+		minimumShift:       minimum,
 		maxSectors:         uint32(c.MaxRequest >> sectorShift),
 		chunkSectors:       uint32(c.ChunkSize >> sectorShift),
 		sectors:            uint64(c.Size >> sectorShift),
@@ -114,6 +118,13 @@ func (c Config) params() deviceParams {
 		maxZeroesSectors:   maxRangeBytes >> sectorShift,
 		maxDiscardSegments: 1,
 	}
+}
+
+func hintShift(size int64, least uint8) uint8 {
+	if size <= 0 {
+		return least
+	}
+	return max(least, uint8(bits.TrailingZeros64(uint64(size)|maxRangeBytes)))
 }
 
 func powerOfTwo(n int64) bool { return n > 0 && n&(n-1) == 0 }

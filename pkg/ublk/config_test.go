@@ -62,3 +62,18 @@ func TestMissingSupportComesWithItsRemedy(t *testing.T) {
 		}
 	}
 }
+
+func TestHintsBecomeThePowerOfTwoThatDividesThem(t *testing.T) {
+	for name, c := range map[string]struct{ minimum, optimal, wantMinimum, wantOptimal int64 }{
+		"none":               {0, 0, 4096, 4096},
+		"two data disks":     {512 << 10, 1 << 20, 512 << 10, 1 << 20},
+		"six data disks":     {64 << 10, 384 << 10, 64 << 10, 128 << 10},
+		"a bridge's blunder": {512, 65535 * 512, 4096, 4096},
+		"beyond an int":      {4096, 1 << 31, 4096, 1 << 30},
+	} {
+		p := Config{SectorSize: 512, PhysicalSectorSize: 4096, MinimumIO: c.minimum, OptimalIO: c.optimal}.params()
+		if minimum, optimal := int64(1)<<p.minimumShift, int64(1)<<p.optimalShift; minimum != c.wantMinimum || optimal != c.wantOptimal {
+			t.Errorf("%s: got %d and %d, want %d and %d", name, minimum, optimal, c.wantMinimum, c.wantOptimal)
+		}
+	}
+}

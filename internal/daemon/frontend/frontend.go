@@ -20,6 +20,7 @@ type Volume struct {
 	Owner                          Owner
 	Size, SetSize                  int64
 	SectorSize, PhysicalSectorSize int
+	MinimumIO, OptimalIO           int64 // or 0
 
 	// Number is the N of /dev/ublkbN to ask for. If that is taken, Next gives another, unless it is nil.
 	Number int

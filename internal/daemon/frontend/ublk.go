@@ -11,6 +11,7 @@ import (
 
 	"github.com/ssdcached/ssdcached/internal/device"
 	"github.com/ssdcached/ssdcached/internal/host/users"
+	"github.com/ssdcached/ssdcached/internal/sysfs"
 	"github.com/ssdcached/ssdcached/internal/udev"
 	"github.com/ssdcached/ssdcached/pkg/ublk"
 )
@@ -34,7 +35,7 @@ func (Ublk) Resumes() bool { return true }
 func (u Ublk) Offer(ctx context.Context, v Volume) (Device, error) {
 	ctx, cancel := context.WithTimeout(ctx, kernelPatience)
 	defer cancel()
-	served, err := open(ctx, v)
+	served, err := u.open(ctx, v)
 	if err != nil {
 		return nil, err
 	}
@@ -55,17 +56,34 @@ func (u Ublk) Offer(ctx context.Context, v Volume) (Device, error) {
 	return blockDevice{served, u.Rules, v.Name}, nil
 }
 
-func open(ctx context.Context, v Volume) (*ublk.Device, error) {
+func (u Ublk) open(ctx context.Context, v Volume) (*ublk.Device, error) {
 	shape := ublk.Config{
 		Owner: uint64(v.Owner), Number: v.Number, Size: v.Size, SectorSize: v.SectorSize, PhysicalSectorSize: v.PhysicalSectorSize, ChunkSize: v.SetSize,
+		MinimumIO: v.MinimumIO, OptimalIO: v.OptimalIO,
 	}
 	for {
+		if err := u.clearNames(shape.Number); err != nil {
+			return nil, err
+		}
 		served, err := ublk.Open(ctx, shape)
 		if !errors.Is(err, ublk.ErrNumberTaken) || v.Next == nil {
 			return served, err
 		}
 		shape.Number = v.Next(shape.Number)
 	}
+}
+
+func (u Ublk) clearNames(number int) error {
+	for _, kind := range []string{"ublkc", "ublkb"} {
+		moved, err := device.ClearNames(sysfs.Host, kind+strconv.Itoa(number))
+		for _, path := range moved {
+			u.Log.Warn("a file was in the device's way, and was moved. What was written to it is not on the volume", "file", path)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 // Find implements Orphans.
