@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io/fs"
 	"maps"
 	"slices"
 
@@ -71,6 +72,9 @@ func (d *Daemon) attach(ctx context.Context, request AttachRequest) (Attached, e
 
 // openNewDisk claims a disk that is about to become a volume.
 func (s *site) openNewDisk(ctx context.Context, path string) (storage, error) {
+	if err := s.refuseZones(path); err != nil {
+		return nil, err
+	}
 	file, err := s.claim(ctx, path, device.Options{}, claimPatience/10)
 	if err != nil {
 		return nil, fmt.Errorf("the disk cannot be used: %w. Nothing was changed", err)
@@ -87,6 +91,18 @@ func (s *site) openNewDisk(ctx context.Context, path string) (storage, error) {
 		return nil, err
 	}
 	return file, nil
+}
+
+// refuseZones leaves a device that is not there to whoever opens it.
+func (s *site) refuseZones(path string) error {
+	switch facts, err := s.Look(path); {
+	case facts.Shape.HostManaged:
+		return fmt.Errorf("%s is or lies on a host-managed zoned device, such as an SMR drive, which takes writes only in order. "+
+			"Nothing was changed. Use another device, or put dm-zoned on this one and name that", path)
+	case err != nil && !errors.Is(err, fs.ErrNotExist):
+		return fmt.Errorf("the device cannot be used: %w. Nothing was changed", err)
+	}
+	return nil
 }
 
 // addVolume leaves the file open.

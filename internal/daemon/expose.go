@@ -144,6 +144,7 @@ func (v *volume) offerToUsers(ctx context.Context) (frontend.Device, error) {
 	}
 	if l := v.disk(); l != nil {
 		offer.PhysicalSectorSize = max(l.file.PhysicalSectorSize(), info.SectorSize)
+		offer.MinimumIO, offer.OptimalIO = l.facts.Shape.MinimumIO, l.facts.Shape.OptimalIO
 	}
 	if listed, ok := d.config.Load().Volume(v.name); !ok || listed.Number == config.AnyNumber {
 		offer.Next = d.numberAfter

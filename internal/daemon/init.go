@@ -102,6 +102,9 @@ func (f *formatter) openCache(ctx context.Context) (err error) {
 		}
 		return nil
 	}
+	if err := s.refuseZones(s.path); err != nil {
+		return err
+	}
 	if s.ssd, err = s.claim(ctx, s.path, device.Options{}, claimPatience/5); err != nil {
 		return fmt.Errorf("the cache device cannot be used: %w. Nothing was changed", err)
 	}

@@ -11,6 +11,7 @@ import (
 	"github.com/ssdcached/ssdcached/internal/control"
 	"github.com/ssdcached/ssdcached/internal/device"
 	"github.com/ssdcached/ssdcached/internal/metrics"
+	"github.com/ssdcached/ssdcached/internal/sysfs"
 	"github.com/ssdcached/ssdcached/pkg/cache"
 )
 
@@ -73,6 +74,9 @@ func (d *Daemon) cacheStatus() control.CacheStatus {
 		if problem != nil {
 			status.Problems = append(status.Problems, *problem)
 		}
+	}
+	for _, stray := range device.Strays(sysfs.Host) {
+		status.Problems = append(status.Problems, stray+". Save or delete it")
 	}
 	if d.recordMisleads.Load() {
 		status.Problems = append(status.Problems, "no write is held on the SSD, as the state directory can't be told that the cache is in use")
