@@ -5,5 +5,8 @@ package guest
 import "testing"
 
 func TestMachine(t *testing.T) {
-	New(t).Scenarios("machine.sh", Scenario{Name: "suspend_under_writers"})
+	m := New(t)
+	m.Build("test/guest/loop")
+	m.Scenarios("machine.sh", Scenario{Name: "suspend_under_writers"},
+		Scenario{Name: "holders"}, Scenario{Name: "late_opener"}, Scenario{Name: "ready_with_partitions_despite_strays"}, Scenario{Name: "shapes"})
 }

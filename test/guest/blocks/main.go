@@ -5,6 +5,7 @@
 //	blocks watch MB           copy standard input to standard output at MB megabytes a second
 //	blocks churn [flags] PATH write and reread PATH at random, and fail on any error or wrong byte
 //	blocks audit [flags] PATH check that PATH holds all that the ledger says was flushed
+//	blocks hide PATH          hold PATH open where /proc does not show it, until killed
 package main
 
 import (
@@ -66,14 +67,27 @@ type target struct {
 	writes   atomic.Uint64   // the last version handed out
 }
 
+// hide leaves the only descriptor of a file in a message that nobody reads.
+func hide(path string) {
+	fd := must(unix.Open(path, unix.O_RDWR, 0))
+	ends := must(unix.Socketpair(unix.AF_UNIX, unix.SOCK_DGRAM, 0))
+	check(unix.Sendmsg(ends[0], []byte{0}, unix.UnixRights(fd), nil, 0))
+	check(unix.Close(fd))
+	fmt.Println("hidden")
+	time.Sleep(24 * time.Hour)
+}
+
 func main() {
 	log.SetFlags(0)
 	if len(os.Args) < 3 {
-		log.Fatal("usage: blocks noise|watch|churn|audit ...")
+		log.Fatal("usage: blocks noise|watch|churn|audit|hide ...")
 	}
 	if os.Args[1] == "noise" {
 		noise(must(strconv.ParseUint(os.Args[2], 10, 64)), must(strconv.ParseInt(os.Args[3], 10, 64)))
 		return
+	}
+	if os.Args[1] == "hide" {
+		hide(os.Args[2])
 	}
 	if os.Args[1] == "watch" {
 		watch(must(strconv.ParseInt(os.Args[2], 10, 64)) * 1e6)
