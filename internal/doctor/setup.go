@@ -25,7 +25,7 @@ func (e *exam) checkKernel() {
 		e.report(Problem, "kernel", fmt.Sprintf("Linux %s can't mount a volume.", release), "Install Linux 6.1 or later with ublk, or 5.14 or later with NBD.")
 		return
 	case hasUblk && e.root.Read("proc/sys/kernel/io_uring_disabled") == "2":
-		e.report(level, "kernel", "io_uring, which ublk needs, is turned off."+meanwhile, 
+		e.report(level, "kernel", "io_uring, which ublk needs, is turned off."+meanwhile,
 			"Put 'kernel.io_uring_disabled = 1', which allows it for root, in /etc/sysctl.d/zz-ssdcached.conf, and run 'sysctl --system'.")
 	default:
 		e.ok("kernel", "Linux %s is recent enough.", release)
