@@ -17,14 +17,10 @@ import (
 func TestEveryEncodingGivesTheSameText(t *testing.T) {
 	const text = "time (µs),op\r\n1,read 💾\r\n"
 	for name, saved := range map[string]encoding.Encoding{
-		"UTF-8":             unicode.UTF8,
-		"UTF-8 with mark":   unicode.UTF8BOM,
-		"UTF-16LE":          unicode.UTF16(unicode.LittleEndian, unicode.UseBOM),
-		"UTF-16BE":          unicode.UTF16(unicode.BigEndian, unicode.UseBOM),
-		"unmarked UTF-16LE": unicode.UTF16(unicode.LittleEndian, unicode.IgnoreBOM),
-		"unmarked UTF-16BE": unicode.UTF16(unicode.BigEndian, unicode.IgnoreBOM),
-		"UTF-32LE":          utf32.UTF32(utf32.LittleEndian, utf32.UseBOM),
-		"UTF-32BE":          utf32.UTF32(utf32.BigEndian, utf32.UseBOM),
+		"UTF-8":           unicode.UTF8,
+		"UTF-8 with mark": unicode.UTF8BOM,
+		"UTF-16LE":        unicode.UTF16(unicode.LittleEndian, unicode.UseBOM),
+		"UTF-16BE":        unicode.UTF16(unicode.BigEndian, unicode.UseBOM),
 	} {
 		encoded, err := saved.NewEncoder().String(text)
 		if err != nil {
@@ -33,6 +29,18 @@ func TestEveryEncodingGivesTheSameText(t *testing.T) {
 		got, err := io.ReadAll(NewReader(iotest.OneByteReader(strings.NewReader(encoded))))
 		if err != nil || string(got) != text {
 			t.Errorf("%s: got %q, %v", name, got, err)
+		}
+	}
+}
+
+func TestOtherEncodingsAreRefused(t *testing.T) {
+	for _, saved := range []encoding.Encoding{
+		unicode.UTF16(unicode.LittleEndian, unicode.IgnoreBOM), unicode.UTF16(unicode.BigEndian, unicode.IgnoreBOM),
+		utf32.UTF32(utf32.LittleEndian, utf32.UseBOM), utf32.UTF32(utf32.BigEndian, utf32.UseBOM),
+	} {
+		encoded, _ := saved.NewEncoder().String("time,op\n1,read\n")
+		if got, err := io.ReadAll(NewReader(iotest.OneByteReader(strings.NewReader(encoded)))); len(got) > 0 || !errors.Is(err, ErrNotText) {
+			t.Errorf("%v: got %q, %v", saved, got, err)
 		}
 	}
 }
@@ -50,7 +58,7 @@ func FuzzReader(f *testing.F) {
 	}
 	f.Fuzz(func(t *testing.T, input []byte) {
 		got, err := io.ReadAll(NewReader(bytes.NewReader(input)))
-		if err != nil {
+		if err != nil && !errors.Is(err, ErrNotText) {
 			t.Fatal(err)
 		}
 		if !utf8.Valid(got) && !bytes.HasSuffix(input, got) {

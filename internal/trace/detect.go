@@ -7,6 +7,8 @@ import (
 	"slices"
 	"strconv"
 	"time"
+
+	"github.com/ssdcached/ssdcached/internal/textfile"
 )
 
 var separators = []byte{',', ';', '\t', '|', blanks}
@@ -164,7 +166,7 @@ func (c *collector) explainUnknown(sample []line) error {
 	fewest := 3
 	for _, candidate := range sample {
 		if bytes.IndexByte(candidate.text, 0) >= 0 {
-			return errors.New("it holds binary data, but is no blktrace file")
+			return textfile.ErrNotText
 		}
 		for _, separator := range separators {
 			cells := filledCells(candidate.text, separator)
