@@ -54,7 +54,6 @@ func (c *Checkpoint) Save(reset bool, changes map[uint64][]byte) error {
 		c.expected = &saved
 	case errors.Is(err, ErrDamaged):
 		c.expected = &summary{digest: 1} // matches no file
-
 	}
 	return err
 }

@@ -2,13 +2,16 @@ package state
 
 import (
 	"bytes"
-	"encoding/binary"
 	"errors"
 	"maps"
 	"math/rand/v2"
 	"os"
 	"testing"
+
+	bolt "go.etcd.io/bbolt"
 )
+
+const metaSize, branchPage = 64, 0x01
 
 // sample is a checkpoint file with some history, so that its free pages hold stale entries.
 type sample struct {
@@ -25,9 +28,14 @@ func newSample(t testing.TB, keys int) sample {
 	}
 	file, err := os.ReadFile(d.checkpoint.table.path)
 	must(t, err)
-	m, err := newestMeta(bytes.NewReader(file))
-	must(t, err)
-	return sample{file[:m.end*pageSize], model}
+	must(t, withBolt(d.checkpoint.table.path, true, func(tx *bolt.Tx) error { file = file[:tx.Size()]; return nil }))
+	return sample{file, model}
+}
+
+func dirWith(t *testing.T, checkpoint []byte) *Dir {
+	d := Open(t.TempDir())
+	must(t, os.WriteFile(d.checkpoint.table.path, checkpoint, 0o600))
+	return d
 }
 
 func (s sample) damage(random *rand.Rand) []byte {
@@ -102,7 +110,7 @@ func TestEitherBadMetaPageIsDamage(t *testing.T) {
 	for page := range 2 {
 		file := bytes.Clone(s.file)
 		file[page*pageSize+pageHeaderSize+metaSize-1] ^= 1
-		_, err := scan(bytes.NewReader(file), int64(len(file)), nil, nil)
+		_, err := load(dirWith(t, file))
 		wantError(t, err, ErrDamaged)
 	}
 }
@@ -111,19 +119,42 @@ func TestEitherBadMetaPageIsDamage(t *testing.T) {
 func FuzzScan(f *testing.F) {
 	s := newSample(f, 150)
 	for offset := 0; offset < len(s.file); offset += pageSize {
-		f.Add(uint32(offset), s.file[offset:offset+64])
+		f.Add(uint32(offset), s.file[offset:offset+64], offset/pageSize%2 == 0)
 	}
-	f.Fuzz(func(t *testing.T, offset uint32, patch []byte) {
-		file, found := bytes.Clone(s.file), contents{}
+	f.Fuzz(func(t *testing.T, offset uint32, patch []byte, saveFirst bool) {
+		file := bytes.Clone(s.file)
 		copy(file[int(offset)%len(file):], patch)
-		_, err := scan(bytes.NewReader(file), int64(len(file)), nil, func(key, value []byte) error {
-			if len(key) == 8 {
-				found[binary.BigEndian.Uint64(key)] = bytes.Clone(value)
-			}
-			return nil
-		})
-		if err == nil && !maps.EqualFunc(found, s.model, bytes.Equal) {
-			t.Fatal("wrong entries and no error")
-		}
+		s.wantNoticedOrHarmless(t, file, saveFirst)
 	})
+}
+
+func (s sample) wantNoticedOrHarmless(t *testing.T, file []byte, saveFirst bool) {
+	d, model := dirWith(t, file), maps.Clone(s.model)
+	var err error
+	if changes := randomChanges(rand.New(rand.NewPCG(3, 0)), 150); saveFirst {
+		err = d.Checkpoint().Save(false, changes)
+		merge(model, changes)
+	}
+	var found contents
+	if err == nil {
+		found, err = load(d)
+	}
+	if err == nil && !maps.EqualFunc(found, model, bytes.Equal) {
+		t.Fatal("wrong entries and no error")
+	} else if err != nil && !errors.Is(err, ErrDamaged) {
+		t.Fatal(err)
+	}
+}
+
+func TestEveryByteOfEachPageHeader(t *testing.T) {
+	for _, keys := range []int{5, 150} {
+		s := newSample(t, keys)
+		for at := range s.file {
+			if at%pageSize < 64 {
+				file := bytes.Clone(s.file)
+				file[at] ^= []byte{3, 0x80}[at/pageSize%2]
+				s.wantNoticedOrHarmless(t, file, keys == 5 || at%2 == 0)
+			}
+		}
+	}
 }

@@ -6,8 +6,11 @@ import (
 	"io"
 	"io/fs"
 	"os"
+	"runtime/debug"
 	"time"
 
+	bolt "go.etcd.io/bbolt"
+	bolterrors "go.etcd.io/bbolt/errors"
 	"golang.org/x/sys/unix"
 )
 
@@ -24,7 +27,7 @@ type table struct {
 
 // read checks the whole file and only then visits its entries. A missing file is an empty one.
 func (t table) read(visit func(key, value []byte) error) (summary, error) {
-	file, err := t.openShared()
+	file, err := openLocked(t.path, os.O_RDONLY, unix.LOCK_SH) // as bbolt's readers do, so that no commit runs meanwhile
 	if errors.Is(err, fs.ErrNotExist) {
 		return summary{}, nil
 	}
@@ -46,59 +49,78 @@ func (t table) read(visit func(key, value []byte) error) (summary, error) {
 	return found, t.describe(err)
 }
 
-func readEntries(file *os.File, visit func(key, value []byte) error) (summary, error) {
-	size, err := regularSize(file)
-	if err != nil {
-		return summary{}, err
-	}
-	// Key order is random order in the file. One sequential pass first is far quicker from a cold start.
-	_, _ = io.Copy(io.Discard, io.NewSectionReader(file, 0, size))
-	if _, err := scan(file, size, nil, nil); err != nil {
-		return summary{}, err
-	}
-	return scan(file, size, nil, visit)
-}
-
-// scan returns the stored summary. With near set it checks only the pages around those keys, and so
-// not the digest.
-func scan(file io.ReaderAt, size int64, near []entry, visit func(key, value []byte) error) (summary, error) {
-	var stored, seen summary
-	err := walk(file, size, near, func(key, value []byte) (err error) {
-		if string(key) == summaryKey {
-			stored, err = decodeSummary(value)
+func readEntries(file *os.File, visit func(key, value []byte) error) (found summary, err error) {
+	err = transact(file, nil, true, func(bucket *bolt.Bucket) (err error) {
+		if found, err = verify(bucket, true); err != nil {
 			return err
 		}
-		if near == nil {
-			seen.add(key, value)
-		}
-		if visit != nil {
-			return visit(key, value)
-		}
-		return nil
+		return eachEntry(bucket, visit)
 	})
-	if err == nil && near == nil && seen != stored {
-		err = damaged("its entries do not match their digest")
-	}
 	if err != nil {
 		return summary{}, err
 	}
+	return found, nil
+}
+
+// transact runs work in one transaction, once the file is safe for bbolt to open. near is as for checkLinks.
+// Damage that makes bbolt panic, and a failing device under its mapping, come back as ErrDamaged.
+func transact(file *os.File, near []entry, readOnly bool, work func(*bolt.Bucket) error) (err error) {
+	defer debug.SetPanicOnFault(debug.SetPanicOnFault(true))
+	defer func() {
+		if cause := recover(); cause != nil {
+			err = damaged("%v", cause)
+		}
+	}()
+	info, err := file.Stat()
+	if err != nil {
+		return err
+	}
+	require(info.Mode().IsRegular() && info.Size() <= maxFileSize, "it is not a regular file of a plausible size")
+	if near == nil { // key order is random order in the file, so from a cold start one sequential pass saves time
+		_, _ = io.Copy(io.Discard, file)
+	}
+	checkLinks(file, info.Size(), near)
+	return withBolt(file.Name(), readOnly, func(tx *bolt.Tx) error {
+		bucket := tx.Bucket([]byte(bucketName))
+		require(bucket != nil, "its bucket is missing")
+		return work(bucket)
+	})
+}
+
+func withBolt(path string, readOnly bool, work func(*bolt.Tx) error) error {
+	db, err := bolt.Open(path, 0o600, &bolt.Options{ReadOnly: readOnly, Timeout: lockTimeout, PageSize: pageSize, NoStatistics: true})
+	if errors.Is(err, bolterrors.ErrTimeout) {
+		return ErrBusy
+	} else if err != nil {
+		return err
+	}
+	defer db.Close()
+	if readOnly {
+		return db.View(work)
+	}
+	return db.Update(work)
+}
+
+// verify returns the stored summary. If whole is set, it first compares that with the entries.
+func verify(bucket *bolt.Bucket, whole bool) (summary, error) {
+	stored, err := decodeSummary(bucket.Get([]byte(summaryKey)))
+	if err != nil || !whole {
+		return stored, err
+	}
+	var seen summary
+	_ = eachEntry(bucket, func(key, value []byte) error { seen.add(key, value); return nil })
+	require(seen == stored, "its entries do not match their digest")
 	return stored, nil
 }
 
-func regularSize(file *os.File) (int64, error) {
-	info, err := file.Stat()
-	if err != nil {
-		return 0, err
-	}
-	if !info.Mode().IsRegular() || info.Size() > maxFileSize {
-		return 0, damaged("it is not a regular file of a plausible size")
-	}
-	return info.Size(), nil
-}
-
-// openShared takes the lock that bbolt's readers take, so that no commit runs meanwhile.
-func (t table) openShared() (*os.File, error) {
-	return openLocked(t.path, os.O_RDONLY, unix.LOCK_SH)
+func eachEntry(bucket *bolt.Bucket, visit func(key, value []byte) error) error {
+	return bucket.ForEach(func(key, value []byte) error {
+		require(value != nil, "it holds a stray bucket")
+		if string(key) == summaryKey {
+			return nil
+		}
+		return visit(key, value)
+	})
 }
 
 // lockWriters guards replacing the file, which bbolt's lock on the file itself cannot.

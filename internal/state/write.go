@@ -6,10 +6,8 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
-	"runtime/debug"
 
 	bolt "go.etcd.io/bbolt"
-	bolterrors "go.etcd.io/bbolt/errors"
 	"golang.org/x/sys/unix"
 )
 
@@ -26,8 +24,8 @@ type writeOptions struct {
 	keep     uint64   // if not 0, drop the first entries beyond this many
 }
 
-// writeThroughDamage is for entries that stand alone: they go into the fresh file, and the loss of
-// the others is still reported.
+// writeThroughDamage is write for entries that depend on no others. If the file is damaged they go
+// into a fresh one, and ErrDamaged still reports the loss of the rest.
 func (t table) writeThroughDamage(entries []entry, options writeOptions) error {
 	_, err := t.write(entries, options)
 	if errors.Is(err, ErrDamaged) {
@@ -38,7 +36,7 @@ func (t table) writeThroughDamage(entries []entry, options writeOptions) error {
 }
 
 // write applies entries, which are in key order, in one durable transaction.
-func (t table) write(entries []entry, options writeOptions) (_ summary, err error) {
+func (t table) write(entries []entry, options writeOptions) (saved summary, err error) {
 	defer func() { err = t.describe(err) }()
 	if t.readOnly {
 		return summary{}, ErrReadOnly
@@ -70,30 +68,23 @@ func (t table) write(entries []entry, options writeOptions) (_ summary, err erro
 		return summary{}, err
 	}
 	defer file.Close()
-	saved, err := t.update(file, entries, options)
-	if errors.Is(err, ErrDamaged) {
-		err = t.setAside(file, err)
-	}
-	return saved, err
-}
-
-func (t table) update(file *os.File, entries []entry, options writeOptions) (summary, error) {
-	size, err := regularSize(file)
-	if err != nil {
-		return summary{}, err
-	}
 	var near []entry
 	if options.large {
 		near = entries
 	}
-	before, err := scan(file, size, near, nil)
-	if err != nil {
-		return summary{}, err
+	err = transact(file, near, false, func(bucket *bolt.Bucket) (err error) {
+		if saved, err = verify(bucket, !options.large); err != nil {
+			return err
+		}
+		if options.expected != nil && *options.expected != saved {
+			return ErrNeedsReset
+		}
+		return applyAll(bucket, &saved, entries, options.keep)
+	})
+	if errors.Is(err, ErrDamaged) {
+		err = t.setAside(file, err)
 	}
-	if options.expected != nil && *options.expected != before {
-		return summary{}, ErrNeedsReset
-	}
-	return commit(t.path, before, entries, options.keep)
+	return saved, err
 }
 
 // replace builds the file under another name, so that a crash never leaves one half made.
@@ -101,7 +92,14 @@ func (t table) replace(entries []entry, keep uint64) (summary, error) {
 	fresh := t.path + ".new"
 	_ = os.Remove(fresh)
 	defer os.Remove(fresh)
-	saved, err := commit(fresh, summary{}, entries, keep)
+	var saved summary
+	err := withBolt(fresh, false, func(tx *bolt.Tx) error {
+		bucket, err := tx.CreateBucket([]byte(bucketName))
+		if err != nil {
+			return err
+		}
+		return applyAll(bucket, &saved, entries, keep)
+	})
 	if err != nil {
 		return summary{}, err
 	}
@@ -116,42 +114,21 @@ func (t table) replace(entries []entry, keep uint64) (summary, error) {
 	return saved, dir.Sync()
 }
 
-func commit(path string, sum summary, entries []entry, keep uint64) (_ summary, err error) {
-	// The pages were checked, but a failing device can still fault the mapping.
-	defer debug.SetPanicOnFault(debug.SetPanicOnFault(true))
-	defer func() {
-		if cause := recover(); cause != nil {
-			err = damaged("%v", cause)
-		}
-	}()
-	db, err := bolt.Open(path, 0o600, &bolt.Options{Timeout: lockTimeout, PageSize: pageSize, NoStatistics: true})
-	if errors.Is(err, bolterrors.ErrTimeout) {
-		return summary{}, ErrBusy
-	}
-	if err != nil {
-		return summary{}, err
-	}
-	defer db.Close()
-	err = db.Update(func(tx *bolt.Tx) error {
-		bucket, err := tx.CreateBucketIfNotExists([]byte(bucketName))
-		if err != nil {
+// applyAll changes the entries, and the summary with them.
+func applyAll(bucket *bolt.Bucket, sum *summary, entries []entry, keep uint64) error {
+	bucket.FillPercent = 0.9 // keys are dense, so few arrive between others
+	for _, e := range entries {
+		if err := apply(bucket, sum, e); err != nil {
 			return err
 		}
-		bucket.FillPercent = 0.9 // keys are dense, so few arrive between others
-		for _, e := range entries {
-			if err := apply(bucket, &sum, e); err != nil {
-				return err
-			}
+	}
+	for keep != 0 && sum.count > keep {
+		oldest, _ := bucket.Cursor().Seek([]byte(summaryKey + "\x00"))
+		if err := apply(bucket, sum, entry{key: oldest}); err != nil {
+			return err
 		}
-		for keep != 0 && sum.count > keep {
-			oldest, _ := bucket.Cursor().Seek([]byte(summaryKey + "\x00"))
-			if err := apply(bucket, &sum, entry{key: oldest}); err != nil {
-				return err
-			}
-		}
-		return bucket.Put([]byte(summaryKey), sum.encode(formatVersion))
-	})
-	return sum, err
+	}
+	return bucket.Put([]byte(summaryKey), sum.encode(formatVersion))
 }
 
 func apply(bucket *bolt.Bucket, sum *summary, e entry) error {
