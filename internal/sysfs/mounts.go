@@ -3,8 +3,10 @@ package sysfs
 import (
 	"path/filepath"
 	"slices"
-	"strconv"
 	"strings"
+
+	"github.com/moby/sys/mountinfo"
+	"golang.org/x/sys/unix"
 )
 
 // Mount is a mounted filesystem.
@@ -26,35 +28,20 @@ func (s Survey) Mounts() []Mount {
 func parseMounts(text string) []Mount {
 	var mounts []Mount
 	for line := range strings.Lines(text) {
-		before, after, _ := strings.Cut(strings.TrimSuffix(line, "\n"), " - ")
-		mount, filesystem := strings.Split(before, " "), strings.Split(after, " ")
-		if len(mount) < 6 || len(filesystem) < 3 {
-			continue
+		parsed, _ := mountinfo.GetMountsFromReader(strings.NewReader(line), nil) // singly, so that a bad line hides no other
+		for _, m := range parsed {
+			options := strings.Split(m.Options+","+m.VFSOptions, ",")
+			for i := range options {
+				options[i] = unescape(options[i])
+			}
+			mounts = append(mounts, Mount{unix.Mkdev(uint32(m.Major), uint32(m.Minor)), m.Mountpoint, m.FSType, m.Source, options})
 		}
-		options := strings.Split(mount[5]+","+filesystem[2], ",")
-		for i := range options {
-			options[i] = unescape(options[i])
-		}
-		mounts = append(mounts, Mount{parseNumber(mount[2]), unescape(mount[4]), filesystem[0], unescape(filesystem[1]), options})
 	}
 	return mounts
 }
 
-// unescape undoes the kernel's octal escapes, as in \040 for a space.
-func unescape(field string) string {
-	var text strings.Builder
-	for i := 0; i < len(field); i++ {
-		if field[i] == '\\' && i+4 <= len(field) {
-			if code, err := strconv.ParseUint(field[i+1:i+4], 8, 8); err == nil {
-				text.WriteByte(byte(code))
-				i += 3
-				continue
-			}
-		}
-		text.WriteByte(field[i])
-	}
-	return text.String()
-}
+// unescape undoes the kernel's escapes in mount options and in the paths of swap files.
+var unescape = strings.NewReplacer(`\040`, " ", `\011`, "\t", `\012`, "\n", `\134`, `\`, `\054`, ",", `\075`, "=").Replace
 
 // Within tells whether a clean, absolute path is dir or lies under it.
 func Within(path, dir string) bool {
