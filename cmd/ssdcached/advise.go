@@ -11,6 +11,7 @@ import (
 	"github.com/spf13/pflag"
 
 	"github.com/ssdcached/ssdcached/internal/advice"
+	"github.com/ssdcached/ssdcached/internal/base/reuse"
 	"github.com/ssdcached/ssdcached/internal/config"
 	"github.com/ssdcached/ssdcached/internal/control"
 	"github.com/ssdcached/ssdcached/internal/daemon"
@@ -107,8 +108,8 @@ func (c *adviseCall) check() error {
 	}
 	c.options.SetSize = int64(c.setSize)
 	for _, size := range c.options.Sizes {
-		if size < c.options.SetSize || size/c.options.SetSize > advice.MaxTraceSets {
-			return wrongCall("--sizes: %v is not between one set (%v) and %v", units.Size(size), c.setSize, c.setSize*advice.MaxTraceSets)
+		if size < c.options.SetSize || size/c.options.SetSize > reuse.MaxTraceSets {
+			return wrongCall("--sizes: %v is not between one set (%v) and %v", units.Size(size), c.setSize, c.setSize*reuse.MaxTraceSets)
 		}
 	}
 	return nil

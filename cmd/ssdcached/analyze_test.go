@@ -11,7 +11,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/ssdcached/ssdcached/internal/advice"
+	"github.com/ssdcached/ssdcached/internal/base/reuse"
 	"github.com/ssdcached/ssdcached/internal/control"
 	"github.com/ssdcached/ssdcached/internal/daemon"
 	"github.com/ssdcached/ssdcached/internal/units"
@@ -107,16 +107,16 @@ func TestAdviseAsksTheDaemon(t *testing.T) {
 		t.Errorf("status %d, %s", status, output)
 	}
 	now := time.Unix(1e9, 0)
-	collector := advice.NewCollector(units.MiB, 64*units.MiB, now)
+	collector := reuse.NewCollector(units.MiB, 64*units.MiB, now)
 	for i := range int64(2000) {
 		now = now.Add(time.Minute)
-		collector.Observe(now, advice.Access{VolumeSize: units.GiB, Offset: i % 100 * units.MiB, Length: 4096})
+		collector.Observe(now, reuse.Access{VolumeSize: units.GiB, Offset: i % 100 * units.MiB, Length: 4096})
 	}
 	server, err := control.Listen(dir)
 	if err != nil {
 		t.Fatal(err)
 	}
-	daemon.ProfileCall.Handle(server, func(context.Context, control.None, func(control.None)) (advice.Profile, error) {
+	daemon.ProfileCall.Handle(server, func(context.Context, control.None, func(control.None)) (reuse.Profile, error) {
 		return collector.Profile(now), nil
 	})
 	server.Serve()

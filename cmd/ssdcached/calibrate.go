@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -12,11 +13,11 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/ssdcached/ssdcached/internal/control"
+	"github.com/ssdcached/ssdcached/internal/daemon"
 	"github.com/ssdcached/ssdcached/internal/device"
 	"github.com/ssdcached/ssdcached/internal/diskmodel"
 	"github.com/ssdcached/ssdcached/internal/diskmodel/calibrate"
 	"github.com/ssdcached/ssdcached/internal/diskmodel/chart"
-	"github.com/ssdcached/ssdcached/internal/health"
 	"github.com/ssdcached/ssdcached/internal/progress"
 	"github.com/ssdcached/ssdcached/internal/state"
 	"github.com/ssdcached/ssdcached/internal/trace"
@@ -105,9 +106,18 @@ func calibrateTrace(cmd *cobra.Command, path string, flags calibrateFlags) (*cal
 	if flags.rpm > 0 {
 		rotationMs = 60_000 / flags.rpm
 	}
-	result, err := calibrate.Trace(reader, rotationMs)
-	if err != nil {
-		return nil, fmt.Errorf("no model can be fitted to %s: %w", reader.Info().Name, err)
+	var result *calibrate.Result
+	info := reader.Info()
+	switch {
+	case info.Timed == 0:
+		err = errors.New("it has no service times. DiskSim and MSR traces have them, and so has blktrace with its D and C events")
+	case len(info.Disks) > 1:
+		err = fmt.Errorf("it holds %d disks, and a model is of one. Choose it, as in --disk %q", len(info.Disks), info.Disks[0].Name)
+	default:
+		result, err = calibrate.Trace(reader.All(), info.Size, rotationMs)
+	}
+	if err := cmp.Or(reader.Err(), err); err != nil {
+		return nil, fmt.Errorf("no model can be fitted to %s: %w", info.Name, err)
 	}
 	return result, nil
 }
@@ -146,7 +156,7 @@ func calibrateDisk(cmd *cobra.Command, path string, flags calibrateFlags) (*cali
 	if err := diskmodel.Save(state.Open(configuredStateDir(cmd)), diskKey(disk), &result.Model); err != nil {
 		return result, fmt.Errorf("the model could not be kept: %w. No data is at risk. Run as root, or give a --state-dir of your own", err)
 	}
-	if _, err := health.LoadModelsCall.Call(cmd.Context(), configuredStateDir(cmd), control.None{}, nil); err != nil && !errors.Is(err, control.ErrNotRunning) {
+	if _, err := daemon.LoadModelsCall.Call(cmd.Context(), configuredStateDir(cmd), control.None{}, nil); err != nil && !errors.Is(err, control.ErrNotRunning) {
 		result.Warnings = append(result.Warnings, fmt.Sprintf("The daemon will use the model only from its next start: %v.", err))
 	}
 	return result, nil

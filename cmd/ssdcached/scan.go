@@ -11,6 +11,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/ssdcached/ssdcached/internal/control"
+	"github.com/ssdcached/ssdcached/internal/daemon"
 	"github.com/ssdcached/ssdcached/internal/device"
 	"github.com/ssdcached/ssdcached/internal/diskmodel/chart"
 	"github.com/ssdcached/ssdcached/internal/health"
@@ -105,8 +106,8 @@ func scanDisk(cmd *cobra.Command, path string, request scan.Request, progress fu
 	if _, err := os.Stat(path); err == nil {
 		target = control.Canonical(path)
 	}
-	result, err := health.ScanCall.Call(cmd.Context(), configuredStateDir(cmd), health.ScanRequest{Request: request, Target: target},
-		func(p health.Progress) { progress(p.Done, p.Total) })
+	result, err := daemon.ScanCall.Call(cmd.Context(), configuredStateDir(cmd), health.ScanRequest{Request: request, Target: target},
+		func(p daemon.Progress) { progress(p.Done, p.Total) })
 	switch {
 	case err != nil && !errors.Is(err, control.ErrNotRunning):
 		return nil, err

@@ -6,6 +6,8 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/ssdcached/ssdcached/internal/control"
+	"github.com/ssdcached/ssdcached/internal/daemon"
 	"github.com/ssdcached/ssdcached/internal/device"
 	"github.com/ssdcached/ssdcached/internal/diskmodel"
 	"github.com/ssdcached/ssdcached/internal/scan"
@@ -48,4 +50,13 @@ func TestScanSuitsCron(t *testing.T) {
 	expect(1, "Data is at risk", "--last", "--quiet")
 	expect(1, "1048576", "--for", "0.001us") // a new pass does not forget it before it has been there
 	expect(0, "No unreadable")
+}
+
+func TestScanThroughTheDaemon(t *testing.T) {
+	b := newBench(t)
+	b.serve("")
+	b.expect(0, "read all 8.0 MiB", "scan disk --while-awake")
+	if _, err := daemon.LoadModelsCall.Call(t.Context(), b.state, control.None{}, nil); err != nil {
+		t.Error(err)
+	}
 }

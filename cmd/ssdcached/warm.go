@@ -1,13 +1,14 @@
 package main
 
 import (
+	"context"
 	"fmt"
 	"os"
-	"slices"
 	"strings"
 
 	"github.com/spf13/cobra"
 
+	"github.com/ssdcached/ssdcached/internal/base/blockio"
 	"github.com/ssdcached/ssdcached/internal/control"
 	"github.com/ssdcached/ssdcached/internal/daemon"
 	"github.com/ssdcached/ssdcached/internal/units"
@@ -59,17 +60,25 @@ func (f *warmFlags) each(cmd *cobra.Command, paths []string, use func(daemon.Opt
 		return fmt.Errorf("%w, so no volume is served. Start it with '%s'", control.ErrNotRunning, again(cmd, "serve"))
 	}
 	finder := warm.Finder{
-		Options: options, Metadata: f.metadata, Warn: func(err error) { printWarnings(cmd, err.Error()) },
-		Volumes: slices.DeleteFunc(status.Volumes, func(v control.VolumeStatus) bool { return f.volume != "" && v.Name != f.volume }),
+		Metadata: f.metadata, Warn: func(err error) { printWarnings(cmd, err.Error()) },
+		Trace: func(ctx context.Context, volume string, report func([]blockio.Request, int64)) error {
+			_, err := daemon.Trace.Run(ctx, options, volume, func(batch daemon.Batch) { report(batch.Requests, batch.Lost) })
+			return err
+		},
+	}
+	for _, v := range status.Volumes {
+		if f.volume == "" || v.Name == f.volume {
+			finder.Volumes = append(finder.Volumes, warm.Volume{Name: v.Name, Device: v.Device, Size: v.SizeBytes})
+		}
 	}
 	for _, path := range paths {
 		if _, err := os.Stat(path); err != nil {
 			return err
 		}
 		path = control.Canonical(path)
-		request, err := finder.Find(cmd.Context(), path)
+		found, err := finder.Find(cmd.Context(), path)
 		if err == nil {
-			err = use(options, path, request)
+			err = use(options, path, daemon.WarmRequest(found))
 		}
 		if err != nil {
 			return err

@@ -1,3 +1,7 @@
+// Package advice says how large a cache a workload needs.
+//
+// It follows Mogi and Kitsuregawa's study of hot mirroring. Package reuse gathers a profile, from a
+// trace or in the daemon, and Advise turns that into a curve and a recommendation.
 package advice
 
 import (
@@ -6,6 +10,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/ssdcached/ssdcached/internal/base/reuse"
 	"github.com/ssdcached/ssdcached/internal/diskmodel"
 	"github.com/ssdcached/ssdcached/internal/trace"
 )
@@ -86,11 +91,11 @@ func FromTrace(reader *trace.Reader, options Options) (Advice, error) {
 		extra = append(extra, max(size/options.SetSize, 1))
 	}
 	var start time.Time
-	cache := newCollector(options.SetSize, MaxTraceSets, extra, start)
+	cache := reuse.NewCollectorOf(options.SetSize, reuse.MaxTraceSets, extra, start)
 	mirror := newMirrorCollector(options.Array, options.SetSize, info.Size)
 	done := int64(0)
 	for r := range reader.All() {
-		cache.Observe(start.Add(r.Time), Access{VolumeSize: info.Size, Offset: r.Offset, Length: r.Length, Write: r.Op == trace.Write})
+		cache.Observe(start.Add(r.Time), reuse.Access{VolumeSize: info.Size, Offset: r.Offset, Length: r.Length, Write: r.Op == trace.Write})
 		mirror.observe(r)
 		if done++; done%(1<<16) == 0 && options.Progress != nil {
 			options.Progress(done, info.Requests)
@@ -112,7 +117,7 @@ func FromTrace(reader *trace.Reader, options Options) (Advice, error) {
 }
 
 // Advise advises from what a running cache has seen.
-func Advise(p Profile, options Options) (Advice, error) {
+func Advise(p reuse.Profile, options Options) (Advice, error) {
 	if p.SetSize <= 0 {
 		return Advice{}, errors.New("the daemon's figures make no sense: check that it runs this version of ssdcached")
 	}
@@ -124,7 +129,7 @@ func Advise(p Profile, options Options) (Advice, error) {
 }
 
 // measure draws the curve and finds its knee.
-func measure(p Profile, options Options, askedSets []int64) (Advice, error) {
+func measure(p reuse.Profile, options Options, askedSets []int64) (Advice, error) {
 	requests := p.Reads.Total + p.Writes.Total
 	if requests == 0 || len(p.Sizes) == 0 {
 		return Advice{}, errors.New("there has been no request to judge by: ask again after the volumes have been used, or name a trace")
@@ -148,8 +153,8 @@ func measure(p Profile, options Options, askedSets []int64) (Advice, error) {
 		}
 		point := Point{
 			SizeBytes:    traffic.Sets * p.SetSize,
-			Fixed:        p.rates(float64(traffic.Sets), traffic, drive),
-			Proportional: p.rates(float64(traffic.Sets)/options.Growth, traffic, drive),
+			Fixed:        rates(p, float64(traffic.Sets), traffic, drive),
+			Proportional: rates(p, float64(traffic.Sets)/options.Growth, traffic, drive),
 		}
 		if p.Duration > 0 {
 			point.SpinUpsPerDay = float64(traffic.SpinUps) * day.Seconds() / p.Duration.Seconds()
@@ -163,11 +168,11 @@ func measure(p Profile, options Options, askedSets []int64) (Advice, error) {
 
 // rates judges a list of the given length. The disk pays one access for each read miss and each migration.
 // The plain cost takes these for random, and the corrected one uses the distances between them that were seen.
-func (p *Profile) rates(length float64, traffic Traffic, drive timing) Rates {
+func rates(p reuse.Profile, length float64, traffic reuse.Traffic, drive timing) Rates {
 	missRatio := func(length float64) float64 {
-		return (p.Reads.beyond(length) + p.Writes.beyond(length)) / float64(p.Reads.Total+p.Writes.Total)
+		return (p.Reads.Beyond(length) + p.Writes.Beyond(length)) / float64(p.Reads.Total+p.Writes.Total)
 	}
-	r := Rates{MissRatio: missRatio(length), ReadMissRatio: p.Reads.shareBeyond(length), MigrationRatio: p.Writes.shareBeyond(length)}
+	r := Rates{MissRatio: missRatio(length), ReadMissRatio: p.Reads.ShareBeyond(length), MigrationRatio: p.Writes.ShareBeyond(length)}
 	misses := missRatio(float64(traffic.Sets)) * float64(p.Reads.Total+p.Writes.Total)
 	seeking := min(float64(traffic.Seeks)/max(misses, 1), 1)
 	corrected := seeking*drive.access(traffic.Travel/float64(max(traffic.Seeks, 1))) + (1-seeking)*drive.transfer()

@@ -4,12 +4,12 @@ import (
 	"encoding/json"
 	"errors"
 	"math"
-	"math/rand/v2"
 	"slices"
 	"strings"
 	"testing"
 	"time"
 
+	"github.com/ssdcached/ssdcached/internal/base/reuse"
 	"github.com/ssdcached/ssdcached/internal/diskmodel"
 	"github.com/ssdcached/ssdcached/internal/racetest"
 	"github.com/ssdcached/ssdcached/internal/trace"
@@ -29,30 +29,6 @@ func mustAdvise(t testing.TB, reader *trace.Reader, options Options) Advice {
 		t.Fatal(err)
 	}
 	return advice
-}
-
-func TestStackAgreesWithAPlainList(t *testing.T) {
-	for _, limit := range []int{1, 2, 70, 700, 5000} {
-		random := rand.New(rand.NewPCG(uint64(limit), 0))
-		s := newStack(limit)
-		var list []uint64 // newest first
-		for step := range 8000 {
-			key, admit := random.Uint64N(1+random.Uint64N(1500)), random.IntN(4) > 0
-			want := int64(absent)
-			if i := slices.Index(list, key); i >= 0 {
-				want, list = int64(i+1), slices.Delete(list, i, i+1)
-			}
-			if want != absent || admit {
-				list = slices.Insert(list[:min(len(list), limit-1)], 0, key)
-			}
-			if got := s.use(key, admit); got != want {
-				t.Fatalf("limit and seed %d, step %d: got position %d, want %d", limit, step, got, want)
-			}
-		}
-		if len(s.entries) > max(16, 4*limit) || len(s.owners) > 2*limit+1024 {
-			t.Errorf("limit %d: %d entries and %d stamps", limit, len(s.entries), len(s.owners))
-		}
-	}
 }
 
 // lru is the real set map, run as a plain LRU list.
@@ -185,17 +161,17 @@ func TestWritesWakeTheDiskOnlyWhenTheyFillTheCache(t *testing.T) {
 
 func TestRunningCacheIsJudgedBeyondItsOwnSize(t *testing.T) {
 	now := time.Unix(1e9, 0)
-	collector := NewCollector(units.MiB, 50*units.MiB, now)
+	collector := reuse.NewCollector(units.MiB, 50*units.MiB, now)
 	if _, err := Advise(collector.Profile(now), usualOptions()); err == nil {
 		t.Error("advice from no requests")
 	}
 	// Two volumes loop over 30 sets each, at the same offsets.
 	for i := range 6000 {
 		now = now.Add(time.Minute)
-		collector.Observe(now, Access{Volume: uint16(i % 2), VolumeSize: units.GiB, Offset: int64(i/2%30) * units.MiB, Length: 4096})
+		collector.Observe(now, reuse.Access{Volume: uint16(i % 2), VolumeSize: units.GiB, Offset: int64(i/2%30) * units.MiB, Length: 4096})
 	}
 	sent, err := json.Marshal(collector.Profile(now))
-	var received Profile
+	var received reuse.Profile
 	if err != nil || json.Unmarshal(sent, &received) != nil {
 		t.Fatal(err)
 	}

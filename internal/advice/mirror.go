@@ -1,6 +1,7 @@
 package advice
 
 import (
+	"github.com/ssdcached/ssdcached/internal/base/reuse"
 	"github.com/ssdcached/ssdcached/internal/diskmodel"
 	"github.com/ssdcached/ssdcached/internal/trace"
 )
@@ -42,14 +43,14 @@ type mirrorCollector struct {
 	array         Array
 	setSize       int64
 	rawSets       float64 // all disks together, if the trace's addresses just fill the array
-	list          *stack
-	reads, writes Histogram
+	list          *reuse.Stack
+	reads, writes reuse.Histogram
 }
 
 func newMirrorCollector(array Array, setSize, dataSize int64) *mirrorCollector {
 	m := &mirrorCollector{array: array, setSize: setSize}
 	m.rawSets = float64(dataSize) / float64(setSize) / array.dataShare(array.MirrorShare)
-	m.list = newStack(int(min(m.sets(array.MirrorShare), MaxTraceSets)))
+	m.list = reuse.NewStack(int(min(m.sets(array.MirrorShare), reuse.MaxTraceSets)))
 	return m
 }
 
@@ -58,12 +59,12 @@ func (m *mirrorCollector) sets(share float64) float64 { return m.rawSets * share
 func (m *mirrorCollector) observe(r trace.Request) {
 	var position int64
 	for set := r.Offset / m.setSize; set <= (r.Offset+r.Length-1)/m.setSize; set++ {
-		position = max(position, m.list.use(uint64(set), r.Op == trace.Write))
+		position = max(position, m.list.Use(uint64(set), r.Op == trace.Write))
 	}
 	if r.Op == trace.Write {
-		m.writes.add(position)
+		m.writes.Add(position)
 	} else {
-		m.reads.add(position)
+		m.reads.Add(position)
 	}
 }
 
@@ -88,7 +89,7 @@ func (m *mirrorCollector) estimate(model *diskmodel.Model, info trace.Info) *Mir
 
 func (m *mirrorCollector) rates(length, share float64, drive timing) Rates {
 	writes := float64(m.writes.Total) / float64(m.reads.Total+m.writes.Total)
-	r := Rates{ReadMissRatio: m.reads.shareBeyond(length), MigrationRatio: m.writes.shareBeyond(length)}
+	r := Rates{ReadMissRatio: m.reads.ShareBeyond(length), MigrationRatio: m.writes.ShareBeyond(length)}
 	r.MissRatio = (1-writes)*r.ReadMissRatio + writes*r.MigrationRatio
 	plain, corrected := arrayCost(writes, r.MigrationRatio, share, drive)
 	r.Load, r.CorrectedLoad = usable*float64(m.array.Disks)/plain, usable*float64(m.array.Disks)/corrected

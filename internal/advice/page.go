@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"slices"
 
+	"github.com/ssdcached/ssdcached/internal/base/reuse"
 	"github.com/ssdcached/ssdcached/internal/report"
 )
 
@@ -74,7 +75,7 @@ func (a *Advice) sleepSection() report.Section {
 	return report.Section{
 		Title: "Sleep by cache size",
 		Text: fmt.Sprintf("The disk stops %.0f s after it was last needed. Behind a small cache it may never stop, and so never spin up.",
-			breakEven.Seconds()),
+			reuse.BreakEven.Seconds()),
 		Figures: []report.Figure{
 			a.curve("Time asleep", report.Share, seriesOf(a.Curve, "asleep", report.Green, func(p Point) float64 { return p.AsleepRatio })),
 			a.curve("Spin-ups a day", report.Number, seriesOf(a.Curve, "spin-ups", report.Purple, func(p Point) float64 { return p.SpinUpsPerDay })),

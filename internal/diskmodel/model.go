@@ -171,3 +171,10 @@ func Duration(ms float64) time.Duration { return time.Duration(ms * float64(time
 
 // Milliseconds converts to the model's milliseconds.
 func Milliseconds(d time.Duration) float64 { return float64(d) / float64(time.Millisecond) }
+
+// The power figures of a typical 3.5-inch drive. A spin-up's cost is over idling for as long.
+const (
+	TypicalIdleWatts    = 5
+	TypicalStandbyWatts = 0.8
+	TypicalSpinUpJoules = 200
+)

@@ -12,7 +12,6 @@ import (
 	"time"
 
 	"github.com/ssdcached/ssdcached/internal/await"
-	"github.com/ssdcached/ssdcached/internal/control"
 	"github.com/ssdcached/ssdcached/internal/diskmodel"
 	"github.com/ssdcached/ssdcached/internal/fakedev"
 	"github.com/ssdcached/ssdcached/internal/scan"
@@ -195,20 +194,14 @@ func TestDrainTimeFollowsTheStoredModel(t *testing.T) {
 	})
 }
 
-func TestCalls(t *testing.T) {
+func TestServedVolumes(t *testing.T) {
 	r, dir := newRig(t), t.TempDir()
-	server, err := control.Listen(dir)
-	r.must(err)
-	defer server.Close()
-	Handle(server, func() []Served {
-		return []Served{{r.Monitor, dir, func(ctx context.Context, use func(context.Context, Disk) error) error {
-			return use(ctx, Disk{r.disk, 512, &r.power})
-		}}}
-	})
-	server.Serve()
-
+	volumes := []Served{{r.Monitor, dir, func(ctx context.Context, use func(context.Context, Disk) error) error {
+		return use(ctx, Disk{r.disk, 512, &r.power})
+	}}}
+	progress := func(int64, int64) {}
 	for target, served := range map[string]bool{"data": true, dir: true, "other": false, t.TempDir(): false} {
-		result, err := ScanCall.Call(t.Context(), dir, ScanRequest{Target: target}, nil)
+		result, err := ScanServed(t.Context(), volumes, ScanRequest{Target: target}, progress)
 		if err != nil || (result.Outcome != nil) != served || served && !result.Outcome.Report.Complete {
 			t.Errorf("%s: got %+v, %v", target, result.Outcome, err)
 		}
@@ -217,14 +210,13 @@ func TestCalls(t *testing.T) {
 	r.power.asleep.Store(true)
 	ctx, interrupt := context.WithCancel(t.Context())
 	interrupt()
-	result, err := ScanCall.Call(ctx, dir, ScanRequest{scan.Request{WhileAwake: true}, "data"}, nil)
+	result, err := ScanServed(ctx, volumes, ScanRequest{scan.Request{WhileAwake: true}, "data"}, progress)
 	if err != nil || !strings.Contains(result.Outcome.Stopped, "interrupted") {
 		t.Errorf("an interrupted scan gave %+v, %v", result.Outcome, err)
 	}
 
 	r.must(diskmodel.Save(r.store, "disk-1", &diskmodel.Model{RotationMs: 11, Curve: diskmodel.Curve{C0: 8, C1: 16, DTh: 1}}))
-	_, err = LoadModelsCall.Call(t.Context(), dir, control.None{}, nil)
-	if err != nil || r.model.Load().RotationMs != 11 {
-		t.Errorf("the model is %+v, %v", r.model.Load(), err)
+	if r.LoadModel(); r.model.Load().RotationMs != 11 {
+		t.Errorf("the model is %+v", r.model.Load())
 	}
 }

@@ -12,7 +12,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 
 	"github.com/ssdcached/ssdcached/internal/control"
-	"github.com/ssdcached/ssdcached/internal/sim"
+	"github.com/ssdcached/ssdcached/internal/diskmodel"
 	"github.com/ssdcached/ssdcached/pkg/spindown"
 )
 
@@ -195,8 +195,8 @@ func (e emitter) power(v Volume) {
 
 // EnergySaved is in joules, modelled on the reference drive. It is negative if the spin-ups cost more than the sleep saved.
 func EnergySaved(p control.Power) float64 {
-	drive := sim.Reference
-	return p.Seconds[control.SecondsIn(spindown.Standby)]*(drive.IdleWatts-drive.StandbyWatts) - p.SpinUps.Sum()*drive.SpinUpJoules
+	const wattsSaved = diskmodel.TypicalIdleWatts - diskmodel.TypicalStandbyWatts
+	return p.Seconds[control.SecondsIn(spindown.Standby)]*wattsSaved - p.SpinUps.Sum()*diskmodel.TypicalSpinUpJoules
 }
 
 func oneIf(condition bool) float64 {

@@ -22,7 +22,10 @@ type Drive struct {
 }
 
 // Reference is the drive for comparing policies: it neither seeks nor takes time to start.
-var Reference = Drive{Name: "reference", ActiveWatts: 8, IdleWatts: 5, StandbyWatts: 0.8, SpinUpJoules: 200, Rate: 150e6}
+var Reference = Drive{
+	Name: "reference", ActiveWatts: 8, Rate: 150e6,
+	IdleWatts: diskmodel.TypicalIdleWatts, StandbyWatts: diskmodel.TypicalStandbyWatts, SpinUpJoules: diskmodel.TypicalSpinUpJoules,
+}
 
 // Presets are round figures for classes of drive, not measurements of any one model.
 var Presets = []Drive{

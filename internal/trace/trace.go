@@ -8,6 +8,7 @@ package trace
 import (
 	"time"
 
+	"github.com/ssdcached/ssdcached/internal/base/blockio"
 	"github.com/ssdcached/ssdcached/internal/units"
 )
 
@@ -24,30 +25,14 @@ const (
 	maxLine     = 64 * units.KiB
 )
 
-// Op is what a request does. Flushes, discards and empty requests are counted in Info.Skipped only.
-type Op uint8
+// Request is one read or write. Flushes, discards and empty requests are only counted, in Info.Skipped.
+type Request = blockio.Request
+
+// Op is Read or Write.
+type Op = blockio.Op
 
 // The operations.
-const (
-	Read Op = iota
-	Write
-)
-
-func (o Op) String() string {
-	if o == Write {
-		return "write"
-	}
-	return "read"
-}
-
-// Request is one read or write.
-type Request struct {
-	Time           time.Duration // since the first request
-	Offset, Length int64         // in bytes; Length is positive
-	Op             Op
-	Meta           bool          // filesystem metadata
-	Service        time.Duration // how long the device took; 0 if unknown
-}
+const Read, Write = blockio.Read, blockio.Write
 
 // Options say what cannot be told from the content. The zero value detects everything.
 type Options struct {

@@ -6,6 +6,7 @@
 package warm
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"io/fs"
@@ -16,10 +17,8 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/ssdcached/ssdcached/internal/control"
-	"github.com/ssdcached/ssdcached/internal/daemon"
+	"github.com/ssdcached/ssdcached/internal/base/blockio"
 	"github.com/ssdcached/ssdcached/internal/sysfs"
-	"github.com/ssdcached/ssdcached/internal/trace"
 	"github.com/ssdcached/ssdcached/internal/units"
 	"github.com/ssdcached/ssdcached/pkg/cache"
 )
@@ -32,12 +31,25 @@ var mapped = []string{"ext2", "ext3", "ext4", "xfs"}
 
 // Finder locates paths on the volumes of a running daemon.
 type Finder struct {
-	Options daemon.Options
-	Volumes []control.VolumeStatus
+	Volumes []Volume
+	// Trace reports a volume's requests, and how many it has missed, until ctx ends. The first report says that it has begun.
+	Trace func(ctx context.Context, volume string, report func(requests []blockio.Request, lost int64)) error
 	// Metadata asks for the tree's metadata, and not its files' contents.
 	Metadata bool
 	// Warn hears of each file that is passed over.
 	Warn func(error)
+}
+
+// Volume is one that the daemon serves.
+type Volume struct {
+	Name, Device string
+	Size         int64
+}
+
+// Ranges are the parts of a volume that hold a path, each list in order.
+type Ranges struct {
+	Volume         string
+	Data, Metadata []cache.Range
 }
 
 // place is where a path lies.
@@ -48,33 +60,33 @@ type place struct {
 }
 
 // Find says what to warm for a path, which is absolute and free of links.
-func (f Finder) Find(ctx context.Context, path string) (request daemon.WarmRequest, err error) {
+func (f Finder) Find(ctx context.Context, path string) (found Ranges, err error) {
 	at, err := f.locate(path)
 	if err != nil {
-		return request, err
+		return found, err
 	}
-	request.Volume = at.volume
+	found.Volume = at.volume
 	_, isDevice := sysfs.Host.ByPath(path)
 	switch {
 	case isDevice && f.Metadata:
 		err = fmt.Errorf("%s is a device: name the directory where it is mounted", path)
 	case isDevice:
-		request.Data = []cache.Range{{Offset: at.start, Length: at.size}}
+		found.Data = []cache.Range{{Offset: at.start, Length: at.size}}
 	case f.Metadata:
-		request.Metadata, err = f.traced(ctx, at.volume, func() error { return f.readMetadata(ctx, path) })
+		found.Metadata, err = f.traced(ctx, at.volume, func() error { return f.readMetadata(ctx, path) })
 		head, tail := min(probedHead, at.size), min(probedTail, at.size)
-		request.Metadata = append(request.Metadata, cache.Range{Offset: at.start, Length: head}, cache.Range{Offset: at.start + at.size - tail, Length: tail})
+		found.Metadata = append(found.Metadata, cache.Range{Offset: at.start, Length: head}, cache.Range{Offset: at.start + at.size - tail, Length: tail})
 	case at.direct:
 		err = f.eachFile(ctx, path, func(file *os.File) error {
 			return extents(file, func(offset, length int64) {
-				request.Data = append(request.Data, cache.Range{Offset: at.start + offset, Length: length})
+				found.Data = append(found.Data, cache.Range{Offset: at.start + offset, Length: length})
 			})
 		})
 	default:
-		request.Data, err = f.traced(ctx, at.volume, func() error { return f.eachFile(ctx, path, readThrough) })
+		found.Data, err = f.traced(ctx, at.volume, func() error { return f.eachFile(ctx, path, readThrough) })
 	}
-	request.Data, request.Metadata = daemon.Merge(request.Data, 512), daemon.Merge(request.Metadata, 512)
-	return request, err
+	found.Data, found.Metadata = Merge(found.Data, 512), Merge(found.Metadata, 512)
+	return found, err
 }
 
 func (f Finder) locate(path string) (place, error) {
@@ -86,8 +98,8 @@ func (f Finder) locate(path string) (place, error) {
 	for depth, node := range stack {
 		whole := node.Whole()
 		// The kernel does not say which export an NBD device has, so its size has to.
-		matches := slices.DeleteFunc(slices.Clone(f.Volumes), func(v control.VolumeStatus) bool {
-			byNBD := strings.HasPrefix(whole.Name(), "nbd") && strings.HasPrefix(v.Device, "nbd") && v.SizeBytes == whole.Size()
+		matches := slices.DeleteFunc(slices.Clone(f.Volumes), func(v Volume) bool {
+			byNBD := strings.HasPrefix(whole.Name(), "nbd") && strings.HasPrefix(v.Device, "nbd") && v.Size == whole.Size()
 			return v.Device != whole.DevPath() && !byNBD
 		})
 		if len(matches) > 1 {
@@ -106,18 +118,18 @@ func (f Finder) traced(ctx context.Context, volume string, work func() error) (r
 	var lost int64
 	var worked chan error
 	limit := 1 << 16
-	_, err = daemon.Trace.Run(ctx, f.Options, volume, func(batch daemon.Batch) {
+	err = f.Trace(ctx, volume, func(requests []blockio.Request, missed int64) {
 		if worked == nil {
 			worked = make(chan error, 1)
 			go func() { worked <- work(); finish() }()
 		}
-		for _, r := range batch.Requests {
-			if r.Op == trace.Read {
+		for _, r := range requests {
+			if r.Op == blockio.Read {
 				ranges = append(ranges, cache.Range{Offset: r.Offset, Length: r.Length})
 			}
 		}
-		if lost += batch.Lost; len(ranges) > limit {
-			ranges = daemon.Merge(ranges, 512)
+		if lost += missed; len(ranges) > limit {
+			ranges = Merge(ranges, 512)
 			limit = max(limit, 2*len(ranges))
 		}
 	})
@@ -188,4 +200,17 @@ func (f Finder) readMetadata(ctx context.Context, root string) error {
 		}
 		return err
 	})
+}
+
+// Merge widens ranges to whole units, sorts them, and joins those that touch.
+func Merge(ranges []cache.Range, unit int64) (merged []cache.Range) {
+	for _, r := range slices.SortedFunc(slices.Values(ranges), func(a, b cache.Range) int { return cmp.Compare(a.Offset, b.Offset) }) {
+		start, end := r.Offset/unit*unit, (r.Offset+r.Length+unit-1)/unit*unit
+		if last := len(merged) - 1; last >= 0 && start <= merged[last].Offset+merged[last].Length {
+			merged[last].Length = max(merged[last].Length, end-merged[last].Offset)
+		} else {
+			merged = append(merged, cache.Range{Offset: start, Length: end - start})
+		}
+	}
+	return merged
 }

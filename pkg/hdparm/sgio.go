@@ -8,8 +8,6 @@ import (
 	"unsafe"
 
 	"golang.org/x/sys/unix"
-
-	"github.com/ssdcached/ssdcached/internal/gosched"
 )
 
 const (
@@ -85,7 +83,7 @@ func sendSGIO(file *os.File, c command) (reply, error) {
 	var errno unix.Errno
 	if err := conn.Control(func(fd uintptr) {
 		for errno = unix.EINTR; errno == unix.EINTR; {
-			errno = gosched.Ioctl(int(fd), sgIO, unsafe.Pointer(header))
+			_, _, errno = unix.Syscall(unix.SYS_IOCTL, fd, sgIO, uintptr(unsafe.Pointer(header)))
 		}
 	}); err != nil {
 		return reply{}, err

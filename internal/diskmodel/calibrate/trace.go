@@ -2,15 +2,15 @@ package calibrate
 
 import (
 	"cmp"
-	"errors"
 	"fmt"
+	"iter"
 	"math"
 	"math/rand/v2"
 	"slices"
 	"time"
 
+	"github.com/ssdcached/ssdcached/internal/base/blockio"
 	"github.com/ssdcached/ssdcached/internal/diskmodel"
-	"github.com/ssdcached/ssdcached/internal/trace"
 	"github.com/ssdcached/ssdcached/internal/units"
 )
 
@@ -29,36 +29,26 @@ const (
 )
 
 // Trace fits a model to a trace's service times. A rotationMs of 0 is estimated.
-// Distance is counted from the previous request's address, as a share of the highest.
-func Trace(reader *trace.Reader, rotationMs float64) (*Result, error) {
-	info := reader.Info()
-	if info.Timed == 0 {
-		return nil, errors.New("it has no service times. DiskSim and MSR traces have them, and so has blktrace with its D and C events")
-	}
-	if len(info.Disks) > 1 {
-		return nil, fmt.Errorf("it holds %d disks, and a model is of one. Choose it, as in --disk %q", len(info.Disks), info.Disks[0].Name)
-	}
+// Distance is counted from the previous request's address, as a share of the disk's size.
+func Trace(requests iter.Seq[blockio.Request], size int64, rotationMs float64) (*Result, error) {
 	result := &Result{RotationFrom: "given"}
 	if rotationMs == 0 {
 		result.RotationFrom = "estimated"
 	}
-	result.Source, result.Capacity = diskmodel.FromTrace, info.Size
+	result.Source, result.Capacity = diskmodel.FromTrace, size
 
-	alone, all := result.collect(reader)
-	if err := reader.Err(); err != nil {
-		return nil, err
-	}
+	alone, all, reads := result.collect(requests)
 	chosen := alone
 	if alone.seen < minSamples {
 		chosen = all
 		result.warn("Almost all reads overlap other requests, so their times include waiting and the model is too slow.")
 	}
 	if chosen.seen < minSamples {
-		if int64(result.CacheHits) > info.Reads*9/10 {
-			return nil, fmt.Errorf("the traced device %w", notSpinning("%d of its %d reads were too quick for a seek", result.CacheHits, info.Reads))
+		if int64(result.CacheHits) > reads*9/10 {
+			return nil, fmt.Errorf("the traced device %w", notSpinning("%d of its %d reads were too quick for a seek", result.CacheHits, reads))
 		}
 		return nil, fmt.Errorf("only %d of its %d reads have a service time, missed the drive's cache and lie at least %g%% of the disk "+
-			"from the previous request. A fit needs %d", chosen.seen, info.Reads, 100*MinTraceDistance, minSamples)
+			"from the previous request. A fit needs %d", chosen.seen, reads, 100*MinTraceDistance, minSamples)
 	}
 	result.ReadSize = chosen.bytes / chosen.seen
 	samples := withoutSlowHits(chosen.samples)
@@ -80,27 +70,30 @@ func Trace(reader *trace.Reader, rotationMs float64) (*Result, error) {
 }
 
 // collect picks the reads that show a seek: all of them, and those that had the drive to themselves.
-func (r *Result) collect(reader *trace.Reader) (alone, all *reservoir) {
+func (r *Result) collect(requests iter.Seq[blockio.Request]) (alone, all *reservoir, reads int64) {
 	alone, all = newReservoir(), newReservoir()
 	var (
-		recent    []trace.Request
+		recent    []blockio.Request
 		busyUntil time.Duration
 		pending   *Sample // the previous request, if it found the drive idle
 	)
-	for request := range reader.All() {
+	for request := range requests {
+		if request.Op == blockio.Read {
+			reads++
+		}
 		idle := len(recent) == 0 || request.Time+overlapSlack >= busyUntil
 		if pending != nil && idle {
 			alone.add(*pending, recent[len(recent)-1].Length)
 		}
 		pending = nil
-		if request.Op == trace.Read && request.Service > 0 && len(recent) > 0 {
+		if request.Op == blockio.Read && request.Service > 0 && len(recent) > 0 {
 			distance := math.Abs(float64(request.Offset-recent[len(recent)-1].Offset)) / float64(r.Capacity)
 			sample := Sample{distance, diskmodel.Milliseconds(request.Service)}
 			switch {
 			case sample.Ms < cacheHitMs:
 				r.CacheHits++
 			case distance < MinTraceDistance:
-			case slices.ContainsFunc(recent, func(old trace.Request) bool {
+			case slices.ContainsFunc(recent, func(old blockio.Request) bool {
 				return request.Offset >= old.Offset && request.Offset < old.Offset+old.Length+readAhead
 			}):
 				r.CacheHits++
@@ -118,7 +111,7 @@ func (r *Result) collect(reader *trace.Reader) (alone, all *reservoir) {
 	if pending != nil {
 		alone.add(*pending, recent[len(recent)-1].Length)
 	}
-	return alone, all
+	return alone, all, reads
 }
 
 // withoutSlowHits drops the cache hits of a drive with a slow bus or controller. They show as a

@@ -21,7 +21,7 @@ func TestFitsARealDrive(t *testing.T) {
 	reader := tracetest.Open(t, "atlas10k.trace")
 	const turn = 60_000.0 / 10025
 	for _, given := range []float64{turn, 0} {
-		result, err := Trace(reader, given)
+		result, err := Trace(reader.All(), reader.Info().Size, given)
 		if err != nil {
 			t.Fatal(err)
 		}
@@ -102,7 +102,7 @@ func TestFitsOtherKindsOfTrace(t *testing.T) {
 			t.Run(fmt.Sprintf("%s/seed=%d", w.name, seed), func(t *testing.T) {
 				reader := w.generate(t, seed)
 				for _, given := range []float64{60_000 / w.rpm, 0} {
-					result, err := Trace(reader, given)
+					result, err := Trace(reader.All(), reader.Info().Size, given)
 					if err != nil {
 						t.Fatal(err)
 					}
@@ -116,11 +116,13 @@ func TestFitsOtherKindsOfTrace(t *testing.T) {
 }
 
 func TestRefusesTracesThatShowNoSeeks(t *testing.T) {
-	_, err := Trace(workload{rpm: 7200, hitMs: 0.1, hits: 1, requests: 1000}.generate(t, 1), 0)
+	ssd := workload{rpm: 7200, hitMs: 0.1, hits: 1, requests: 1000}.generate(t, 1)
+	_, err := Trace(ssd.All(), ssd.Info().Size, 0)
 	if err == nil || !strings.Contains(err.Error(), "too quick for a seek") {
 		t.Errorf("a trace of an SSD gave %v", err)
 	}
-	result, err := Trace(workload{rpm: 7200, hitMs: 5, hits: 1, requests: 1000}.generate(t, 1), 0)
+	steady := workload{rpm: 7200, hitMs: 5, hits: 1, requests: 1000}.generate(t, 1)
+	result, err := Trace(steady.All(), steady.Info().Size, 0)
 	if err != nil || result.Spinning {
 		t.Errorf("a device that always takes 5 ms gave %+v, %v", result, err)
 	}

@@ -1,4 +1,4 @@
-package advice
+package reuse
 
 import "math/bits"
 
@@ -11,7 +11,8 @@ type Histogram struct {
 	Buckets []int64 `json:"buckets"`
 }
 
-func (h *Histogram) add(position int64) {
+// Add counts a request at a position that Stack.Use gave.
+func (h *Histogram) Add(position int64) {
 	h.Total++
 	if position == absent {
 		return
@@ -24,9 +25,9 @@ func (h *Histogram) add(position int64) {
 	h.Buckets[bucket]++
 }
 
-// beyond counts the requests that a list of the given length would not have held. It is exact
+// Beyond counts the requests that a list of the given length would not have held. It is exact
 // where the length has at most six significant bits, and interpolated elsewhere.
-func (h *Histogram) beyond(length float64) float64 {
+func (h *Histogram) Beyond(length float64) float64 {
 	count := float64(h.Total)
 	for bucket, n := range h.Buckets {
 		shift := max(bucket>>histogramBits-1, 0)
@@ -39,7 +40,7 @@ func (h *Histogram) beyond(length float64) float64 {
 	return count
 }
 
-// shareBeyond is beyond as a share of all requests.
-func (h *Histogram) shareBeyond(length float64) float64 {
-	return h.beyond(length) / float64(max(h.Total, 1))
+// ShareBeyond is Beyond as a share of all requests.
+func (h *Histogram) ShareBeyond(length float64) float64 {
+	return h.Beyond(length) / float64(max(h.Total, 1))
 }

@@ -2,32 +2,20 @@ package health
 
 import (
 	"context"
+	"slices"
 	"time"
 
-	"github.com/ssdcached/ssdcached/internal/control"
 	"github.com/ssdcached/ssdcached/internal/device"
 	"github.com/ssdcached/ssdcached/internal/scan"
 )
 
 const progressEvery = 250 * time.Millisecond
 
-// The daemon's calls.
-const (
-	ScanCall       = control.Method[ScanRequest, Progress, ScanResult]("scan")
-	LoadModelsCall = control.Method[control.None, control.None, control.None]("load-models")
-)
-
 // ScanRequest asks for a scan of a volume's disk.
 type ScanRequest struct {
 	scan.Request
 	// Target is the volume's name, or the absolute path of its disk or its device.
 	Target string `json:"target"`
-}
-
-// Progress is how far a scan has come, in bytes.
-type Progress struct {
-	Done  int64 `json:"done"`
-	Total int64 `json:"total"`
 }
 
 // ScanResult has no Outcome if the daemon does not serve the target.
@@ -43,26 +31,15 @@ type Served struct {
 	WithDisk func(ctx context.Context, use func(context.Context, Disk) error) error
 }
 
-// Handle makes a server answer this package's calls.
-func Handle(server *control.Server, volumes func() []Served) {
-	LoadModelsCall.Handle(server, func(context.Context, control.None, func(control.None)) (control.None, error) {
-		for _, volume := range volumes() {
-			volume.LoadModel()
-		}
-		return control.None{}, nil
-	})
-	ScanCall.Handle(server, func(ctx context.Context, request ScanRequest, send func(Progress)) (result ScanResult, err error) {
-		for _, volume := range volumes() {
-			if volume.answersTo(request.Target) {
-				result.Outcome, err = volume.scan(ctx, request.Request, send)
-				break
-			}
-		}
-		return result, err
-	})
+// ScanServed scans the volume that the request names, if it is among these.
+func ScanServed(ctx context.Context, volumes []Served, request ScanRequest, progress func(done, total int64)) (result ScanResult, err error) {
+	if i := slices.IndexFunc(volumes, func(s Served) bool { return s.answersTo(request.Target) }); i >= 0 {
+		result.Outcome, err = volumes[i].scan(ctx, request.Request, progress)
+	}
+	return result, err
 }
 
-func (s Served) scan(ctx context.Context, request scan.Request, send func(Progress)) (outcome *scan.Outcome, err error) {
+func (s Served) scan(ctx context.Context, request scan.Request, progress func(done, total int64)) (outcome *scan.Outcome, err error) {
 	if request.Last && !request.Rewrite {
 		return s.Scan(ctx, Disk{}, request, nil)
 	}
@@ -71,7 +48,7 @@ func (s Served) scan(ctx context.Context, request scan.Request, send func(Progre
 		outcome, err = s.Scan(ctx, disk, request, func(done, total int64) {
 			if time.Since(sentAt) >= progressEvery {
 				sentAt = time.Now()
-				send(Progress{done, total})
+				progress(done, total)
 			}
 		})
 		return err

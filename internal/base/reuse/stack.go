@@ -1,4 +1,4 @@
-package advice
+package reuse
 
 import (
 	"math"
@@ -8,11 +8,11 @@ import (
 // absent is the position of a key that is not on the stack.
 const absent = math.MaxInt64
 
-// stack is an LRU list that tells a key's position, 1 for the newest, in logarithmic time.
+// Stack is an LRU list that tells a key's position, 1 for the newest, in logarithmic time.
 //
 // Each use takes the next stamp, and a key's position is the number of live stamps from its own on.
 // A Fenwick tree counts them by the word. When stamps run out, the live ones are renumbered.
-type stack struct {
+type Stack struct {
 	limit   int
 	entries index
 	keys    []uint64 // by entry
@@ -23,20 +23,20 @@ type stack struct {
 	oldest  int      // no stamp below it is live
 }
 
-// newStack returns a stack that forgets its oldest key when it would hold more than limit.
-func newStack(limit int) *stack {
-	return &stack{limit: max(limit, 1), entries: make(index, 16)}
+// NewStack returns a stack that forgets its oldest key when it would hold more than limit.
+func NewStack(limit int) *Stack {
+	return &Stack{limit: max(limit, 1), entries: make(index, 16)}
 }
 
 // reserve spares the garbage of growing. Memory is resident only once it is used.
-func (s *stack) reserve() {
+func (s *Stack) reserve() {
 	s.keys, s.stamps, s.owners = make([]uint64, 0, s.limit), make([]uint32, 0, s.limit), make([]uint32, 0, 64*stampWords(s.limit))
 }
 
 func stampWords(keys int) int { return keys/32 + 16 }
 
-// use returns key's position and makes it the newest. An absent key joins only if admit is set.
-func (s *stack) use(key uint64, admit bool) int64 {
+// Use returns key's position and makes it the newest. An absent key joins only if admit is set.
+func (s *Stack) Use(key uint64, admit bool) int64 {
 	if n := len(s.owners); n > 0 && s.keys[s.owners[n-1]] == key {
 		return 1
 	}
@@ -66,9 +66,9 @@ func (s *stack) use(key uint64, admit bool) int64 {
 	return position
 }
 
-func (s *stack) isLive(stamp int) bool { return s.live[stamp/64]>>(stamp%64)&1 != 0 }
+func (s *Stack) isLive(stamp int) bool { return s.live[stamp/64]>>(stamp%64)&1 != 0 }
 
-func (s *stack) dropOldest() (entry uint32) {
+func (s *Stack) dropOldest() (entry uint32) {
 	for !s.isLive(s.oldest) {
 		s.oldest++
 	}
@@ -78,14 +78,14 @@ func (s *stack) dropOldest() (entry uint32) {
 	return entry
 }
 
-func (s *stack) flip(stamp uint32, change int32) {
+func (s *Stack) flip(stamp uint32, change int32) {
 	s.live[stamp/64] ^= 1 << (stamp % 64)
 	for i := int(stamp/64) + 1; i < len(s.tree); i += i & -i {
 		s.tree[i] += change
 	}
 }
 
-func (s *stack) liveBelow(stamp uint32) int {
+func (s *Stack) liveBelow(stamp uint32) int {
 	count := bits.OnesCount64(s.live[stamp/64] & (1<<(stamp%64) - 1))
 	for i := int(stamp / 64); i > 0; i -= i & -i {
 		count += int(s.tree[i])
@@ -94,7 +94,7 @@ func (s *stack) liveBelow(stamp uint32) int {
 }
 
 // renumber packs the live stamps, and leaves room for as many again.
-func (s *stack) renumber() {
+func (s *Stack) renumber() {
 	kept := s.owners[:0]
 	for stamp, entry := range s.owners {
 		if s.isLive(stamp) {

@@ -1,10 +1,8 @@
-// Package advice says how large a cache a workload needs.
+// Package reuse measures how soon a workload comes back to its data.
 //
-// It follows Mogi and Kitsuregawa's study of hot mirroring. An LRU list of n entries holds exactly
-// the first n of a longer one, so the position at which each request finds its data in one long
-// list gives the miss and migration rates of every shorter one. A Collector gathers positions, from
-// a trace or in the daemon, and Advise turns its Profile into a curve and a recommendation.
-package advice
+// An LRU list of n entries holds exactly the first n of a longer one. So the position at which each
+// request finds its data in one long list gives the miss rate of every smaller cache.
+package reuse
 
 import (
 	"maps"
@@ -15,8 +13,8 @@ import (
 )
 
 const (
-	// breakEven is the reference drive's. A timeout of that length never costs more than twice the best one.
-	breakEven = 47600 * time.Millisecond
+	// BreakEven is the reference drive's. A timeout of that length never costs more than twice the best one.
+	BreakEven = 47600 * time.Millisecond
 
 	// MaxTraceSets is how many sets the list for a trace may hold, at about 40 bytes each.
 	MaxTraceSets  = 1 << 24
@@ -50,7 +48,7 @@ type Traffic struct {
 type Collector struct {
 	mu      sync.Mutex
 	start   time.Time
-	list    *stack
+	list    *Stack
 	profile Profile
 	disks   map[uint16][]diskState // by size
 }
@@ -74,21 +72,21 @@ type Access struct {
 // as far as 56 MiB of memory allow, and claims that memory only as sets are used.
 func NewCollector(setSize, cacheSize int64, now time.Time) *Collector {
 	slots := max(cacheSize/setSize, 1)
-	c := newCollector(setSize, min(4*slots, maxDaemonSets), []int64{slots, 2 * slots, 4 * slots}, now)
+	c := NewCollectorOf(setSize, min(4*slots, maxDaemonSets), []int64{slots, 2 * slots, 4 * slots}, now)
 	c.profile.CacheSize = slots * setSize
 	c.list.reserve()
 	return c
 }
 
-// newCollector judges each power of two, the sizes halfway between, and the extra ones, all in sets.
-func newCollector(setSize, maxSets int64, extra []int64, now time.Time) *Collector {
+// NewCollectorOf follows up to maxSets sets. It judges each power of two, the sizes halfway between, and the extra ones, all in sets.
+func NewCollectorOf(setSize, maxSets int64, extra []int64, now time.Time) *Collector {
 	sizes := append([]int64{1}, extra...)
 	for sets := int64(2); sets <= maxSets; sets *= 2 {
 		sizes = append(sizes, sets, sets+sets/2)
 	}
 	slices.Sort(sizes)
 	c := &Collector{
-		start: now, list: newStack(int(maxSets)), disks: map[uint16][]diskState{},
+		start: now, list: NewStack(int(maxSets)), disks: map[uint16][]diskState{},
 		profile: Profile{SetSize: setSize, MaxSets: maxSets},
 	}
 	for _, sets := range slices.Compact(sizes) {
@@ -112,13 +110,13 @@ func (c *Collector) Observe(now time.Time, a Access) {
 	// A request misses if any of its sets does.
 	var position int64
 	for set := first; set <= last; set++ {
-		position = max(position, c.list.use(uint64(a.Volume)<<48|uint64(set), true))
+		position = max(position, c.list.Use(uint64(a.Volume)<<48|uint64(set), true))
 	}
 	p.Bytes += a.Length
 	if a.Write {
-		p.Writes.add(position)
+		p.Writes.Add(position)
 	} else {
-		p.Reads.add(position)
+		p.Reads.Add(position)
 	}
 	if position == 1 {
 		return
@@ -155,7 +153,7 @@ func (d *diskState) miss(traffic *Traffic, now time.Duration, write bool, sets i
 	d.needed, d.dirty = max(d.needed, now), 0
 }
 
-func (d *diskState) asleep(now time.Duration) time.Duration { return max(now-d.needed-breakEven, 0) }
+func (d *diskState) asleep(now time.Duration) time.Duration { return max(now-d.needed-BreakEven, 0) }
 
 // Profile returns what has been seen up to now.
 func (c *Collector) Profile(now time.Time) Profile {
