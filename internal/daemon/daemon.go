@@ -18,9 +18,9 @@ import (
 
 	"github.com/prometheus/client_golang/prometheus"
 
-	"github.com/ssdcached/ssdcached/internal/advice"
 	"github.com/ssdcached/ssdcached/internal/await"
 	"github.com/ssdcached/ssdcached/internal/base/identity"
+	"github.com/ssdcached/ssdcached/internal/base/reuse"
 	"github.com/ssdcached/ssdcached/internal/config"
 	"github.com/ssdcached/ssdcached/internal/control"
 	"github.com/ssdcached/ssdcached/internal/daemon/frontend"
@@ -80,7 +80,7 @@ type Daemon struct {
 	configProblem atomic.Pointer[string] // why the file is not in force
 	control       *control.Server
 	registry      *prometheus.Registry
-	profile       *advice.Collector
+	profile       *reuse.Collector
 	monitor       *gosched.RelaxedMonitor // or nil
 	fatal         chan error
 }

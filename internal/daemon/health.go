@@ -14,6 +14,24 @@ import (
 // linkPoll is how often a scan that waits for a sleeping disk checks that the disk is still there.
 const linkPoll = time.Second
 
+// The calls of `scan` and `calibrate`.
+const (
+	ScanCall       = control.Method[health.ScanRequest, Progress, health.ScanResult]("scan")
+	LoadModelsCall = control.Method[control.None, control.None, control.None]("load-models")
+)
+
+func (d *Daemon) offerHealthCalls() {
+	ScanCall.Handle(d.control, func(ctx context.Context, request health.ScanRequest, send func(Progress)) (health.ScanResult, error) {
+		return health.ScanServed(ctx, d.monitored(), request, func(done, total int64) { send(Progress{Done: done, Total: total}) })
+	})
+	LoadModelsCall.Handle(d.control, func(context.Context, control.None, func(control.None)) (control.None, error) {
+		for _, v := range d.list() {
+			v.health.LoadModel()
+		}
+		return control.None{}, nil
+	})
+}
+
 func (d *Daemon) monitored() (all []health.Served) {
 	for _, v := range d.list() {
 		all = append(all, health.Served{Monitor: v.health, Device: v.servedAt(), WithDisk: v.lendDisk})

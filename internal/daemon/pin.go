@@ -11,6 +11,7 @@ import (
 	"github.com/ssdcached/ssdcached/internal/control"
 	"github.com/ssdcached/ssdcached/internal/state"
 	"github.com/ssdcached/ssdcached/internal/units"
+	"github.com/ssdcached/ssdcached/internal/warm"
 	"github.com/ssdcached/ssdcached/pkg/cache"
 )
 
@@ -47,7 +48,7 @@ func (v *volume) warm(ctx context.Context, request WarmRequest, send func(Progre
 		return Warmed{}, err
 	}
 	header, before := v.d.site.header, v.Stats().FilledBytes
-	result := Warmed{Volume: v.name, Bytes: lengthOf(all), CacheBytes: lengthOf(Merge(all, header.SetSize))}
+	result := Warmed{Volume: v.name, Bytes: lengthOf(all), CacheBytes: lengthOf(warm.Merge(all, header.SetSize))}
 	if result.CacheBytes > header.Capacity {
 		return result, fmt.Errorf("this would take %v in sets of %v, and the cache holds %v. Nothing was fetched. Name less",
 			units.Size(result.CacheBytes), units.Size(header.SetSize), units.Size(header.Capacity))
@@ -83,19 +84,6 @@ func lengthOf(ranges []cache.Range) (total int64) {
 	return total
 }
 
-// Merge widens ranges to whole units, sorts them, and joins those that touch.
-func Merge(ranges []cache.Range, unit int64) (merged []cache.Range) {
-	for _, r := range slices.SortedFunc(slices.Values(ranges), func(a, b cache.Range) int { return cmp.Compare(a.Offset, b.Offset) }) {
-		start, end := r.Offset/unit*unit, (r.Offset+r.Length+unit-1)/unit*unit
-		if last := len(merged) - 1; last >= 0 && start <= merged[last].Offset+merged[last].Length {
-			merged[last].Length = max(merged[last].Length, end-merged[last].Offset)
-		} else {
-			merged = append(merged, cache.Range{Offset: start, Length: end - start})
-		}
-	}
-	return merged
-}
-
 // Pin is a named part of a volume that is never evicted.
 type Pin struct {
 	Name string `json:"name"`
@@ -127,7 +115,7 @@ var AddPin = live("pin", func(d *Daemon, ctx context.Context, request PinRequest
 		return Pinned{}, err
 	}
 	pin := Pin{Name: request.Name}
-	for _, r := range Merge(all, d.site.header.SetSize) {
+	for _, r := range warm.Merge(all, d.site.header.SetSize) {
 		pin.Sets = append(pin.Sets, [2]int64{r.Offset, min(r.Length, v.Info().Size-r.Offset)})
 	}
 	if err := v.changePins(func(pins []Pin) []Pin { return append(without(pins, pin.Name), pin) }); err != nil {

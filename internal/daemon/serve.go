@@ -9,7 +9,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/ssdcached/ssdcached/internal/advice"
+	"github.com/ssdcached/ssdcached/internal/base/reuse"
 	"github.com/ssdcached/ssdcached/internal/config"
 	"github.com/ssdcached/ssdcached/internal/control"
 	"github.com/ssdcached/ssdcached/internal/daemon/frontend"
@@ -153,7 +153,7 @@ func (d *Daemon) listen() {
 	for _, offer := range handlers {
 		offer(d)
 	}
-	health.Handle(d.control, d.monitored)
+	d.offerHealthCalls()
 	d.registry.MustRegister(health.Collector(d.monitored))
 }
 
@@ -167,7 +167,7 @@ func (d *Daemon) start(ctx context.Context, choice DiskChoice, isService bool) e
 			return err
 		}
 	}
-	d.serving, d.profile = true, advice.NewCollector(d.site.header.SetSize, d.site.header.Capacity, time.Now())
+	d.serving, d.profile = true, reuse.NewCollector(d.site.header.SetSize, d.site.header.Capacity, time.Now())
 	d.planNumbers()
 	if !d.recordIsAnothers.Load() {
 		d.warnIf(d.site.rules.KeepOnly(d.names()), "old udev rules could not be removed")

@@ -6,10 +6,10 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/ssdcached/ssdcached/internal/advice"
 	"github.com/ssdcached/ssdcached/internal/await"
+	"github.com/ssdcached/ssdcached/internal/base/blockio"
+	"github.com/ssdcached/ssdcached/internal/base/reuse"
 	"github.com/ssdcached/ssdcached/internal/control"
-	"github.com/ssdcached/ssdcached/internal/trace"
 )
 
 const (
@@ -91,7 +91,7 @@ func (t *tap) awaitBatch(ctx context.Context) bool {
 }
 
 // take visits the entries that are complete, and returns how many were lost. The caller holds mu.
-func (t *tap) take(visit func(trace.Request)) (lost int64) {
+func (t *tap) take(visit func(blockio.Request)) (lost int64) {
 	t.rung.Store(false)
 	for ; ; t.tail++ {
 		if head := t.head.Load(); head-t.tail > tapSize {
@@ -107,13 +107,13 @@ func (t *tap) take(visit func(trace.Request)) (lost int64) {
 			lost++
 			continue
 		}
-		request := trace.Request{
+		request := blockio.Request{
 			Time: time.Duration(ended - took), Service: time.Duration(took), Meta: access&tapMeta != 0,
 			Offset: int64(access>>(tapFlagBits+tapLengthBits)) * sectorSize,
 			Length: int64(access>>tapFlagBits%(1<<tapLengthBits)) * sectorSize,
 		}
 		if access&tapWrite != 0 {
-			request.Op = trace.Write
+			request.Op = blockio.Write
 		}
 		if request.Length > 0 {
 			visit(request)
@@ -132,8 +132,8 @@ func (v *volume) emptyTap() {
 	t, info, now := &v.tap, v.Info(), time.Now()
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	lost := t.take(func(r trace.Request) {
-		v.d.profile.Observe(now, advice.Access{Volume: uint16(info.ID), VolumeSize: info.Size, Offset: r.Offset, Length: r.Length, Write: r.Op == trace.Write})
+	lost := t.take(func(r blockio.Request) {
+		v.d.profile.Observe(now, reuse.Access{Volume: uint16(info.ID), VolumeSize: info.Size, Offset: r.Offset, Length: r.Length, Write: r.Op == blockio.Write})
 		for batch := range t.listeners {
 			batch.add(r)
 		}
@@ -145,14 +145,14 @@ func (v *volume) emptyTap() {
 
 // Batch is a stretch of a volume's reads and writes. Times count from the start of the recording.
 type Batch struct {
-	Requests []trace.Request `json:"requests"`
+	Requests []blockio.Request `json:"requests"`
 	// Lost counts requests that came too fast to be passed on.
 	Lost int64 `json:"lost"`
 
 	began time.Duration
 }
 
-func (b *Batch) add(r trace.Request) {
+func (b *Batch) add(r blockio.Request) {
 	if len(b.Requests) == listenerBacklog {
 		b.Lost++
 		return
@@ -203,9 +203,9 @@ func (t *tap) listen(batch *Batch, on bool) {
 }
 
 // ProfileCall gives what `advise` needs of the requests since the daemon started.
-const ProfileCall control.Method[control.None, control.None, advice.Profile] = "advise"
+const ProfileCall control.Method[control.None, control.None, reuse.Profile] = "advise"
 
-var _ = live(string(ProfileCall), func(d *Daemon, _ context.Context, _ control.None, _ func(control.None)) (advice.Profile, error) {
+var _ = live(string(ProfileCall), func(d *Daemon, _ context.Context, _ control.None, _ func(control.None)) (reuse.Profile, error) {
 	for _, v := range d.list() {
 		v.emptyTap()
 	}

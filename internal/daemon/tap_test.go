@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"github.com/ssdcached/ssdcached/internal/await"
-	"github.com/ssdcached/ssdcached/internal/trace"
+	"github.com/ssdcached/ssdcached/internal/base/blockio"
 )
 
 func newTap() *tap { return &tap{doorbell: await.NewSignal(), filling: await.NewSignal()} }
@@ -23,7 +23,7 @@ func TestTapIsEmptiedSeldomButBeforeItOverruns(t *testing.T) {
 			var emptying sync.WaitGroup
 			emptying.Go(func() {
 				for ; ring.awaitBatch(ctx); batches++ {
-					ring.take(func(trace.Request) { seen++ })
+					ring.take(func(blockio.Request) { seen++ })
 				}
 			})
 			for range seconds * 100 {
@@ -69,8 +69,8 @@ func TestTapAccountsForEveryRequestOnce(t *testing.T) {
 	seen, lost := map[int64]bool{}, int64(0)
 	for last := false; !last; {
 		last = done.Load()
-		lost += ring.take(func(r trace.Request) {
-			if seen[r.Offset] || r.Offset < 1<<49 || r.Length != 32<<20 || r.Op != trace.Write || r.Meta {
+		lost += ring.take(func(r blockio.Request) {
+			if seen[r.Offset] || r.Offset < 1<<49 || r.Length != 32<<20 || r.Op != blockio.Write || r.Meta {
 				t.Fatalf("repeated or garbled: %+v", r)
 			}
 			seen[r.Offset] = true
@@ -83,7 +83,7 @@ func TestTapAccountsForEveryRequestOnce(t *testing.T) {
 		ring.add(0, 512, false, false, 0)
 	}
 	kept := int64(0)
-	if lost = ring.take(func(trace.Request) { kept++ }); kept == 0 || kept+lost != 3*tapSize {
+	if lost = ring.take(func(blockio.Request) { kept++ }); kept == 0 || kept+lost != 3*tapSize {
 		t.Errorf("an overrun kept %d and lost %d, of %d", kept, lost, 3*tapSize)
 	}
 	if allocations := testing.AllocsPerRun(100, func() { ring.add(0, 512, false, false, 0) }); allocations > 0 {
