@@ -86,7 +86,7 @@ func openTrace(cmd *cobra.Command, path string, options *trace.Options) (*trace.
 		}
 		bar.Update(done, total)
 	}
-	reader, err := trace.OpenContext(cmd.Context(), path, withBar)
+	reader, err := trace.Open(cmd.Context(), path, withBar)
 	bar.Stop()
 	if err != nil {
 		return nil, err

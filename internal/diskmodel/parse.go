@@ -1,6 +1,7 @@
 package diskmodel
 
 import (
+	"cmp"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -32,10 +33,7 @@ func Parse(r io.Reader) (*Model, error) {
 		C1       *float64 `json:"c1_ms"`
 		Spinning *bool    `json:"spinning"`
 	}
-	if err := json.Unmarshal(text, &model); err != nil {
-		return nil, fmt.Errorf("not a drive model in JSON: %w", err)
-	}
-	if err := json.Unmarshal(text, &present); err != nil {
+	if err := cmp.Or(json.Unmarshal(text, &model), json.Unmarshal(text, &present)); err != nil {
 		return nil, fmt.Errorf("not a drive model in JSON: %w", err)
 	}
 	if present.Spinning != nil && !*present.Spinning {

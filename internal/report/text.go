@@ -3,12 +3,11 @@ package report
 import (
 	"fmt"
 	"io"
+	"regexp"
 	"strings"
 	"unicode"
 	"unicode/utf8"
 )
-
-const textWidth = 100
 
 // WriteText writes the page for a terminal: its facts, its tables and, last, its summary.
 func (p Page) WriteText(w io.Writer) error {
@@ -67,7 +66,7 @@ func (t Table) writeText(out *strings.Builder) {
 	}
 }
 
-// printable keeps a name from moving the cursor.
+// printable replaces control characters, with which a name from a trace could move the cursor.
 func printable(text string) string {
 	return strings.Map(func(r rune) rune {
 		if unicode.IsControl(r) {
@@ -77,20 +76,7 @@ func printable(text string) string {
 	}, text)
 }
 
+// wrap breaks text into lines of at most 100 characters, between words.
 func wrap(text string) string {
-	var out strings.Builder
-	column := 0
-	for word := range strings.FieldsSeq(text) {
-		length := utf8.RuneCountInString(word)
-		if column > 0 && column+1+length > textWidth {
-			out.WriteByte('\n')
-			column = 0
-		} else if column > 0 {
-			out.WriteByte(' ')
-			column++
-		}
-		out.WriteString(word)
-		column += length
-	}
-	return out.String() + "\n"
+	return regexp.MustCompile(`(\S.{0,99}|\S+)(?: |$)`).ReplaceAllString(strings.Join(strings.Fields(text), " "), "$1\n")
 }

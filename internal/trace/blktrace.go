@@ -38,7 +38,7 @@ var blktraceStages = [256]stage{1: queued, 4: allocated, 6: requeued, 7: issued,
 // blktraceOrder returns the byte order of a blktrace file that starts with head, or nil if it is none.
 func blktraceOrder(head []byte) binary.ByteOrder {
 	for _, order := range []binary.ByteOrder{binary.LittleEndian, binary.BigEndian} {
-		// A version is a control character, which keeps UTF-16 text apart.
+		// The magic's last byte is a version. Taking only those below 32 keeps UTF-16 text from matching.
 		if len(head) >= 4 && order.Uint32(head)&^0x1f == blktraceMagic {
 			return order
 		}

@@ -89,9 +89,9 @@ func (c *collector) detectLayout(sample []line) (found layout, firstRow int64, e
 			continue
 		}
 		if found.header != nil {
-			return found, candidate.number + 1, c.settle(&found, sample[i+1:])
+			return found, candidate.number + 1, c.infer(&found, sample[i+1:])
 		}
-		// What stands above is a title, unless it resembles a row: that one must fail, not vanish.
+		// Lines above are skipped as a title. One that resembles a row is read, so that it gives an error and is not lost silently.
 		first := slices.IndexFunc(sample[:i+1], func(above line) bool { return resemblesRow(above.text, found.separator) })
 		if first < 0 {
 			first = i
@@ -101,7 +101,7 @@ func (c *collector) detectLayout(sample []line) (found layout, firstRow int64, e
 				return layout{}, 0, err
 			}
 		}
-		return found, sample[first].number, c.settle(&found, sample[first:])
+		return found, sample[first].number, c.infer(&found, sample[first:])
 	}
 	return layout{}, 0, c.explainUnknown(sample)
 }

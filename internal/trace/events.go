@@ -2,13 +2,12 @@ package trace
 
 import (
 	"errors"
-	"io"
 	"math"
 	"time"
 )
 
-// stage is the step in a request's life that a blktrace event reports, in the order
-// in which we prefer them to stand for the request.
+// stage is the step in a request's life that a blktrace event reports. A request has events of several
+// stages and must count once, so of the stages that a capture holds, only the first in this list counts.
 type stage uint8
 
 const (
@@ -45,7 +44,7 @@ func (c *collector) addEvent(r record, does action, sector uint64, length int64)
 		}
 		return nil
 	}
-	// Once better events are seen, these two say nothing new.
+	// I and G events matter only in a capture that has no Q, D or C events.
 	if (r.stage == inserted || r.stage == allocated) && int(r.disk) < len(c.stages) {
 		if best := c.stages[r.disk].chosen(); best != whole && best < r.stage {
 			return nil
@@ -68,15 +67,15 @@ const (
 	maxInFlight   = 1 << 16
 )
 
-type place struct {
+type requestKey struct {
 	offset int64
 	length uint32
 	disk   uint16
 	op     Op
 }
 
-// flight is a request that may yet complete.
-type flight struct {
+// inFlight is a request whose completion event may still come.
+type inFlight struct {
 	record
 	issuedAt         int64
 	issued, requeued bool
@@ -87,8 +86,8 @@ type flight struct {
 type joiner struct {
 	into    *collector
 	chosen  []stage
-	flights []*flight // oldest first
-	open    map[place]*flight
+	waiting []*inFlight // oldest first
+	open    map[requestKey]*inFlight
 }
 
 // joinEvents replaces the spool's events by requests. Sorting comes first, as each CPU has its own file.
@@ -100,11 +99,7 @@ func (c *collector) joinEvents() (err error) {
 	if err := events.finish(); err != nil {
 		return err
 	}
-	pass, err := events.merge()
-	if err != nil {
-		return err
-	}
-	j := joiner{into: c, open: map[place]*flight{}}
+	j := joiner{into: c, open: map[requestKey]*inFlight{}}
 	for _, counts := range c.stages {
 		best := counts.chosen()
 		j.chosen = append(j.chosen, best)
@@ -114,28 +109,25 @@ func (c *collector) joinEvents() (err error) {
 			c.note("The capture has far more C than Q events. Only Q events count, so look for the files of other CPUs.")
 		}
 	}
-	for {
-		event, err := pass.next()
-		if errors.Is(err, io.EOF) {
-			return j.land(math.MaxInt64)
-		}
+	for event, err := range events.sorted() {
 		if err == nil {
 			j.follow(event)
-			err = j.land(event.time - maxFlightTime)
+			err = j.emit(event.time - maxFlightTime)
 		}
 		if err != nil {
 			return err
 		}
 	}
+	return j.emit(math.MaxInt64)
 }
 
 func (j *joiner) follow(event record) {
-	at := place{event.offset, event.length, event.disk, event.op}
+	at := requestKey{event.offset, event.length, event.disk, event.op}
 	known := j.open[at]
 	if repeat := event.stage == issued && known != nil && known.requeued; event.stage == j.chosen[event.disk] && !repeat {
-		known = &flight{record: event}
+		known = &inFlight{record: event}
 		j.open[at] = known
-		j.flights = append(j.flights, known)
+		j.waiting = append(j.waiting, known)
 	}
 	switch {
 	case known == nil:
@@ -151,12 +143,12 @@ func (j *joiner) follow(event record) {
 	}
 }
 
-// land passes on the requests from before the given time, and any past the limit.
-func (j *joiner) land(before int64) error {
-	for len(j.flights) > 0 && (j.flights[0].time < before || len(j.flights) > maxInFlight) {
-		oldest := j.flights[0]
-		j.flights = j.flights[1:]
-		if at := (place{oldest.offset, oldest.length, oldest.disk, oldest.op}); j.open[at] == oldest {
+// emit stops waiting for the requests from before the given time, and for any beyond maxInFlight, and collects them.
+func (j *joiner) emit(before int64) error {
+	for len(j.waiting) > 0 && (j.waiting[0].time < before || len(j.waiting) > maxInFlight) {
+		oldest := j.waiting[0]
+		j.waiting = j.waiting[1:]
+		if at := (requestKey{oldest.offset, oldest.length, oldest.disk, oldest.op}); j.open[at] == oldest {
 			delete(j.open, at)
 		}
 		oldest.stage = whole

@@ -98,7 +98,7 @@ func TestDamagedBlktrace(t *testing.T) {
 		t.Errorf("notes: %q", info.Notes)
 	}
 	file[102]++
-	if _, err := NewReader(strings.NewReader(string(file)), Options{}); err == nil || !strings.Contains(err.Error(), "event 3 at byte 100") {
+	if _, err := readFrom(strings.NewReader(string(file)), Options{}); err == nil || !strings.Contains(err.Error(), "event 3 at byte 100") {
 		t.Errorf("got %v", err)
 	}
 }
@@ -111,13 +111,13 @@ func TestPerCPUFilesAreReadTogether(t *testing.T) {
 		}
 	}
 	for _, name := range []string{"sda.blktrace.0", "sda.blktrace.2", "sda", "."} {
-		reader, err := Open(filepath.Join(folder, name), Options{})
+		reader, err := Open(t.Context(), filepath.Join(folder, name), Options{})
 		if err != nil {
 			t.Fatal(err)
 		}
 		expect(t, slices.Collect(reader.All()), withService(pair, 6*ms, 4*ms))
 	}
-	if _, err := Open(filepath.Join(folder, "sdb"), Options{}); err == nil || !strings.Contains(err.Error(), "no such file") {
+	if _, err := Open(t.Context(), filepath.Join(folder, "sdb"), Options{}); err == nil || !strings.Contains(err.Error(), "no such file") {
 		t.Errorf("got %v", err)
 	}
 }

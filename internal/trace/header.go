@@ -55,7 +55,7 @@ var sizeUnitNames = map[string]int64{
 
 // ParseTimeUnit reads the name of a unit of time, such as s, ms, us, 100ns or ns.
 func ParseTimeUnit(name string) (time.Duration, error) {
-	if unit, ok := timeUnitNames[squeeze(name)]; ok {
+	if unit, ok := timeUnitNames[simplify(name)]; ok {
 		return unit, nil
 	}
 	return 0, fmt.Errorf("%q is no unit of time: use days, h, min, s, ms, us, 100ns or ns", name)
@@ -63,7 +63,7 @@ func ParseTimeUnit(name string) (time.Duration, error) {
 
 // ParseSizeUnit reads bytes, sectors, KiB, or the size of a block such as 4KiB.
 func ParseSizeUnit(name string) (int64, error) {
-	if unit, ok := sizeUnitNames[squeeze(name)]; ok {
+	if unit, ok := sizeUnitNames[simplify(name)]; ok {
 		return unit, nil
 	}
 	if size, err := units.ParseSize(name); err == nil && size > 0 && size <= MaxLength {
@@ -82,7 +82,7 @@ func CheckRole(name string) error {
 
 var notLetters = regexp.MustCompile(`[^\pL\d]+`)
 
-func squeeze(name string) string {
+func simplify(name string) string {
 	// Byte B5 is µ in the Windows code pages.
 	if strings.ToValidUTF8(name, "") != name {
 		name = strings.ReplaceAll(name, "\xb5", "u")
@@ -101,7 +101,7 @@ func unitNamed(r role, word string) int64 {
 	return 0
 }
 
-// rankName says how surely a squeezed name means role r (2, 1 or 0), and which unit it states.
+// rankName says whether a column name is in role r's first list (2), its second (1) or neither, and which unit it states.
 func rankName(r role, name string) (rank int, unit int64) {
 	for tier, list := range columnNames[r] {
 		for stem := range strings.FieldsSeq(list) {
@@ -145,7 +145,7 @@ func layoutFromHeader(cells [][]byte, chosen map[string]string) (found layout, o
 	}
 	names := make([]string, len(cells))
 	for i, cell := range cells {
-		names[i] = squeeze(string(cell))
+		names[i] = simplify(string(cell))
 	}
 	for r, roleName := range roleNames {
 		if want, given := chosen[roleName]; given {
@@ -158,13 +158,13 @@ func layoutFromHeader(cells [][]byte, chosen map[string]string) (found layout, o
 	}
 	for r, roleName := range roleNames {
 		if _, given := chosen[roleName]; !given {
-			if rival := found.pickColumn(role(r), names); rival > 0 && role(r) <= diskRole {
+			if tie := found.pickColumn(role(r), names); tie > 0 && role(r) <= diskRole {
 				err = fmt.Errorf("both %s and %s could be the %s: choose with --columns %s=NUMBER",
-					quote(cells[found.columns[r]-1]), quote(cells[rival-1]), roleName, roleName)
+					quote(cells[found.columns[r]-1]), quote(cells[tie-1]), roleName, roleName)
 			}
 		}
 	}
-	// Numbers alone would fit a title as well as the header.
+	// If --columns gives only numbers, any line has those columns, so a header must also name one.
 	if len(found.missing()) > 0 || len(chosen) > 0 && !namesAnything(names, chosen) {
 		return found, false, nil
 	}
@@ -184,7 +184,7 @@ func resemblesNumbers(cells [][]byte) bool {
 
 func namesAnything(names []string, chosen map[string]string) bool {
 	for _, want := range chosen {
-		if slices.Contains(names, squeeze(want)) && !allDigits([]byte(want)) {
+		if slices.Contains(names, simplify(want)) && !allDigits([]byte(want)) {
 			return true
 		}
 	}
@@ -199,23 +199,23 @@ func findColumn(names []string, want string) int {
 	if number, err := strconv.Atoi(want); err == nil && number >= 1 && number <= len(names) {
 		return number
 	}
-	return slices.Index(names, squeeze(want)) + 1
+	return slices.Index(names, simplify(want)) + 1
 }
 
 // pickColumn gives role r the free column with the surest name, and returns another that is as sure, or 0.
-func (l *layout) pickColumn(r role, names []string) (rival int) {
+func (l *layout) pickColumn(r role, names []string) (tie int) {
 	best := 0
 	for i, name := range names {
 		rank, unit := rankName(r, name)
 		switch {
 		case rank == 0 || slices.Contains(l.columns[:], i+1):
 		case rank > best:
-			best, rival, l.columns[r], l.units[r] = rank, 0, i+1, unit
+			best, tie, l.columns[r], l.units[r] = rank, 0, i+1, unit
 		case rank == best:
-			rival = i + 1
+			tie = i + 1
 		}
 	}
-	return rival
+	return tie
 }
 
 // adoptConventions applies what is known of headers that particular tools write.

@@ -32,7 +32,9 @@ func (c *collector) readPath(path string) error {
 		if term.IsTerminal(int(os.Stdin.Fd())) {
 			return errors.New("it is a terminal: pipe a trace in, or name a file")
 		}
-		return c.readStream(&meter{source: &interruptible{ctx: c.ctx, source: os.Stdin}, report: c.options.Progress})
+		input := interruptible(c.ctx, os.Stdin)
+		defer input.Close()
+		return c.readStream(&meter{source: input, report: c.options.Progress})
 	}
 	paths, err := captureFiles(path)
 	if err != nil {
@@ -65,7 +67,9 @@ func (c *collector) readFile(path string, counted *meter) error {
 	defer file.Close()
 	counted.source = file
 	if status, err := file.Stat(); err != nil || !status.Mode().IsRegular() {
-		counted.source = &interruptible{ctx: c.ctx, source: file}
+		input := interruptible(c.ctx, file)
+		defer input.Close()
+		counted.source = input
 	}
 	return c.readStream(counted)
 }
@@ -171,7 +175,7 @@ func (c *collector) readPlain(input *bufio.Reader) error {
 	return c.readTable(text, sample)
 }
 
-// unpacker words a decompressor's errors.
+// unpacker explains a decompressor's errors to the user.
 type unpacker struct{ io.Reader }
 
 func (u unpacker) Read(p []byte) (int, error) {
@@ -201,28 +205,14 @@ func (m *meter) Read(p []byte) (int, error) {
 	return n, err
 }
 
-// interruptible lets go of a pipe that stays silent. The read left behind has a buffer of its own.
-type interruptible struct {
-	ctx    context.Context
-	source io.Reader
-	buffer [bufferSize]byte
-}
-
-func (i *interruptible) Read(p []byte) (int, error) {
-	if i.ctx.Err() != nil {
-		return 0, errInterrupted
-	}
-	var n int
-	done, buffer := make(chan error, 1), i.buffer[:min(len(p), bufferSize)]
+// interruptible reads a pipe in the background, so that ctx can end a read that would wait for ever.
+func interruptible(ctx context.Context, source io.Reader) io.ReadCloser {
+	reader, writer := io.Pipe()
+	stop := context.AfterFunc(ctx, func() { writer.CloseWithError(errInterrupted) })
 	go func() {
-		var err error
-		n, err = i.source.Read(buffer)
-		done <- err
+		defer stop()
+		_, err := io.Copy(writer, source)
+		writer.CloseWithError(err)
 	}()
-	select {
-	case err := <-done:
-		return copy(p, buffer[:n]), err
-	case <-i.ctx.Done():
-		return 0, errInterrupted
-	}
+	return reader
 }

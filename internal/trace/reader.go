@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
 	"iter"
 	"time"
 )
@@ -16,28 +15,17 @@ type Reader struct {
 	spool  *spool
 	origin int64   // the first request's time in the spool
 	bases  []int64 // by the spool's disk number
-	pass   *merger
-	served int64
 	err    error
 }
 
-// Open reads the trace at path, or standard input for "-". Close the Reader after use.
-func Open(path string, options Options) (*Reader, error) {
-	return OpenContext(context.Background(), path, options)
-}
-
-// OpenContext is Open, but it and the Reader's Next fail once ctx is done.
-func OpenContext(ctx context.Context, path string, options Options) (*Reader, error) {
+// Open reads the trace at path, or standard input for "-". It and the Reader's All fail once ctx is done.
+// Close the Reader after use.
+func Open(ctx context.Context, path string, options Options) (*Reader, error) {
 	name := path
 	if path == "-" {
 		name = "standard input"
 	}
 	return build(ctx, name, options, func(c *collector) error { return c.readPath(path) })
-}
-
-// NewReader reads a whole trace from source.
-func NewReader(source io.Reader, options Options) (*Reader, error) {
-	return build(context.Background(), "trace", options, func(c *collector) error { return c.readStream(source) })
 }
 
 // FromRequests makes a trace of generated requests.
@@ -73,41 +61,21 @@ func build(ctx context.Context, name string, options Options, fill func(*collect
 // Info describes the whole trace.
 func (r *Reader) Info() Info { return r.info }
 
-// Next returns the next request, or io.EOF after the last.
-func (r *Reader) Next() (Request, error) {
-	if r.served++; r.served%checkEvery == 0 && r.ctx.Err() != nil {
-		return Request{}, errInterrupted
-	}
-	if r.pass == nil {
-		pass, err := r.spool.merge()
-		if err != nil {
-			return Request{}, err
-		}
-		r.pass = pass
-	}
-	next, err := r.pass.next()
-	if err != nil {
-		return Request{}, err
-	}
-	return Request{
-		Time: time.Duration(next.time - r.origin), Offset: r.bases[next.disk] + next.offset, Length: int64(next.length),
-		Op: next.op, Meta: next.meta, Service: time.Duration(next.service),
-	}, nil
-}
-
-// Rewind makes Next start again from the first request.
-func (r *Reader) Rewind() { r.pass = nil }
-
 // All gives every request from the first. Check Err after the loop.
 func (r *Reader) All() iter.Seq[Request] {
 	return func(yield func(Request) bool) {
-		r.Rewind()
-		for {
-			request, err := r.Next()
-			if err != nil && !errors.Is(err, io.EOF) {
+		served := 0
+		for next, err := range r.spool.sorted() {
+			if served++; served%checkEvery == 0 && r.ctx.Err() != nil {
+				err = errInterrupted
+			}
+			if err != nil {
 				r.err = err
 			}
-			if err != nil || !yield(request) {
+			if err != nil || !yield(Request{
+				Time: time.Duration(next.time - r.origin), Offset: r.bases[next.disk] + next.offset, Length: int64(next.length),
+				Op: next.op, Meta: next.meta, Service: time.Duration(next.service),
+			}) {
 				return
 			}
 		}

@@ -94,7 +94,7 @@ func TestCompressed(t *testing.T) {
 		got, _ := mustRead(t, file.String(), Options{})
 		expect(t, got, inTimeOrder(requests))
 		for _, length := range []int{20, file.Len() * 3 / 4, file.Len() - 1} {
-			if _, err := NewReader(bytes.NewReader(file.Bytes()[:length]), Options{}); err == nil || !strings.Contains(err.Error(), "cut short") {
+			if _, err := readFrom(bytes.NewReader(file.Bytes()[:length]), Options{}); err == nil || !strings.Contains(err.Error(), "cut short") {
 				t.Errorf("%s cut to %d bytes: got %v", name, length, err)
 			}
 		}
@@ -118,7 +118,7 @@ func TestPipe(t *testing.T) {
 	if _, err := input.WriteString(tablePair); errors.Join(err, input.Close()) != nil {
 		t.Fatal(err)
 	}
-	reader, err := Open("-", Options{})
+	reader, err := Open(t.Context(), "-", Options{})
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -129,7 +129,7 @@ func TestSilentPipeCanBeInterrupted(t *testing.T) {
 	pipeAsStdin(t)
 	ctx, cancel := context.WithTimeout(t.Context(), 10*ms)
 	defer cancel()
-	if _, err := OpenContext(ctx, "-", Options{}); !errors.Is(err, errInterrupted) {
+	if _, err := Open(ctx, "-", Options{}); !errors.Is(err, errInterrupted) {
 		t.Fatalf("got %v", err)
 	}
 }
@@ -145,7 +145,7 @@ func BenchmarkTenMillionMSRRows(b *testing.B) {
 		b.Fatal(err)
 	}
 	for b.Loop() {
-		reader, err := Open(path, Options{})
+		reader, err := Open(b.Context(), path, Options{})
 		if err != nil {
 			b.Fatal(err)
 		}
@@ -153,4 +153,8 @@ func BenchmarkTenMillionMSRRows(b *testing.B) {
 		}
 		reader.Close()
 	}
+}
+
+func readFrom(source io.Reader, options Options) (*Reader, error) {
+	return build(context.Background(), "trace", options, func(c *collector) error { return c.readStream(source) })
 }

@@ -4,11 +4,11 @@ import (
 	"bufio"
 	"bytes"
 	"cmp"
-	"container/heap"
 	"encoding/binary"
 	"errors"
 	"fmt"
 	"io"
+	"iter"
 	"os"
 	"slices"
 )
@@ -29,11 +29,17 @@ type record struct {
 	stage   stage
 }
 
+func byTime(a, b record) int {
+	if a.time != b.time {
+		return cmp.Compare(a.time, b.time)
+	}
+	return cmp.Compare(a.order, b.order)
+}
+
 // spool sorts records by time: it keeps sorted runs and merges them on the way out.
 type spool struct {
 	runLength int
 	batch     []record
-	keys      []sortKey
 	encoded   []byte
 	file      *os.File // nil as long as one run holds everything
 	ends      []int64  // of each run
@@ -57,7 +63,7 @@ func (s *spool) finish() (err error) {
 		err = s.spill()
 		s.encoded = nil
 	}
-	s.batch, s.keys = nil, nil
+	s.batch = nil
 	return err
 }
 
@@ -77,32 +83,12 @@ func (s *spool) spill() (err error) {
 	return nil
 }
 
-// sortKey stands in for a record, which is slower to move.
-type sortKey struct{ time, index int64 }
-
-func (s *spool) sortedKeys() []sortKey {
-	s.keys = s.keys[:0]
-	sorted := true
-	for i := range s.batch {
-		s.keys = append(s.keys, sortKey{s.batch[i].time, int64(i)})
-		sorted = sorted && s.batch[i].time >= s.batch[max(i-1, 0)].time
-	}
-	if !sorted {
-		slices.SortFunc(s.keys, func(a, b sortKey) int {
-			if a.time != b.time {
-				return cmp.Compare(a.time, b.time)
-			}
-			return cmp.Compare(a.index, b.index)
-		})
-	}
-	return s.keys
-}
-
 func (s *spool) encodeRun() {
 	s.encoded = s.encoded[:0]
 	previous := new(record)
-	for _, key := range s.sortedKeys() {
-		r := &s.batch[key.index]
+	slices.SortFunc(s.batch, byTime)
+	for i := range s.batch {
+		r := &s.batch[i]
 		tag := int64(r.disk)<<8 | int64(r.stage)<<2 | int64(r.op)<<1
 		if r.meta {
 			tag |= 1
@@ -160,59 +146,38 @@ func (r *run) advance() error {
 	return err
 }
 
-// merger is a heap of runs, by the time of their heads.
-type merger []*run
-
-// merge starts a pass over the finished spool.
-func (s *spool) merge() (*merger, error) {
+// sorted yields the records of a finished spool in time order. An error is the last thing that it yields.
+func (s *spool) sorted() iter.Seq2[record, error] {
 	var store io.ReaderAt = bytes.NewReader(s.encoded)
 	if s.file != nil {
 		store = s.file
 	}
-	var runs merger
-	start := int64(0)
-	for _, end := range s.ends {
-		if end > start {
-			r := &run{source: bufio.NewReaderSize(io.NewSectionReader(store, start, end-start), 32<<10)}
-			if err := r.advance(); err != nil {
-				return nil, err
+	return func(yield func(record, error) bool) {
+		var runs []*run // latest head first, so that the next record comes off the end
+		enqueue := func(r *run) (err error) {
+			if err = r.advance(); err == nil {
+				at, _ := slices.BinarySearchFunc(runs, r, func(a, b *run) int { return byTime(b.head, a.head) })
+				runs = slices.Insert(runs, at, r)
+			} else if errors.Is(err, io.EOF) {
+				return nil
 			}
-			runs = append(runs, r)
+			return err
 		}
-		start = end
+		var err error
+		var start int64
+		for _, end := range s.ends {
+			err = cmp.Or(err, enqueue(&run{source: bufio.NewReaderSize(io.NewSectionReader(store, start, end-start), 32<<10)}))
+			start = end
+		}
+		for err == nil && len(runs) > 0 {
+			next := runs[len(runs)-1]
+			if runs = runs[:len(runs)-1]; !yield(next.head, nil) {
+				return
+			}
+			err = enqueue(next)
+		}
+		if err != nil {
+			yield(record{}, err)
+		}
 	}
-	heap.Init(&runs)
-	return &runs, nil
-}
-
-func (m *merger) next() (record, error) {
-	if len(*m) == 0 {
-		return record{}, io.EOF
-	}
-	first := (*m)[0]
-	head := first.head
-	switch err := first.advance(); {
-	case err == nil:
-		heap.Fix(m, 0)
-	case errors.Is(err, io.EOF):
-		heap.Pop(m)
-	default:
-		return record{}, err
-	}
-	return head, nil
-}
-
-func (m *merger) Len() int      { return len(*m) }
-func (m *merger) Swap(i, j int) { (*m)[i], (*m)[j] = (*m)[j], (*m)[i] }
-func (m *merger) Push(r any)    { *m = append(*m, r.(*run)) }
-
-func (m *merger) Less(i, j int) bool {
-	a, b := &(*m)[i].head, &(*m)[j].head
-	return a.time < b.time || a.time == b.time && a.order < b.order
-}
-
-func (m *merger) Pop() any {
-	last := (*m)[len(*m)-1]
-	*m = (*m)[:len(*m)-1]
-	return last
 }

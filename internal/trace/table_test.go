@@ -25,7 +25,7 @@ func withService(requests []Request, services ...time.Duration) []Request {
 
 func mustRead(t *testing.T, text string, options Options) ([]Request, Info) {
 	t.Helper()
-	reader, err := NewReader(strings.NewReader(text), options)
+	reader, err := readFrom(strings.NewReader(text), options)
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -147,7 +147,7 @@ func TestBadInputNamesItsCause(t *testing.T) {
 		{"fio version 3 iolog\n1 /dev/sda read 0\n", "line 2:"},
 		{"8,0 0 1 0.1 7 Q R 8 + 8 [a]\n8,0 0 2 0.2 7 Q R 16\n", "line 2: the event is cut short"},
 	} {
-		if _, err := NewReader(strings.NewReader(c.text), Options{}); err == nil || !strings.Contains(err.Error(), c.want) {
+		if _, err := readFrom(strings.NewReader(c.text), Options{}); err == nil || !strings.Contains(err.Error(), c.want) {
 			t.Errorf("%.60q: got %v, want %q", c.text, err, c.want)
 		}
 	}
@@ -164,7 +164,7 @@ func TestDisksLieApartOrAreChosen(t *testing.T) {
 	}
 	got, _ = mustRead(t, text, Options{Disk: "2"})
 	expect(t, got, []Request{{Length: 512, Op: Write}})
-	if _, err := NewReader(strings.NewReader(text), Options{Disk: "7"}); err == nil || !strings.Contains(err.Error(), `names "10", "2"`) {
+	if _, err := readFrom(strings.NewReader(text), Options{Disk: "7"}); err == nil || !strings.Contains(err.Error(), `names "10", "2"`) {
 		t.Errorf("got %v", err)
 	}
 }
@@ -176,7 +176,7 @@ func FuzzReader(f *testing.F) {
 	f.Add([]byte(blkparseText("QGIDC")))
 	f.Add(blktraceFile(0, 1))
 	f.Fuzz(func(t *testing.T, input []byte) {
-		reader, err := NewReader(strings.NewReader(string(input)), Options{})
+		reader, err := readFrom(strings.NewReader(string(input)), Options{})
 		if err != nil {
 			return
 		}

@@ -2,8 +2,8 @@ package trace
 
 import (
 	"bufio"
+	"fmt"
 	"io"
-	"strconv"
 )
 
 // The header states every unit, so that Open needs no options and other programs need no manual.
@@ -25,16 +25,11 @@ func NewWriter(w io.Writer) *Writer {
 
 // Write adds a request.
 func (w *Writer) Write(r Request) error {
-	row := append(strconv.AppendInt(w.row[:0], int64(r.Time), 10), ',')
-	row = append(append(row, r.Op.String()...), ',')
-	row = append(strconv.AppendInt(row, r.Offset, 10), ',')
-	row = strconv.AppendInt(row, r.Length, 10)
+	meta := 0
 	if r.Meta {
-		row = append(row, ",1,"...)
-	} else {
-		row = append(row, ",0,"...)
+		meta = 1
 	}
-	w.row = append(strconv.AppendInt(row, int64(r.Service), 10), '\n')
+	w.row = fmt.Appendf(w.row[:0], "%d,%v,%d,%d,%d,%d\n", r.Time, r.Op, r.Offset, r.Length, meta, r.Service)
 	// Only whole rows go out, so that a recording that is killed can still be read.
 	if w.out.Available() < len(w.row) {
 		if err := w.out.Flush(); err != nil {

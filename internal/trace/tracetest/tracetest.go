@@ -30,7 +30,7 @@ func Open(t testing.TB, name string) *trace.Reader {
 	if _, err := os.Stat(folder); err != nil {
 		t.Skip("no real traces: set SSDCACHED_TRACES to their folder")
 	}
-	reader, err := trace.Open(filepath.Join(folder, name), trace.Options{})
+	reader, err := trace.Open(t.Context(), filepath.Join(folder, name), trace.Options{})
 	return closeLater(t, reader, err)
 }
 

@@ -19,8 +19,8 @@ type sampleRow struct {
 	cells [][]byte
 }
 
-// settle completes a layout with what the options say and the first rows show: the decimal mark and the units.
-func (c *collector) settle(l *layout, sample []line) error {
+// infer completes a layout with what the options say and the first rows show: the decimal mark and the units.
+func (c *collector) infer(l *layout, sample []line) error {
 	if c.options.Ops != nil {
 		l.ops = c.options.Ops
 	}
@@ -42,20 +42,20 @@ func (c *collector) settle(l *layout, sample []line) error {
 		return errors.New("the table has a header but no rows")
 	}
 	if l.mark = c.options.DecimalMark; l.mark == 0 {
-		if err := l.settleMark(rows); err != nil {
+		if err := l.inferDecimalMark(rows); err != nil {
 			return err
 		}
 	}
-	if err := c.settleTime(l, rows); err != nil {
+	if err := c.inferTimeUnit(l, rows); err != nil {
 		return err
 	}
-	return c.settleSizes(l, rows)
+	return c.inferSizeUnits(l, rows)
 }
 
-// settleMark takes the decimal mark from the first number that can be read only one way.
-func (l *layout) settleMark(rows []sampleRow) error {
+// inferDecimalMark takes the decimal mark from the first number that can be read only one way.
+func (l *layout) inferDecimalMark(rows []sampleRow) error {
 	l.mark = '.'
-	var doubt error
+	var ambiguous error
 	for _, row := range rows {
 		for _, r := range []role{timeRole, offsetRole, sizeRole, serviceRole, gapRole} {
 			cell := l.cell(row.cells, r)
@@ -70,13 +70,13 @@ func (l *layout) settleMark(rows []sampleRow) error {
 				return nil
 			}
 			// A point is a decimal point, except where semicolons tell of a spreadsheet that writes commas.
-			if withPoint && doubt == nil && (l.separator == ';' || bytes.ContainsRune(cell, ',')) {
-				doubt = row.wrap(fmt.Errorf("the %s %s could hold decimals or thousands: say which with --decimal-mark point or --decimal-mark comma",
+			if withPoint && ambiguous == nil && (l.separator == ';' || bytes.ContainsRune(cell, ',')) {
+				ambiguous = row.wrap(fmt.Errorf("the %s %s could hold decimals or thousands: say which with --decimal-mark point or --decimal-mark comma",
 					roleNames[r], quote(cell)))
 			}
 		}
 	}
-	return doubt
+	return ambiguous
 }
 
 func (l *layout) readable(r role, cell []byte, mark byte) bool {
@@ -95,7 +95,7 @@ func (l *layout) values(rows []sampleRow, r role) (values []number) {
 	return values
 }
 
-func (c *collector) settleTime(l *layout, rows []sampleRow) error {
+func (c *collector) inferTimeUnit(l *layout, rows []sampleRow) error {
 	if timeLayoutOf(l.cell(rows[0].cells, timeRole)) != timeOfDay {
 		l.columns[dateRole] = 0
 	}
@@ -132,8 +132,8 @@ func (c *collector) settleTime(l *layout, rows []sampleRow) error {
 	return nil
 }
 
-// settleSizes tells bytes from sectors: a block device's byte counts are multiples of 512, and few sector counts are.
-func (c *collector) settleSizes(l *layout, rows []sampleRow) error {
+// inferSizeUnits tells bytes from sectors: a block device's byte counts are multiples of 512, and few sector counts are.
+func (c *collector) inferSizeUnits(l *layout, rows []sampleRow) error {
 	for _, r := range []role{offsetRole, sizeRole} {
 		if l.units[r] != 0 {
 			continue
@@ -149,7 +149,7 @@ func (c *collector) settleSizes(l *layout, rows []sampleRow) error {
 		}
 		name := ""
 		if l.header != nil {
-			name = squeeze(string(l.cell(l.header, r)))
+			name = simplify(string(l.cell(l.header, r)))
 		}
 		inBlocks := name == "blocks" || r == offsetRole && (strings.Contains(name, "block") || strings.Contains(name, "blk"))
 		switch {
