@@ -44,7 +44,7 @@ func (l lru) use(set int64, admit bool) (hit bool) {
 	key := setmap.Key{Set: setmap.Set(set)}
 	if slot, ok := l.Lookup(key); ok {
 		l.Touch(slot)
-		l.Settle()
+		l.ApplyTouches()
 		return true
 	}
 	if admit {

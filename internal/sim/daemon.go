@@ -107,7 +107,7 @@ func (d *daemon) served(a policy.Access, latency time.Duration) {
 // keepHouse applies the touches now and then, and evicts in a batch once half of the reserve is used.
 func (d *daemon) keepHouse() {
 	if d.now-d.settled >= settleInterval {
-		d.cache.Settle()
+		d.cache.ApplyTouches()
 		d.settled = d.now
 	}
 	if d.cache.Free() <= d.cache.Reserve()/2 {

@@ -1,5 +1,7 @@
 package hdparm
 
+import "fmt"
+
 const (
 	ataSMART            = 0xb0
 	ataStandbyImmediate = 0xe0
@@ -50,6 +52,9 @@ type ataReply struct {
 }
 
 func (d *Drive) ata(via Protocol, c ataCommand) (ataReply, error) {
+	if via != ATA16 && via != ATA12 {
+		return ataReply{}, fmt.Errorf("unknown protocol %d", via)
+	}
 	data, s, err := d.exchange(c.wrap(via))
 	switch {
 	case err != nil:

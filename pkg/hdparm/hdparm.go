@@ -16,7 +16,7 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// Protocol is the way in which a command reaches the drive.
+// Protocol is the way in which a command reaches the drive. Any other value gives an error, and nothing is sent.
 type Protocol int
 
 const (

@@ -260,3 +260,10 @@ func TestOnlyAnUnknownFlushIsUnsupported(t *testing.T) {
 		}
 	}
 }
+
+func TestUnknownProtocolSendsNothing(t *testing.T) {
+	d := &Drive{send: func(command) (reply, error) { t.Error("a command was sent"); return reply{}, nil }}
+	if d.Standby(SCSI+1) == nil {
+		t.Error("no error")
+	}
+}

@@ -33,7 +33,7 @@ const (
 // registers are the ATA drive's outputs.
 type registers struct{ err, status, count byte }
 
-// sense is a drive's account of a command. As an error, it says why the command failed.
+// sense is the status detail that a drive returns for a command. As an error, it says why the command failed.
 type sense struct {
 	key          byte
 	code         senseCode
@@ -118,7 +118,7 @@ func (s sense) rejected() bool {
 	return s.key == keyIllegalRequest || s.hasRegisters && s.registers.status&ataError != 0 && s.registers.err == aborted
 }
 
-// unknownCommand is the narrow sense of rejected. Some bridges blame a field, or give no reason.
+// unknownCommand reports that the drive lacks the command altogether. Some bridges call that an invalid field, or give no code.
 func (s sense) unknownCommand() bool {
 	return s.key == keyIllegalRequest && (s.code == codeInvalidOpcode || s.code == codeInvalidField || s.code == 0)
 }

@@ -26,18 +26,18 @@ const (
 	classes
 )
 
-// place says which list a slot is in: none, or one of two for each class.
-type place uint8
+// listID says which list a slot is in: none, or one of two for each class.
+type listID uint8
 
 const (
-	unlisted   place = iota
-	passedOver       // it reached the old end while dirty, and returns there once clean
+	unlisted   listID = iota
+	passedOver        // it reached the old end while dirty, and returns there once clean
 	firstList
 )
 
 // overdue lists hold the sets that were passed over and are now clean. They are older than any in recent.
-func overdue(class Class) place { return firstList + 2*place(class) }
-func recent(class Class) place  { return overdue(class) + 1 }
+func overdue(class Class) listID { return firstList + 2*listID(class) }
+func recent(class Class) listID  { return overdue(class) + 1 }
 
 type order struct {
 	changes atomic.Uint32 // the newest slot in the queue of changes, plus one
@@ -54,9 +54,9 @@ func (o *order) init() {
 	}
 }
 
-func (o *order) list(p place) *simplelru.LRU[Slot, struct{}] { return o.lists[p-firstList] }
+func (o *order) list(p listID) *simplelru.LRU[Slot, struct{}] { return o.lists[p-firstList] }
 
-// Touch makes a set the newest of its class. Touches take effect at the next Settle, in the order of
+// Touch makes a set the newest of its class. Touches take effect at the next ApplyTouches, in the order of
 // each set's first touch since the last one.
 func (m *Map) Touch(slot Slot) {
 	if m.slots[slot].load()&touched == 0 {
@@ -97,16 +97,16 @@ func (m *Map) reclass(slot Slot, to Class, allowed func(from Class) bool) {
 // Count returns the number of sets in a class.
 func (m *Map) Count(class Class) int { return int(m.order.counts[class].Load()) }
 
-// Settle applies the touches so far to the order. Calling it after every request gives exact LRU.
-func (m *Map) Settle() {
+// ApplyTouches applies the touches so far to the order. Calling it after every request gives exact LRU.
+func (m *Map) ApplyTouches() {
 	if m.order.changes.Load() != 0 {
 		m.order.mu.Lock()
 		defer m.order.mu.Unlock()
-		m.settle()
+		m.applyTouches()
 	}
 }
 
-func (m *Map) settle() {
+func (m *Map) applyTouches() {
 	oldest := uint32(0)
 	for at := m.order.changes.Swap(0); at != 0; {
 		info := &m.slots[at-1]
@@ -121,14 +121,14 @@ func (m *Map) settle() {
 			m.move(slot, unlisted)
 		case state&touched != 0:
 			m.move(slot, recent(state.class()))
-		case state&dirty == 0 && info.place == passedOver:
+		case state&dirty == 0 && info.listID == passedOver:
 			m.move(slot, overdue(state.class()))
 		}
 	}
 }
 
-func (m *Map) move(slot Slot, to place) {
-	from := &m.slots[slot].place
+func (m *Map) move(slot Slot, to listID) {
+	from := &m.slots[slot].listID
 	if *from != to && *from >= firstList {
 		m.order.list(*from).Remove(slot)
 	}
@@ -143,7 +143,7 @@ func (m *Map) move(slot Slot, to place) {
 func (m *Map) Victim(accept func(Slot) bool) (Slot, bool) {
 	m.order.mu.Lock()
 	defer m.order.mu.Unlock()
-	m.settle()
+	m.applyTouches()
 	preference := [...]Class{Normal, Cold, Kept}
 	switch {
 	case m.Count(Kept) > len(m.slots)/2:
@@ -152,7 +152,7 @@ func (m *Map) Victim(accept func(Slot) bool) (Slot, bool) {
 		preference = [...]Class{Cold, Normal, Kept}
 	}
 	for _, class := range preference {
-		for _, from := range [...]place{overdue(class), recent(class)} {
+		for _, from := range [...]listID{overdue(class), recent(class)} {
 			list := m.order.list(from)
 			for range list.Len() {
 				slot, _, _ := list.GetOldest()
@@ -175,12 +175,12 @@ func (m *Map) Victim(accept func(Slot) bool) (Slot, bool) {
 func (m *Map) Order(class Class) []Slot {
 	m.order.mu.Lock()
 	defer m.order.mu.Unlock()
-	m.settle()
+	m.applyTouches()
 	return append(m.order.list(overdue(class)).Keys(), m.order.list(recent(class)).Keys()...)
 }
 
 // Reorder gives restored sets the classes and the order, oldest first, that Order once returned. The
-// sets that it does not name become the newest. Call it before any Settle.
+// sets that it does not name become the newest. Call it before any ApplyTouches.
 func (m *Map) Reorder(slots iter.Seq2[Slot, Class]) {
 	m.order.mu.Lock()
 	defer m.order.mu.Unlock()
@@ -190,5 +190,5 @@ func (m *Map) Reorder(slots iter.Seq2[Slot, Class]) {
 			m.move(slot, recent(m.Class(slot)))
 		}
 	}
-	m.settle()
+	m.applyTouches()
 }

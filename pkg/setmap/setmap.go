@@ -3,10 +3,13 @@
 //
 // The caller serialises the calls that concern one set and read or change its bitmaps or its
 // mapping: Claim, Restore, Release, Holds, Valid, Dirty and the Mark methods. Everything else may be
-// called from any goroutine. Only Victim, Order and Settle take a lock that is ever held for long.
+// called from any goroutine. Only Victim, Order and ApplyTouches take a lock that is ever held for long.
+//
+// As with a slice, a slot, set or block that is out of range may panic, and so may a volume that was not added.
 package setmap
 
 import (
+	"fmt"
 	"math/bits"
 	"slices"
 	"sync"
@@ -49,20 +52,23 @@ type Map struct {
 	slots        []slotInfo
 	tables       atomic.Pointer[[]*table] // by VolumeID, replaced whole
 
-	_ cpu.CacheLinePad // every hit reads what is above, and other goroutines write what is below
+	_ cpu.CacheLinePad // keeps the fields that every hit reads out of a cache line that is often written
 
 	dirtySets atomic.Int64
 
 	poolMu   sync.Mutex
-	pool     []Slot // also holds the slots that Restore took, until lockPool
+	pool     []Slot // the free slots; those that Restore took are dropped at the next lockPool
 	restored bool
 	withheld atomic.Uint32 // a slot of the pool that Claim passes over, plus one
 
 	order order
 }
 
-// New returns a map whose slots are all free. There must be fewer than 1<<31 of them.
+// New returns a map whose slots are all free. It panics unless both numbers are positive and slots is below 1<<31.
 func New(slots, blocksPerSet int) *Map {
+	if slots <= 0 || int64(slots) >= 1<<31 || blocksPerSet <= 0 {
+		panic(fmt.Sprintf("setmap: no map can have %d slots of %d blocks", slots, blocksPerSet))
+	}
 	m := &Map{
 		blocksPerSet: blocksPerSet,
 		words:        wordsFor(blocksPerSet),

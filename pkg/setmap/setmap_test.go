@@ -119,7 +119,7 @@ func TestVictimIsTheOldestCleanSet(t *testing.T) {
 				slot, _ = m.Claim(key, Normal)
 			}
 			m.Touch(slot)
-			m.Settle()
+			m.ApplyTouches()
 			byAge = append(slices.DeleteFunc(byAge, func(set Set) bool { return set == key.Set }), key.Set)
 			if rapid.Bool().Draw(t, "write") {
 				m.MarkDirty(slot, Span{1, 2})
@@ -178,5 +178,15 @@ func TestARestoredSlotIsFreeOnlyOnce(t *testing.T) {
 	_, second := m.Claim(Key{0, 2}, Normal)
 	if !first || second {
 		t.Errorf("two claims on one free slot succeeded: %v, %v", first, second)
+	}
+}
+
+func TestNewPanicsAtBadSizes(t *testing.T) {
+	for _, sizes := range [][2]int{{0, 1}, {-1, 1}, {1, 0}} {
+		func() {
+			defer func() { _ = recover() }()
+			New(sizes[0], sizes[1])
+			t.Errorf("New took %v", sizes)
+		}()
 	}
 }

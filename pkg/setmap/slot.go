@@ -4,9 +4,9 @@ import "sync/atomic"
 
 // slotInfo has no pointers, so the garbage collector never scans the array of them.
 type slotInfo struct {
-	state atomic.Uint64 // a slotState
-	next  uint32        // in the queue of changes, plus one; owned by whoever set queued
-	place place         // guarded by order.mu
+	state  atomic.Uint64 // a slotState
+	next   uint32        // in the queue of changes, plus one; owned by whoever set queued
+	listID listID        // guarded by order.mu
 }
 
 // slotState packs a slot's owner, class and flags into a word that changes atomically.
@@ -19,7 +19,7 @@ const (
 	classMask slotState = 3 << classShift
 	mapped    slotState = 1 << 50
 	dirty     slotState = 1 << 51
-	touched   slotState = 1 << 52 // used since the order last heard of it
+	touched   slotState = 1 << 52 // used since the last ApplyTouches
 	queued    slotState = 1 << 53 // in the queue of changes
 )
 

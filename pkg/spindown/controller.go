@@ -13,7 +13,7 @@ import (
 type Controller struct {
 	drive   Drive
 	options Options
-	kick    chan struct{} // has Run look again
+	changed chan struct{} // tells Run to check the state again
 
 	// mu is never held across a call to the drive, to prepare or to a callback.
 	mu               sync.Mutex
@@ -29,7 +29,7 @@ type Controller struct {
 	demands, borrows int
 	borrowRefused    bool
 	notBefore        time.Time          // holds off the next stop without touching the idle clock
-	nextLook         time.Time          // when Run's timer fires
+	nextPoll         time.Time          // when Run's timer fires
 	cancelStop       context.CancelFunc // set from the decision to stop until it is done or given up
 	commandDone      chan struct{}      // set while the drive is being stopped or woken
 	callbacks        []func()
@@ -37,14 +37,17 @@ type Controller struct {
 }
 
 // NewController returns the controller of a drive. It takes over the policy, which the caller must use no more.
-// Need, Borrow and Status work at once, but only Run stops the disk.
+// Need, Borrow and Status work at once, but only Run stops the disk. It panics if drive or policy is nil.
 func NewController(drive Drive, policy *Policy, options Options) *Controller {
+	if drive == nil || policy == nil {
+		panic("spindown: NewController needs a drive and a policy")
+	}
 	if options.Log == nil {
 		options.Log = slog.New(slog.DiscardHandler)
 	}
 	now := time.Now()
 	c := &Controller{
-		drive: drive, options: options, policy: policy, kick: make(chan struct{}, 1),
+		drive: drive, options: options, policy: policy, changed: make(chan struct{}, 1),
 		since: now, countedTo: now, spinUps: map[string]uint64{}, cannotStop: drive.CannotStop(),
 	}
 	c.state = c.upState()
@@ -97,7 +100,7 @@ func (c *Controller) Borrow() bool {
 	return true
 }
 
-// Release ends a Need (demand is true) or a Borrow.
+// Release ends a Need (demand is true) or a Borrow. It panics if none is held.
 func (c *Controller) Release(demand bool) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -112,11 +115,11 @@ func (c *Controller) Release(demand bool) {
 	switch {
 	case demand:
 		// Run wakes by itself every few seconds, so most requests need not disturb it.
-		if now := c.used(); c.demands == 0 && c.stopAt(now).Before(c.nextLook) {
-			c.nudge()
+		if now := c.used(); c.demands == 0 && c.stopAt(now).Before(c.nextPoll) {
+			c.wakeRun()
 		}
 	case c.borrows == 0 && c.cancelStop != nil:
-		c.nudge()
+		c.wakeRun()
 	}
 }
 
@@ -126,7 +129,7 @@ func (c *Controller) Configure(settings Settings) {
 	defer c.mu.Unlock()
 	c.policy.Configure(settings)
 	c.notBefore = time.Time{}
-	c.nudge()
+	c.wakeRun()
 }
 
 // MarshalPolicy saves the policy, for Policy.UnmarshalBinary.
@@ -189,9 +192,9 @@ func (c *Controller) stopAt(now time.Time) time.Time {
 	return c.notBefore
 }
 
-func (c *Controller) nudge() {
+func (c *Controller) wakeRun() {
 	select {
-	case c.kick <- struct{}{}:
+	case c.changed <- struct{}{}:
 	default:
 	}
 }
@@ -203,7 +206,7 @@ func (c *Controller) upState() State {
 	return Active
 }
 
-// stayUp opens a spinning disk to borrowers.
+// stayUp ends any stop in progress, and tells those whose Borrow was refused to try again.
 func (c *Controller) stayUp() {
 	c.cancelStop = nil
 	if state := c.upState(); state != c.state {

@@ -7,8 +7,8 @@ import (
 )
 
 const (
-	lookInterval = 5 * time.Second // between readings of the I/O counters
-	askInterval  = time.Minute     // between power queries to a sleeping drive
+	pollInterval  = 5 * time.Second // between readings of the I/O counters
+	queryInterval = time.Minute     // between power queries to a sleeping drive
 
 	firstRetry = 10 * time.Second
 	lastRetry  = 10 * time.Minute
@@ -17,10 +17,10 @@ const (
 // runner is the state of one call to Run. Its methods are called with mu held.
 type runner struct {
 	*Controller
-	prepare  func(context.Context) error
-	activity Activity
-	nextAsk  time.Time
-	retry    time.Duration
+	prepare   func(context.Context) error
+	activity  Activity
+	nextQuery time.Time
+	retry     time.Duration
 }
 
 // Run stops the disk whenever it has been idle for long enough, and watches for wakes from outside. When ctx ends,
@@ -31,26 +31,26 @@ type runner struct {
 // stays up, and Run tries again later. For a disk that can't be stopped, Run still calls prepare when it is idle.
 func (c *Controller) Run(ctx context.Context, prepare func(context.Context) error) {
 	r := runner{Controller: c, prepare: prepare, activity: c.drive.Activity()}
-	timer := time.NewTimer(lookInterval)
+	timer := time.NewTimer(pollInterval)
 	defer timer.Stop()
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	for ctx.Err() == nil {
-		r.look()
+		r.poll()
 		now := time.Now()
 		if r.due(now) {
 			r.stop(ctx)
 			continue
 		}
-		c.nextLook = now.Add(lookInterval)
-		if at := c.stopAt(now); r.idle() && at.Before(c.nextLook) {
-			c.nextLook = at
+		c.nextPoll = now.Add(pollInterval)
+		if at := c.stopAt(now); r.idle() && at.Before(c.nextPoll) {
+			c.nextPoll = at
 		}
-		timer.Reset(c.nextLook.Sub(now))
+		timer.Reset(c.nextPoll.Sub(now))
 		c.unlocked(func() {
 			select {
 			case <-timer.C:
-			case <-c.kick:
+			case <-c.changed:
 			case <-ctx.Done():
 			}
 		})
@@ -64,16 +64,16 @@ func (r *runner) idle() bool { return r.demands == 0 && r.state != Standby && r.
 
 func (r *runner) due(now time.Time) bool { return r.idle() && !r.stopAt(now).After(now) }
 
-// look catches up with what happened to the drive without us.
-func (r *runner) look() {
+// poll reads the drive's counters, to notice I/O and spin-ups that did not come through the Controller.
+func (r *runner) poll() {
 	before, cannotStop := r.activity, ""
-	ask := r.state == Standby && !time.Now().Before(r.nextAsk)
+	ask := r.state == Standby && !time.Now().Before(r.nextQuery)
 	var woken bool
 	r.unlocked(func() {
 		r.activity, cannotStop = r.drive.Activity(), r.drive.CannotStop()
 		woken = r.activity.All != before.All
 		if ask && !woken {
-			r.nextAsk = time.Now().Add(askInterval)
+			r.nextQuery = time.Now().Add(queryInterval)
 			woken = r.drive.Woken()
 		}
 	})
@@ -81,7 +81,7 @@ func (r *runner) look() {
 	// Only this goroutine enters Standby, so a disk that is in it now has been so since before the readings.
 	if r.state == Standby && woken {
 		r.recordWake(ReasonOutside, 0, 0)
-		// A SMART poll is no demand to learn from, but stopping at once would cut short whatever its sender is doing.
+		// An outside wake, such as a SMART query, teaches the policy nothing. But the disk stays up for one timeout, so that its sender can finish.
 		r.notBefore = time.Now().Add(r.policy.Timeout())
 		r.stayUp()
 	}
@@ -105,7 +105,7 @@ func (r *runner) stop(ctx context.Context) {
 	now := time.Now()
 	switch {
 	case asleep:
-		r.cancelStop, r.lastFailure, r.retry, r.nextAsk = nil, "", 0, now.Add(askInterval)
+		r.cancelStop, r.lastFailure, r.retry, r.nextQuery = nil, "", 0, now.Add(queryInterval)
 		r.setState(Standby)
 		if !r.lastWake.Time.IsZero() {
 			r.lastWake.Up = now.Sub(r.lastWake.Time)
@@ -116,12 +116,12 @@ func (r *runner) stop(ctx context.Context) {
 	case err != nil:
 		r.retry = min(max(2*r.retry, firstRetry), lastRetry)
 		r.notBefore = now.Add(r.retry)
-		if err.Error() != r.lastFailure {
-			r.lastFailure = err.Error()
+		if problem := err.Error(); problem != r.lastFailure { // the log need not repeat a message
+			r.lastFailure = problem
 			r.later(func() { r.options.Log.Warn("the disk stays up for now", "reason", err) })
 		}
 	case r.cannotStop != "":
-		// Writes that the cache absorbs restart no clock, so come back for them.
+		// Writes that go only to the cache do not restart the idle clock, so prepare must be called again later.
 		r.lastFailure, r.retry = "", 0
 		r.notBefore = now.Add(max(r.policy.Timeout(), firstRetry))
 	}
@@ -132,7 +132,7 @@ func (r *runner) drainAndStop(ctx context.Context) (asleep bool, err error) {
 	for r.borrows > 0 && ctx.Err() == nil {
 		r.unlocked(func() {
 			select {
-			case <-r.kick:
+			case <-r.changed:
 			case <-ctx.Done():
 			}
 		})
@@ -144,7 +144,7 @@ func (r *runner) drainAndStop(ctx context.Context) (asleep bool, err error) {
 		return false, fmt.Errorf("write back before standby: %w", err)
 	}
 	// A drain can be long. Meanwhile someone else may have used the drive, or the settings may have changed.
-	if r.look(); ctx.Err() != nil || r.cannotStop != "" || !r.due(time.Now()) {
+	if r.poll(); ctx.Err() != nil || r.cannotStop != "" || !r.due(time.Now()) {
 		return false, nil
 	}
 	err = r.command(func() error {

@@ -269,7 +269,7 @@ func TestDiskThatCannotStopIsStillDrainedWhenIdle(t *testing.T) {
 }
 
 func TestWakeFromOutsideCorrectsTheStatusAndTheDriveIsStoppedAgain(t *testing.T) {
-	for name, noticedIn := range map[string]time.Duration{"SMART": askInterval, "I/O or resume": lookInterval} {
+	for name, noticedIn := range map[string]time.Duration{"SMART": queryInterval, "I/O or resume": pollInterval} {
 		t.Run(name, func(t *testing.T) {
 			onBench(t, benchSetup{}, func(t *testing.T, b *bench) {
 				b.after(t, time.Hour, Standby)

@@ -28,11 +28,11 @@ const (
 
 // Settings are what the operator chooses for one disk.
 type Settings struct {
-	// Idle is how long the disk spins after it was last needed, or Auto, or Never.
+	// Idle is how long the disk spins after it was last needed, or Auto, or Never. Any negative time is Never.
 	Idle time.Duration
-	// MaxSpinUps limits the spin-ups in any 24 hours, by keeping the disk up. Zero is no limit.
+	// MaxSpinUps limits the spin-ups in any 24 hours, by keeping the disk up. Zero or less is no limit.
 	MaxSpinUps int
-	// BreakEven is the standby time that repays a spin-up. Zero assumes a 3.5-inch drive.
+	// BreakEven is the standby time that repays a spin-up. Zero or less assumes a 3.5-inch drive.
 	BreakEven time.Duration
 }
 
@@ -73,13 +73,13 @@ func (p *Policy) SpunUp(now time.Time) {
 	p.spinUps = append(slices.Delete(p.spinUps, 0, stale), now)
 }
 
-// spentAt counts the spin-ups that the budget still bears at the given time.
+// spentAt counts the spin-ups in the 24 hours before the given time.
 func (p *Policy) spentAt(now time.Time) int {
 	expired, _ := slices.BinarySearchFunc(p.spinUps, now.Add(1-budgetPeriod), time.Time.Compare)
 	return len(p.spinUps) - expired
 }
 
-// Timeout returns the idle time in force before the budget has its say, or Never.
+// Timeout returns the set or learned idle time, or Never. MaxSpinUps may keep the disk up for longer.
 func (p *Policy) Timeout() time.Duration {
 	switch {
 	case p.settings.Idle < 0:
@@ -103,7 +103,7 @@ func (p *Policy) SleepAt(now time.Time) time.Time {
 		return p.lastNeeded.Add(timeout)
 	}
 	if p.settings.Idle == Auto {
-		timeout = max(timeout, p.thrift())
+		timeout = max(timeout, p.budgetedIdle())
 	}
 	at := p.lastNeeded.Add(timeout)
 	// Every stop ends in a spin-up, which cannot be refused. So the budget must have room before the stop.
@@ -115,9 +115,9 @@ func (p *Policy) SleepAt(now time.Time) time.Time {
 	return at
 }
 
-// thrift is the least idle time worth a spin-up, given how much of the budget is left. Without it a
+// budgetedIdle is the least idle time worth a spin-up, given how much of the budget is left. Without it a
 // busy morning would spend the whole budget on short naps, and the disk would spin all night.
-func (p *Policy) thrift() time.Duration {
+func (p *Policy) budgetedIdle() time.Duration {
 	const spentFreely = 0.25
 	limit := float64(p.settings.MaxSpinUps)
 	spent := min(float64(p.spentAt(p.lastNeeded))/limit, 1)

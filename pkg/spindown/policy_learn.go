@@ -26,49 +26,49 @@ var expertTimeouts = func() (timeouts [expertCount]float64) {
 }()
 
 // A pause after a stray request is likelier to last than a pause in the middle of a job, so each has
-// its own experts. They are told apart by the length of the spell: the run of gaps too short to sleep in.
+// its own experts. They are told apart by the length of the burst: the run of gaps too short to sleep in.
 const (
-	briefSpell = iota
-	longSpell
-	spellKinds
+	briefBurst = iota
+	longBurst
+	burstKinds
 
-	longestBriefSpell = 0.5
+	longestBriefBurst = 0.5
 )
 
 type learner struct {
-	experts [spellKinds]experts
-	spell   float64
+	experts [burstKinds]experts
+	burst   float64
 	timeout float64 // the current experts' choice
 }
 
 func newLearner() learner {
-	// Until they have learned better, they lean to a third of break-even, and to twice it.
-	l := learner{experts: [spellKinds]experts{
-		briefSpell: newExperts(breakEvenExpert - 3),
-		longSpell:  newExperts(breakEvenExpert + 2),
+	// The first timeouts are a third of break-even after a brief burst, and twice break-even after a long one.
+	l := learner{experts: [burstKinds]experts{
+		briefBurst: newExperts(breakEvenExpert - 3),
+		longBurst:  newExperts(breakEvenExpert + 2),
 	}}
 	l.choose()
 	return l
 }
 
 func (l *learner) current() *experts {
-	if l.spell > longestBriefSpell {
-		return &l.experts[longSpell]
+	if l.burst > longestBriefBurst {
+		return &l.experts[longBurst]
 	}
-	return &l.experts[briefSpell]
+	return &l.experts[briefBurst]
 }
 
 func (l *learner) learn(gap float64) {
 	before := l.current()
 	// Most gaps are so short that no expert would have stopped the disk.
-	telling := gap > expertTimeouts[0]
-	if telling {
+	informative := gap > expertTimeouts[0]
+	if informative {
 		before.learn(gap)
 	}
-	if l.spell += gap; gap > 1 {
-		l.spell = 0
+	if l.burst += gap; gap > 1 {
+		l.burst = 0
 	}
-	if telling || l.current() != before {
+	if informative || l.current() != before {
 		l.choose()
 	}
 }

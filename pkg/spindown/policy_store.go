@@ -12,7 +12,7 @@ const storedVersion = 1
 
 type storedPolicy struct {
 	Version int                 `json:"version"`
-	Weights [spellKinds]experts `json:"weights"`
+	Weights [burstKinds]experts `json:"weights"`
 	SpinUps []time.Time         `json:"spin_ups"`
 }
 

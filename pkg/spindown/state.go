@@ -4,7 +4,6 @@ import (
 	"context"
 	"fmt"
 	"log/slog"
-	"slices"
 	"time"
 )
 
@@ -40,7 +39,7 @@ const (
 	Draining                // spinning, and being made ready for standby
 	Standby                 // spun down
 	Waking                  // spinning up
-	CannotStop              // spinning for good; Status.Problem says why
+	CannotStop              // spinning, and cannot be spun down; Status.Problem says why
 )
 
 var stateNames = [...]string{"active", "draining", "standby", "waking", "cannot-stop"}
@@ -53,19 +52,6 @@ func (s State) String() string {
 		return fmt.Sprintf("State(%d)", int(s))
 	}
 	return stateNames[s]
-}
-
-// MarshalText gives the state's name.
-func (s State) MarshalText() ([]byte, error) { return []byte(s.String()), nil }
-
-// UnmarshalText reads a state's name.
-func (s *State) UnmarshalText(name []byte) error {
-	index := slices.Index(stateNames[:], string(name))
-	if index < 0 {
-		return fmt.Errorf("%q is not a power state", name)
-	}
-	*s = State(index)
-	return nil
 }
 
 // ReasonOutside is the reason of a wake that no Need caused.
