@@ -48,7 +48,7 @@ func (c *Cache) keepHouse() {
 			}
 		}
 		c.checkSSD()
-		c.sets.Settle()
+		c.sets.ApplyTouches()
 		if c.sets.Free() <= c.sets.Reserve()/2 {
 			c.refillPool()
 		}
