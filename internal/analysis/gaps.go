@@ -2,7 +2,7 @@ package analysis
 
 import "time"
 
-// gapLimits are the lower ends of the classes of gap. A spin-up is repaid after about a minute.
+// gapLimits are the lower ends of the classes of gap. About a minute of standby saves what a spin-up costs.
 var gapLimits = [...]time.Duration{0, time.Second, 10 * time.Second, time.Minute, 10 * time.Minute, time.Hour}
 
 // Gaps describes the pauses between requests.

@@ -17,7 +17,7 @@ const storePrefix = "model/"
 
 // DiskKey is the name under which a disk's model and scan are kept: its identity, or else its path.
 func DiskKey(identity, path string) string {
-	if identity == "" || strings.HasPrefix(identity, "dm-name:") { // stored keys have such a device by its path
+	if identity == "" || strings.HasPrefix(identity, "dm-name:") { // earlier releases stored such a device under its path
 		if absolute, err := filepath.Abs(path); err == nil {
 			path = absolute
 		}

@@ -52,10 +52,10 @@ type Watcher struct {
 
 	lastEnd       time.Time
 	spinningSince time.Time // zero while the drive may be at rest
-	opaque        int       // requests in flight whose time the model cannot bound
+	unbounded     int       // requests in flight whose time the model cannot bound
 	ordinary      int       // requests in flight other than probes
 	lastOrdinary  time.Time
-	settledAt     time.Time // when the drive is surely done with past writes
+	writesDoneAt  time.Time // when the drive is surely done with past writes
 }
 
 // Ticket stands for a request from its Start to its End.
@@ -89,7 +89,7 @@ func (w *Watcher) Start(now time.Time, kind Kind, offset, length int64) Ticket {
 	if kind == Read {
 		ticket.cost = w.model.Worst(offset, length)
 	} else {
-		w.opaque++
+		w.unbounded++
 	}
 	if kind != Probe {
 		w.ordinary++
@@ -109,12 +109,12 @@ func (w *Watcher) End(now time.Time, ticket Ticket, err error) (slow bool) {
 	}
 	switch {
 	case ticket.kind == Write:
-		w.opaque--
-		w.settledAt = now.Add(destageTime)
+		w.unbounded--
+		w.writesDoneAt = now.Add(destageTime)
 	case ticket.kind != Read:
-		w.opaque--
-		if w.settledAt.Before(now) {
-			w.settledAt = now
+		w.unbounded--
+		if w.writesDoneAt.Before(now) {
+			w.writesDoneAt = now
 		}
 	case err != nil:
 		w.counts.Failed++
@@ -123,7 +123,7 @@ func (w *Watcher) End(now time.Time, ticket Ticket, err error) (slow bool) {
 		if now.Sub(ticket.start) >= platterTime {
 			w.spinningSince = now
 		}
-	case w.opaque == 0 && !ticket.start.Before(w.spinningSince) && !ticket.start.Before(w.settledAt):
+	case w.unbounded == 0 && !ticket.start.Before(w.spinningSince) && !ticket.start.Before(w.writesDoneAt):
 		w.counts.Judged++
 		if slow = w.unexplained(now, ticket); slow {
 			w.counts.Slow++
@@ -136,7 +136,7 @@ func (w *Watcher) End(now time.Time, ticket Ticket, err error) (slow bool) {
 }
 
 // unexplained holds if a read took longer than it and all that overlapped it may take together,
-// and the drive finished nothing else meanwhile. The latter acquits those that waited behind it.
+// and the drive finished nothing else meanwhile. The latter excuses those that waited behind it.
 func (w *Watcher) unexplained(now time.Time, ticket Ticket) bool {
 	margin := slowTurns*w.model.Rotation() + w.slack
 	queueCost := w.startedCost - ticket.endedBefore

@@ -35,8 +35,8 @@ func (m *Monitor) Scan(ctx context.Context, disk Disk, request scan.Request, pro
 	request.Last = request.Last || request.Rewrite
 	job := scan.Job{Name: info.Path, Key: m.key(), Disk: disk, Size: info.Size, Store: m.store, Options: scan.Options{
 		SectorSize: disk.SectorSize, Progress: progress, Seed: rand.Uint64(),
-		Turn: func(ctx context.Context, offset, length int64) (func(), error) {
-			return m.turn(ctx, disk.Power, request.WhileAwake, offset, length)
+		Acquire: func(ctx context.Context, offset, length int64) (func(), error) {
+			return m.acquire(ctx, disk.Power, request.WhileAwake, offset, length)
 		},
 		Found: func(finding scan.Finding) { m.found(ctx, finding) },
 		Save:  m.remember,
@@ -56,8 +56,8 @@ func (m *Monitor) Scan(ctx context.Context, disk Disk, request scan.Request, pro
 	return outcome, nil
 }
 
-// turn waits until one of the scan's reads may go to the disk.
-func (m *Monitor) turn(ctx context.Context, power cache.Power, whileAwake bool, offset, length int64) (release func(), err error) {
+// acquire waits until one of the scan's reads may go to the disk.
+func (m *Monitor) acquire(ctx context.Context, power cache.Power, whileAwake bool, offset, length int64) (release func(), err error) {
 	for deadline := time.Now().Add(maxYield); time.Now().Before(deadline); {
 		wait := quietTime - m.watcher.QuietFor(time.Now())
 		if wait <= 0 {
@@ -125,7 +125,7 @@ func (m *Monitor) rewrite(ctx context.Context, disk Disk, outcome *scan.Outcome)
 }
 
 func (m *Monitor) readBack(ctx context.Context, disk Disk, extent scan.Extent) error {
-	release, err := m.turn(ctx, disk.Power, false, extent.Offset, extent.Length)
+	release, err := m.acquire(ctx, disk.Power, false, extent.Offset, extent.Length)
 	if err != nil {
 		return err
 	}

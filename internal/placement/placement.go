@@ -45,18 +45,18 @@ func ParseMethod(name string) (Method, error) {
 	return "", fmt.Errorf("%q is not a placement: use lru, count, model or oracle", name)
 }
 
-// Forecast is what an extent would cost in an epoch on each device.
-type Forecast struct {
+// forecast is what an extent would cost in an epoch on each device.
+type forecast struct {
 	Extent    Extent
 	SSD, Disk float64
 }
 
-func (f Forecast) gain() float64 { return f.Disk - f.SSD }
+func (f forecast) gain() float64 { return f.Disk - f.SSD }
 
-// Choose returns up to room extents, greatest gain first, and none that the SSD would not help.
+// choose returns up to room extents, greatest gain first, and none that the SSD would not help.
 // It reorders forecasts.
-func Choose(forecasts []Forecast, room int) []Extent {
-	slices.SortFunc(forecasts, func(a, b Forecast) int {
+func choose(forecasts []forecast, room int) []Extent {
+	slices.SortFunc(forecasts, func(a, b forecast) int {
 		return cmp.Or(cmp.Compare(b.gain(), a.gain()), cmp.Compare(a.Extent, b.Extent))
 	})
 	var chosen []Extent

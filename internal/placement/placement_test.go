@@ -8,11 +8,11 @@ import (
 )
 
 func TestThePapersExamplePicksExtents3And1(t *testing.T) {
-	forecasts := []Forecast{{1, 500, 3000}, {2, 3500, 4000}, {3, 500, 4000}, {4, 2000, 3500}, {5, 500, 1000}, {6, 2000, 1500}}
-	if got := Choose(forecasts, 2); !slices.Equal(got, []Extent{3, 1}) {
+	forecasts := []forecast{{1, 500, 3000}, {2, 3500, 4000}, {3, 500, 4000}, {4, 2000, 3500}, {5, 500, 1000}, {6, 2000, 1500}}
+	if got := choose(forecasts, 2); !slices.Equal(got, []Extent{3, 1}) {
 		t.Errorf("chose %v", got)
 	}
-	if got := Choose(forecasts, 6); len(got) != 5 || slices.Contains(got, 6) {
+	if got := choose(forecasts, 6); len(got) != 5 || slices.Contains(got, 6) {
 		t.Errorf("with room for all it chose %v, though 6 is faster on the disk", got)
 	}
 }

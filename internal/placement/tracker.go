@@ -115,13 +115,13 @@ func (t *Tracker) Timed(offset int64, on Device, start, latency time.Duration) {
 // Rank returns the best extents of the epoch so far, up to room of them. Model predicts with what
 // earlier epochs taught it, and Oracle uses this epoch's measured times.
 func (t *Tracker) Rank(method Method, room int) []Extent {
-	forecasts := make([]Forecast, 0, len(t.extents))
+	forecasts := make([]forecast, 0, len(t.extents))
 	for extent, index := range t.extents {
 		u := &t.records[index]
 		if u.requests == 0 {
 			continue
 		}
-		f := Forecast{Extent: extent}
+		f := forecast{Extent: extent}
 		switch method {
 		case LRU:
 			f.Disk = float64(u.lastUse)
@@ -134,7 +134,7 @@ func (t *Tracker) Rank(method Method, room int) []Extent {
 		}
 		forecasts = append(forecasts, f)
 	}
-	return Choose(forecasts, room)
+	return choose(forecasts, room)
 }
 
 // predict returns an extent's total response time on a device, in seconds.

@@ -5,12 +5,12 @@ import (
 )
 
 // Filesystems keep related data together, so the best guess at the next miss is near an earlier one.
-// Each miss starts a site, which grows outwards in strides. The heaviest site for its width grows next.
+// Each miss starts a region, which grows outwards in strides. The region with the most weight for its width grows next.
 const (
-	trackedSites = 256
+	trackedRegions = 256
 	// stride keeps seeking to a small part of the time spent fetching.
 	stride = 8 * mib
-	// farthestReach is how far a site may grow each way, if the cache is large enough.
+	// farthestReach is how far a region may grow each way, if the cache is large enough.
 	farthestReach = gib
 
 	// A write, or a hit on a guess, also shows where the user is busy, but counts for less than a miss.
@@ -18,27 +18,27 @@ const (
 	hintWeight = 0.05
 )
 
-// Guessing backs off in two ways. On a busy disk, too few of the reads turn out to be guessed. On a
-// quiet one there are too few reads to tell, so it runs on credit, which only good guesses renew.
+// A guess is a set that is fetched because it lies near a miss. Guessing stops when too few first reads
+// are hits. A quiet disk has too few reads to judge that, so guesses also use up a credit, which hits renew.
 const (
 	guessingPays  = 0.15 // the least share of first reads of a set that must be hits
 	creditLimit   = 8 * gib
 	creditForWin  = gib
 	creditForMiss = 32 * mib
-	// A miss near one of the last few would have been guessed. That is how guessing gets going again.
+	// A miss near one of this many earlier ones counts as a good guess, which lets stopped guessing resume.
 	recentMisses = 8
 )
 
-// site is a range of sets that has been offered for fetching. All positions are set numbers.
-type site struct {
+// region is a range of sets that has been offered for fetching. All positions are set numbers.
+type region struct {
 	low, high   int64 // offered so far; high is past the end
 	first, last int64 // the lowest and the highest set that was used
 	weight      float32
-	promise     float32 // its weight for its width
+	score       float32 // weight divided by width
 }
 
-type sites struct {
-	all       [trackedSites]site
+type regions struct {
+	all       [trackedRegions]region
 	next, end int64 // the stride that is being handed out
 	open      bool  // there has been a miss since the guessing last stopped
 	sinceMiss int64 // bytes offered
@@ -48,11 +48,11 @@ type sites struct {
 	misses int
 }
 
-// reach is in sets.
+// reach is how many sets a region may grow each way.
 func (v *Volume) reach() int64 { return min(v.capacity/16, farthestReach) / v.setSize }
 
 func (v *Volume) noteMiss(set setmap.Set) {
-	s := &v.sites
+	s := &v.regions
 	for _, earlier := range s.recent[:min(s.misses, recentMisses)] {
 		if distance := max(earlier-int64(set), int64(set)-earlier); distance > 0 && distance <= v.reach()/4 {
 			v.guessedRight()
@@ -66,50 +66,50 @@ func (v *Volume) noteMiss(set setmap.Set) {
 	if !s.open {
 		return
 	}
-	// If a site covers the miss, then what it fetched is gone, and it starts again.
+	// If a region covers the miss, then what it fetched is gone, and it starts again.
 	place, _ := s.find(set)
-	*place = newSite(set, missWeight)
+	*place = newRegion(set, missWeight)
 }
 
 // noteUse lets the next wake fetch further around a set that was used without the disk.
 func (v *Volume) noteUse(set setmap.Set) {
-	if v.sites.misses == 0 || !v.guessing.pays(guessingPays) {
+	if v.regions.misses == 0 || !v.guessing.pays(guessingPays) {
 		return
 	}
-	if place, covers := v.sites.find(set); covers {
+	if place, covers := v.regions.find(set); covers {
 		place.first, place.last = min(place.first, int64(set)), max(place.last, int64(set))
-	} else if fresh := newSite(set, hintWeight); fresh.promise > place.promise {
+	} else if fresh := newRegion(set, hintWeight); fresh.score > place.score {
 		*place = fresh
 	}
 }
 
 func (v *Volume) guessedRight() {
 	v.guessing.win()
-	v.sites.debt = max(v.sites.debt-creditForWin, 0)
+	v.regions.debt = max(v.regions.debt-creditForWin, 0)
 }
 
-func newSite(set setmap.Set, weight float32) site {
+func newRegion(set setmap.Set, weight float32) region {
 	at := int64(set)
-	return site{low: at, high: at, first: at, last: at, weight: weight, promise: weight}
+	return region{low: at, high: at, first: at, last: at, weight: weight, score: weight}
 }
 
-// find returns the site that covers a set, or else the one that can best be spared.
-func (s *sites) find(set setmap.Set) (place *site, covers bool) {
-	place, least := &s.all[0], s.all[0].promise
-	for i := 0; i < trackedSites && least > 0; i++ {
-		site := &s.all[i]
-		if uint64(int64(set)-site.low) <= uint64(site.high-site.low) && site.weight > 0 {
-			return site, true
+// find returns the region that covers a set, or else the one that can best be spared.
+func (s *regions) find(set setmap.Set) (place *region, covers bool) {
+	place, least := &s.all[0], s.all[0].score
+	for i := 0; i < trackedRegions && least > 0; i++ {
+		region := &s.all[i]
+		if uint64(int64(set)-region.low) <= uint64(region.high-region.low) && region.weight > 0 {
+			return region, true
 		}
-		if site.promise < least {
-			place, least = site, site.promise
+		if region.score < least {
+			place, least = region, region.score
 		}
 	}
 	return place, false
 }
 
 func (v *Volume) mayGuess(now instant) bool {
-	s := &v.sites
+	s := &v.regions
 	if !s.open {
 		return false
 	}
@@ -121,8 +121,8 @@ func (v *Volume) mayGuess(now instant) bool {
 }
 
 func (v *Volume) nextAround(now instant) (Fetch, bool) {
-	s := &v.sites
-	if !v.mayGuess(now) || s.next == s.end && !v.growSite() {
+	s := &v.regions
+	if !v.mayGuess(now) || s.next == s.end && !v.growRegion() {
 		s.open = false
 		return Fetch{}, false
 	}
@@ -135,16 +135,16 @@ func (v *Volume) nextAround(now instant) (Fetch, bool) {
 	return v.wholeSet(set, setmap.Cold), true
 }
 
-// growSite picks the next stride, on the side where the best site is narrower.
-func (v *Volume) growSite() bool {
-	s := &v.sites
+// growRegion picks the next stride, on the side where the best region is narrower.
+func (v *Volume) growRegion() bool {
+	s := &v.regions
 	reach, sets := v.reach(), (v.size+v.setSize-1)/v.setSize
-	bounds := func(s *site) (floor, ceiling int64) { return max(s.first-reach, 0), min(s.last+reach, sets) }
-	var best *site
-	for i := 0; i < trackedSites && s.all[i].weight > 0; i++ {
-		site := &s.all[i]
-		if floor, ceiling := bounds(site); (site.low > floor || site.high < ceiling) && (best == nil || site.promise > best.promise) {
-			best = site
+	bounds := func(s *region) (floor, ceiling int64) { return max(s.first-reach, 0), min(s.last+reach, sets) }
+	var best *region
+	for i := 0; i < trackedRegions && s.all[i].weight > 0; i++ {
+		region := &s.all[i]
+		if floor, ceiling := bounds(region); (region.low > floor || region.high < ceiling) && (best == nil || region.score > best.score) {
+			best = region
 		}
 	}
 	if best == nil {
@@ -159,6 +159,6 @@ func (v *Volume) growSite() bool {
 		s.next, s.end = max(best.low-step, floor), best.low
 		best.low = s.next
 	}
-	best.promise = best.weight / float32(best.high-best.low+1)
+	best.score = best.weight / float32(best.high-best.low+1)
 	return true
 }

@@ -28,7 +28,7 @@ func (w *wearBudget) charge(now instant, bytes int64) {
 	w.spent += bytes - free
 }
 
-// Each use of the wear budget stops at a share of it, so that the surer uses always have some left.
+// Each kind of fill stops at a share of the wear budget, so that the kinds likelier to be read always have some left.
 const (
 	guessShare    = 0.5 // and that only gradually through the day
 	wideningShare = 0.75
@@ -59,7 +59,7 @@ func (w *wearBudget) leftForGuesses(now instant) int64 {
 const (
 	allowanceRate  = 6e6 // bytes a second
 	allowanceLimit = 2 * gib
-	// overdraft is open to widening alone, which is likelier to pay than fetching around.
+	// overdraft is how far beyond the allowance misses may still be widened, which brings more hits than guesses do.
 	overdraft = 512 * mib
 )
 
@@ -95,7 +95,7 @@ func (p *payoff) try() {
 	}
 }
 
-// pays gives the benefit of the doubt until there have been enough tries to judge.
+// pays reports whether enough tries have won. It is true until there have been enough to judge.
 func (p *payoff) pays(winsPerTry float64) bool {
 	return p.wins >= winsPerTry*(p.tries-payoffMemory/4)
 }

@@ -17,13 +17,13 @@ type record struct {
 	meta   bool
 }
 
-// sighting says how a request relates to the earlier ones in its set.
-type sighting struct {
+// priorUse says how a request relates to the earlier ones in its set.
+type priorUse struct {
 	first  bool // no request has touched the set since it was mapped
 	reread bool // it reads something that has been read before
 }
 
-func (h history) note(slot setmap.Slot, volume setmap.VolumeID, set setmap.Set, touched uint32, a Access) (seen sighting) {
+func (h history) note(slot setmap.Slot, volume setmap.VolumeID, set setmap.Set, touched uint32, a Access) (seen priorUse) {
 	r := &h[slot]
 	if !r.used || r.set != set || r.volume != volume {
 		*r = record{set: set, volume: volume, used: true}

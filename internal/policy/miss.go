@@ -7,7 +7,8 @@ import (
 )
 
 const (
-	// widestMiss takes a disk about as long to read as to reach, so it at most doubles a miss's cost.
+	// A miss may be widened: read and kept together with the data around it, up to widestMiss. A disk
+	// takes about as long to read that much as to seek, so it at most doubles a miss's cost.
 	widestMiss = mib
 	// wideningPays is the hits that a widened miss must bring on average.
 	wideningPays = 0.25
@@ -46,7 +47,7 @@ func (v *Volume) aligned(a Access, unit int64, class setmap.Class) Fetch {
 
 func (v *Volume) shouldWiden(now instant, a Access) bool {
 	if _, again := v.lookup(v.setOf(a.Offset)); again {
-		v.widening.win() // it would have paid
+		v.widening.win() // widening the earlier miss in this set would have avoided this one
 	}
 	v.widening.try()
 	if v.allowance.left(now) <= -overdraft {
@@ -56,7 +57,7 @@ func (v *Volume) shouldWiden(now instant, a Access) bool {
 }
 
 // learn credits a hit to the speculation that made it one, and notes where new sets come into use.
-func (v *Volume) learn(set setmap.Set, a Access, seen sighting) {
+func (v *Volume) learn(set setmap.Set, a Access, seen priorUse) {
 	switch {
 	case a.Write && seen.first:
 		v.noteUse(set)

@@ -70,13 +70,13 @@ func (v *Volume) advanceEpoch(now instant) {
 }
 
 // PlacementRoom is the number of extents that a volume may place. Together they take 3/8 of the
-// cache, which leaves metadata an eighth before Kept sets lose their standing.
+// cache, which leaves metadata an eighth before Kept sets reach half and are evicted first.
 func (v *Volume) PlacementRoom() int {
 	return int(v.capacity * 3 / 8 / int64(v.volumes) / placement.ExtentSize)
 }
 
 // Place makes the given extents, best first, the ones to fetch and to evict last. If there is room
-// the earlier ones stay. The volume calls it each epoch; a simulator may call it with foresight.
+// the earlier ones stay. The volume calls it each epoch; a simulator may call it with the extents that it knows to be best.
 func (v *Volume) Place(best []placement.Extent) {
 	p := &v.placer
 	before := p.chosen

@@ -106,7 +106,7 @@ type Volume struct {
 	settings VolumeSettings
 
 	streams   streams
-	sites     sites
+	regions   regions
 	allowance allowance
 	pattern   pattern
 	placer    placer
@@ -188,7 +188,7 @@ func (v *Volume) Observe(at time.Time, a Access) {
 }
 
 // rank puts a set that was just used in its place in the eviction order.
-func (v *Volume) rank(slot setmap.Slot, a Access, seen sighting, kept, streaming bool) {
+func (v *Volume) rank(slot setmap.Slot, a Access, seen priorUse, kept, streaming bool) {
 	class := v.sets.Class(slot)
 	switch {
 	case kept:
@@ -215,7 +215,7 @@ func (v *Volume) Filled(at time.Time, bytes int64) {
 // WantsFetch reports whether NextFetch might have something.
 func (v *Volume) WantsFetch(at time.Time) bool {
 	now := v.instant(at)
-	return v.streamToFeed(now) != nil || v.mayPlace(now) || v.mayGuess(now)
+	return v.streamToReadAhead(now) != nil || v.mayPlace(now) || v.mayGuess(now)
 }
 
 // NextFetch returns a set worth fetching while the disk is up anyway. The answers soon run out: what

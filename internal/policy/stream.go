@@ -28,7 +28,7 @@ type run struct {
 	bytes       int64
 	write       bool
 	began, last instant
-	worth       instant // last, plus a head start for its length
+	priority    instant // the run with the lowest is forgotten first: last, plus a bonus for its length
 	// Read-ahead has been handed out up to next, and is wanted up to goal.
 	next, goal int64
 }
@@ -51,8 +51,8 @@ func (r *run) rate(now instant) float64 {
 func (r *run) isLive(now instant) bool { return r.bytes > 0 && now-r.last < streamPause }
 
 type streams struct {
-	runs   [trackedRuns]run
-	hungry bool // some run may want read-ahead
+	runs      [trackedRuns]run
+	wantAhead bool // some run may want read-ahead
 }
 
 // find returns the run that a request continues, or nil.
@@ -76,7 +76,7 @@ func (s *streams) follow(now instant, a Access) (r *run, continues bool) {
 	}
 	continues = r.bytes > 0 && a.Offset == r.end
 	r.end, r.bytes, r.last = max(r.end, a.end()), r.bytes+a.Length, now
-	r.worth = 1 + now + streamPause/(streamBytes/runSlack)*instant(min(r.length(), streamBytes)/runSlack)
+	r.priority = 1 + now + streamPause/(streamBytes/runSlack)*instant(min(r.length(), streamBytes)/runSlack)
 	return r, continues
 }
 
@@ -85,7 +85,7 @@ func (s *streams) follow(now instant, a Access) (r *run, continues bool) {
 func (s *streams) leastUseful() *run {
 	worst := &s.runs[0]
 	for i := range s.runs {
-		if s.runs[i].worth < worst.worth {
+		if s.runs[i].priority < worst.priority {
 			worst = &s.runs[i]
 		}
 	}
@@ -102,7 +102,7 @@ func (v *Volume) countStreams(now instant, write bool) (count int64) {
 	return count
 }
 
-// isBulkCopy reports a stream, such as a backup or a scrub, that passing through the SSD would only wear it.
+// isBulkCopy reports a stream, such as a backup or a scrub, that is too long and fast to be worth the SSD's wear.
 func (v *Volume) isBulkCopy(now instant, r *run) bool {
 	return r.length() > v.capacity/8 && r.rate(now) > bulkRate && v.room() == 0
 }
@@ -125,7 +125,7 @@ func (v *Volume) planReadAhead(now instant, r *run, missed bool) {
 		r.next = r.end // what was fetched has been evicted since, or is yet to come
 	}
 	r.next, r.goal = max(r.next, r.end), min(r.end+min(window, most/v.countStreams(now, false)), v.size)
-	v.streams.hungry = true
+	v.streams.wantAhead = true
 }
 
 // inheritReadAhead spares a new burst when a stream only jumped, as between the extents of a file.
@@ -138,26 +138,26 @@ func (v *Volume) inheritReadAhead(r *run) {
 	}
 }
 
-// streamToFeed returns the stream that will run dry first, or nil if none wants more.
-func (v *Volume) streamToFeed(now instant) (neediest *run) {
-	if !v.streams.hungry {
+// streamToReadAhead returns the stream with the least data fetched ahead of it, or nil if none wants more.
+func (v *Volume) streamToReadAhead(now instant) (soonest *run) {
+	if !v.streams.wantAhead {
 		return nil
 	}
 	for i := range v.streams.runs {
 		r := &v.streams.runs[i]
-		if max(r.next, r.end) < r.goal && r.isLive(now) && (neediest == nil || r.next-r.end < neediest.next-neediest.end) {
-			neediest = r
+		if max(r.next, r.end) < r.goal && r.isLive(now) && (soonest == nil || r.next-r.end < soonest.next-soonest.end) {
+			soonest = r
 		}
 	}
-	if neediest == nil || v.wear.left(now, streamShare) < v.setSize {
-		v.streams.hungry = false
+	if soonest == nil || v.wear.left(now, streamShare) < v.setSize {
+		v.streams.wantAhead = false
 		return nil
 	}
-	return neediest
+	return soonest
 }
 
 func (v *Volume) nextAhead(now instant) (Fetch, bool) {
-	r := v.streamToFeed(now)
+	r := v.streamToReadAhead(now)
 	if r == nil {
 		return Fetch{}, false
 	}

@@ -11,7 +11,7 @@ type Backlog struct {
 	DirtySets      int       // of this volume
 	DirtySince     time.Time // of this volume's oldest dirty data
 	CacheDirtySets int       // of all volumes
-	// Mixed says that a write-back has begun and not yet ended at one instant.
+	// Mixed says that a write-back is unfinished, so the disk holds data of different ages.
 	Mixed bool
 }
 
@@ -27,8 +27,8 @@ const (
 )
 
 const (
-	// settleTime lets a burst of writes finish, and overwrite itself, before it competes with reads for the disk.
-	settleTime = 5 * time.Minute
+	// writeBackDelay lets a burst of writes finish, and overwrite itself, before it competes with reads for the disk.
+	writeBackDelay = 5 * time.Minute
 
 	// Shares of the cache's slots that are dirty.
 	fullShare = 0.85 // wake the disk
@@ -47,12 +47,12 @@ func (v *Volume) WriteBack(now time.Time, b Backlog) Urgency {
 	age := now.Sub(b.DirtySince)
 	usable := float64(v.sets.Slots() - v.sets.Count(setmap.Pinned))
 	own, all := float64(b.DirtySets)/usable, float64(b.CacheDirtySets)/usable
-	// Only a volume with its share of the backlog is woken for it. There is always one.
-	toBlame := b.DirtySets*v.volumes >= b.CacheDirtySets
+	// A full cache wakes only the disks with at least an average share of the dirty sets. There is always one.
+	holdsItsShare := b.DirtySets*v.volumes >= b.CacheDirtySets
 	switch {
-	case all >= fullShare && toBlame, v.volumes > 1 && own >= sharedFullShare:
+	case all >= fullShare && holdsItsShare, v.volumes > 1 && own >= sharedFullShare:
 		v.cleaning = true
-	case (all < busyShare || !toBlame) && (v.volumes == 1 || own < sharedBusyShare):
+	case (all < busyShare || !holdsItsShare) && (v.volumes == 1 || own < sharedBusyShare):
 		v.cleaning = false
 	}
 	switch {
@@ -60,7 +60,7 @@ func (v *Volume) WriteBack(now time.Time, b Backlog) Urgency {
 		return CacheFull
 	case v.settings.MaxDirtyAge > 0 && age >= v.settings.MaxDirtyAge:
 		return TooOld
-	case b.Mixed || all >= busyShare || age >= settleTime:
+	case b.Mixed || all >= busyShare || age >= writeBackDelay:
 		return WhileAwake
 	}
 	return None
@@ -76,7 +76,7 @@ func (v *Volume) isFlooding(now instant, b Backlog) bool {
 
 // NextWriteBack returns when a backlog that does not change will next grow more urgent, if ever.
 func (v *Volume) NextWriteBack(now time.Time, b Backlog) (at time.Time, ok bool) {
-	for _, age := range [...]time.Duration{settleTime, v.settings.MaxDirtyAge} {
+	for _, age := range [...]time.Duration{writeBackDelay, v.settings.MaxDirtyAge} {
 		if due := b.DirtySince.Add(age); b.DirtySets > 0 && age > 0 && due.After(now) && (!ok || due.Before(at)) {
 			at, ok = due, true
 		}
@@ -85,14 +85,14 @@ func (v *Volume) NextWriteBack(now time.Time, b Backlog) (at time.Time, ok bool)
 }
 
 const (
-	// MostPasses bounds the chase of writers who dirty the cache as fast as the disk takes it.
+	// MostPasses limits the passes of one write-back, for writers who dirty data as fast as the disk takes it.
 	MostPasses = 8
-	// ChasePause follows each chase that was in vain.
+	// ChasePause is the wait after a write-back that gave up at MostPasses.
 	ChasePause = 30 * time.Second
 )
 
-// AtOnce is how many dirty bytes may be taken into memory, while writes are held, to end a write-back at
-// one instant. It doubles with each pass that left more. A standby can wait, so it starts lower.
+// AtOnce is how many dirty bytes a write-back's last pass may copy into memory while writes wait, so that
+// the disk ends up as the volume was at one instant. It doubles with each pass, and starts lower before a standby.
 func AtOnce(passes int, forStandby bool) int64 {
 	const least, most = 1 << 20, 32 << 20
 	if !forStandby {

@@ -30,7 +30,7 @@ type Outcome struct {
 	Warnings []string `json:"warnings,omitempty"`
 }
 
-// Job is a scan with its memory: it finds the disk's model and last position, and keeps the new one.
+// Job runs a scan that can be resumed: it loads the disk's model and last position, and saves the new one.
 type Job struct {
 	Name  string // for people
 	Key   string // from diskmodel.DiskKey

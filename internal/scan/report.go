@@ -13,7 +13,7 @@ import (
 const (
 	// reportSector is the unit in which the kernel's log counts.
 	reportSector = 512
-	// busyMs is the raising of the band that is worth a note.
+	// busyMs is the delay by other I/O from which the report warns that slow sectors may be missed.
 	busyMs = 10
 )
 

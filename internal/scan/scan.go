@@ -36,8 +36,8 @@ const (
 	maxUnreadableBytes = 64 * units.MiB
 )
 
-// ErrTooManyFindings means that the scan gave up on a failing disk.
-var ErrTooManyFindings = errors.New("the disk is failing, and more reading would wear it out. Copy it with ddrescue")
+// errTooManyFindings means that the scan gave up on a failing disk.
+var errTooManyFindings = errors.New("the disk is failing, and more reading would wear it out. Copy it with ddrescue")
 
 // Options says how to scan. Only SectorSize is required.
 type Options struct {
@@ -45,8 +45,8 @@ type Options struct {
 	SectorSize int
 	// Model is the disk's own. Without one, a sector must be slower before it is reported.
 	Model *diskmodel.Model
-	// Turn is called before each read, and may block. The read is followed by a call to release.
-	Turn func(ctx context.Context, offset, length int64) (release func(), err error)
+	// Acquire is called before each read, and may block. The read is followed by a call to release.
+	Acquire func(ctx context.Context, offset, length int64) (release func(), err error)
 	// Found is told of each bad extent as soon as it is certain.
 	Found func(Finding)
 	// Progress is told how far the sweep has come.
@@ -170,8 +170,8 @@ func (s *scanner) read(ctx context.Context, extent Extent) (took time.Duration, 
 	if err := ctx.Err(); err != nil {
 		return 0, false, err
 	}
-	if s.Turn != nil {
-		release, err := s.Turn(ctx, extent.Offset, extent.Length)
+	if s.Acquire != nil {
+		release, err := s.Acquire(ctx, extent.Offset, extent.Length)
 		if err != nil {
 			return 0, false, err
 		}
@@ -251,7 +251,7 @@ func (s *scanner) report(finding Finding) error {
 		s.Found(finding)
 	}
 	if len(s.state.Findings) >= maxFindings || Bytes(s.state.Findings, Unreadable) >= maxUnreadableBytes {
-		return ErrTooManyFindings
+		return errTooManyFindings
 	}
 	return nil
 }

@@ -274,7 +274,7 @@ func TestGivesUpOnAFailingDisk(t *testing.T) {
 		}
 		return nil
 	}), 4*units.GiB)
-	if !errors.Is(err, ErrTooManyFindings) || len(state.Findings) != maxFindings {
+	if !errors.Is(err, errTooManyFindings) || len(state.Findings) != maxFindings {
 		t.Errorf("got %v with %d findings", err, len(state.Findings))
 	}
 }

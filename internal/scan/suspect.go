@@ -10,13 +10,14 @@ import (
 	"github.com/ssdcached/ssdcached/internal/diskmodel"
 )
 
-// A suspect's score is a sequential test. On a busy disk the limits rise with the control reads, so
+// Each timed read of a suspect changes its score: below 0 it is healthy, and at confirmScore it is slow.
+// Control reads, of random places, show what is normal. On a busy disk the limits rise with them, so
 // that at most a quarter of healthy reads count as slow and half still count as healthy. At those
-// odds a healthy place reaches convictScore about once in a million times.
+// odds a healthy place reaches confirmScore about once in a million times.
 const (
-	startScore   = 4  // one lucky read does not acquit
+	startScore   = 4  // so that one quick read does not dismiss a suspect
 	splitScore   = 12 // high enough that healthy pieces do not multiply
-	convictScore = 32
+	confirmScore = 32
 
 	slowScore       = +2
 	borderlineScore = -1
@@ -46,10 +47,10 @@ func (u *Suspect) contains(other Extent) bool {
 	return u.Extent != other && u.Offset <= other.Offset && other.End() <= u.End()
 }
 
-func (u *Suspect) acquit() { u.Score = -1 }
+func (u *Suspect) dismiss() { u.Score = -1 }
 
-func (u *Suspect) settled() bool {
-	return u.Score < 0 || u.Score >= convictScore || u.Tries >= maxTries
+func (u *Suspect) decided() bool {
+	return u.Score < 0 || u.Score >= confirmScore || u.Tries >= maxTries
 }
 
 func (s *scanner) suspect(extent Extent) {
@@ -64,9 +65,9 @@ func (s *scanner) trySuspects(ctx context.Context) error {
 	slices.SortFunc(round, func(a, b *Suspect) int {
 		return cmp.Or(cmp.Compare(b.End(), a.End()), cmp.Compare(b.Length, a.Length))
 	})
-	defer func() { s.state.Suspects = slices.DeleteFunc(s.state.Suspects, (*Suspect).settled) }()
+	defer func() { s.state.Suspects = slices.DeleteFunc(s.state.Suspects, (*Suspect).decided) }()
 	for _, suspect := range round {
-		if suspect.Split && !s.piecesInconclusive(suspect) || suspect.settled() {
+		if suspect.Split && !s.piecesInconclusive(suspect) || suspect.decided() {
 			continue
 		}
 		// The sweep has only just left the last stretch in the drive's cache.
@@ -77,7 +78,7 @@ func (s *scanner) trySuspects(ctx context.Context) error {
 			return err
 		}
 		switch {
-		case suspect.Score >= convictScore:
+		case suspect.Score >= confirmScore:
 			if err := s.report(Finding{suspect.Extent, Slow, suspect.DelayMs}); err != nil {
 				return err
 			}
@@ -92,16 +93,16 @@ func (s *scanner) trySuspects(ctx context.Context) error {
 }
 
 // piecesInconclusive tells whether a split suspect must be tried as a whole after all: none of its
-// pieces is slow on its own, or all are. It acquits one that a finding within it explains.
+// pieces is slow on its own, or all are. It dismisses one that a finding within it explains.
 func (s *scanner) piecesInconclusive(whole *Suspect) bool {
 	if slices.ContainsFunc(s.state.Findings, func(f Finding) bool { return f.overlaps(whole.Extent) }) {
-		whole.acquit()
+		whole.dismiss()
 		return false
 	}
 	var open []*Suspect
 	var slowBytes int64
 	for _, piece := range s.state.Suspects {
-		if whole.contains(piece.Extent) && !piece.settled() {
+		if whole.contains(piece.Extent) && !piece.decided() {
 			open = append(open, piece)
 			if piece.Length == blockSize && piece.Score >= splitScore {
 				slowBytes += piece.Length
@@ -112,7 +113,7 @@ func (s *scanner) piecesInconclusive(whole *Suspect) bool {
 		return len(open) == 0
 	}
 	for _, piece := range open {
-		piece.acquit()
+		piece.dismiss()
 	}
 	return true
 }
@@ -130,7 +131,7 @@ func (s *scanner) try(ctx context.Context, suspect *Suspect) error {
 	for first := true; first || controls.len() < minControls; first = false {
 		var err error
 		if control, err = s.measure(ctx, s.anywhere(suspect.Length)); err != nil || control.failed {
-			return err // the sweep finds what the control stumbled on
+			return err // if the control read hit a bad sector, the sweep will report that
 		}
 		controls.add(control.overshoot)
 	}
@@ -143,7 +144,7 @@ func (s *scanner) try(ctx context.Context, suspect *Suspect) error {
 			return err
 		}
 		if suspect.Length > blockSize || slices.ContainsFunc(s.state.Findings, func(f Finding) bool { return f.overlaps(suspect.Extent) }) {
-			suspect.acquit() // its readable pieces are suspects now
+			suspect.dismiss() // its readable pieces are suspects now
 		} else {
 			suspect.Score += slowScore // a block that fails now and then is weak too
 		}
@@ -167,7 +168,7 @@ func (s *scanner) try(ctx context.Context, suspect *Suspect) error {
 	default:
 		suspect.Score += healthyScore
 	}
-	// Only reads inside the band acquit early: a burst of other I/O may have raised the limits.
+	// Only reads inside the band dismiss early: a burst of other I/O may have raised the limits.
 	if result.overshoot > -s.margin && suspect.Tries < minTries {
 		suspect.Score = max(suspect.Score, 0)
 	}

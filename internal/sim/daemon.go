@@ -14,10 +14,10 @@ const (
 	// The SSD is a plain SATA one, and never has a queue.
 	ssdLatency = 100 * time.Microsecond
 	ssdRate    = 500e6
-	// longestQueue bounds the memory that an overloaded disk takes. Past it, reads land early but are still paid for.
-	longestQueue   = 4096
-	settleInterval = 100 * time.Millisecond // as in the engine
-	never          = time.Duration(1<<63 - 1)
+	// longestQueue bounds the memory that an overloaded disk takes. Past it, reads complete early, but still cost their time.
+	longestQueue  = 4096
+	touchInterval = 100 * time.Millisecond // as in the engine
+	never         = time.Duration(1<<63 - 1)
 )
 
 // origin is when a trace starts. Any time gives the same result, but sums are quickest on one with a monotonic reading.
@@ -41,21 +41,21 @@ type daemon struct {
 	meter  meter
 	waits  histogram
 
-	now         time.Duration
-	settled     time.Duration
-	busyUntil   time.Duration // when the disk will have done all that it has been given
-	asleep      bool
-	asleepSince time.Duration
-	stopping    bool // the timeout has passed, and the last fetches and write-back are under way
-	reads       []diskRead
-	coming      map[setmap.Set]policy.Fetch // the latest of reads that will fill some of each set
+	now            time.Duration
+	touchesApplied time.Duration
+	busyUntil      time.Duration // when the disk will have done all that it has been given
+	asleep         bool
+	asleepSince    time.Duration
+	stopping       bool // the timeout has passed, and the last fetches and write-back are under way
+	reads          []diskRead
+	inFlight       map[setmap.Set]policy.Fetch // the latest of reads that will fill some of each set
 
 	dirtySince time.Duration // of the oldest dirty data
 	pass       []setmap.Set  // what is left of this pass of write-back, in disk order
 	passBegan  time.Duration
-	passes     int  // of this write-back, which has not yet ended at one instant
-	lastPass   bool // this pass is that instant
-	foresight  []prophecy
+	passes     int  // made so far by the write-back in progress
+	lastPass   bool // this pass leaves the disk as the volume was at one instant
+	forecasts  []forecast
 }
 
 func newDaemon(config Config, duration time.Duration, result *Result) *daemon {
@@ -65,20 +65,20 @@ func newDaemon(config Config, duration time.Duration, result *Result) *daemon {
 	plan.Configure(policy.VolumeSettings{MaxDirtyAge: config.MaxDirtyAge, Placement: string(config.Placement)})
 	return &daemon{
 		config: config, result: result, plan: plan,
-		cache:  contents{Map: sets, partial: make([][]uint8, sets.Slots())},
-		sleep:  spindown.NewPolicy(spindown.Settings{Idle: config.Idle, MaxSpinUps: config.MaxSpinUps, BreakEven: config.Drive.BreakEven()}, origin),
-		arm:    newArm(config.Drive, config.DiskSize),
-		meter:  meter{drive: config.Drive, duration: duration},
-		coming: map[setmap.Set]policy.Fetch{},
+		cache:    contents{Map: sets, partial: make([][]uint8, sets.Slots())},
+		sleep:    spindown.NewPolicy(spindown.Settings{Idle: config.Idle, MaxSpinUps: config.MaxSpinUps, BreakEven: config.Drive.BreakEven()}, origin),
+		arm:      newArm(config.Drive, config.DiskSize),
+		meter:    meter{drive: config.Drive, duration: duration},
+		inFlight: map[setmap.Set]policy.Fetch{},
 	}
 }
 
 func (d *daemon) clock() time.Time { return origin.Add(d.now) }
 
 func (d *daemon) play(r trace.Request) {
-	for ; len(d.foresight) > 0 && d.foresight[0].from <= r.Time; d.foresight = d.foresight[1:] {
-		d.advance(d.foresight[0].from)
-		d.plan.Place(d.foresight[0].best)
+	for ; len(d.forecasts) > 0 && d.forecasts[0].from <= r.Time; d.forecasts = d.forecasts[1:] {
+		d.advance(d.forecasts[0].from)
+		d.plan.Place(d.forecasts[0].best)
 	}
 	d.advance(r.Time)
 	a := policy.Access{Offset: r.Offset, Length: r.Length, Write: r.Op == trace.Write, Meta: r.Meta}
@@ -101,14 +101,14 @@ func (d *daemon) served(a policy.Access, latency time.Duration) {
 	d.waits.add(latency)
 	d.plan.Observe(now, a)
 	d.plan.Timed(now, a, latency)
-	d.keepHouse()
+	d.maintain()
 }
 
-// keepHouse applies the touches now and then, and evicts in a batch once half of the reserve is used.
-func (d *daemon) keepHouse() {
-	if d.now-d.settled >= settleInterval {
+// maintain applies the touches now and then, and evicts in a batch once half of the reserve is used.
+func (d *daemon) maintain() {
+	if d.now-d.touchesApplied >= touchInterval {
 		d.cache.ApplyTouches()
-		d.settled = d.now
+		d.touchesApplied = d.now
 	}
 	if d.cache.Free() <= d.cache.Reserve()/2 {
 		d.cache.refillPool()
@@ -135,7 +135,7 @@ func (d *daemon) miss(a policy.Access) {
 	d.demand("read-miss", func() {
 		last := diskRead{asked: d.now, miss: a}
 		for p := range d.cache.pieces(a.Offset, a.Length) {
-			if d.cache.holds(p.start, p.end-p.start) || d.isComing(p) {
+			if d.cache.holds(p.start, p.end-p.start) || d.isInFlight(p) {
 				continue
 			}
 			if last.keep.Length > 0 {
@@ -152,32 +152,32 @@ func (d *daemon) miss(a policy.Access) {
 	})
 }
 
-// isComing reports whether a read that is already on its way will bring a piece.
-func (d *daemon) isComing(p piece) bool {
-	keep := d.coming[p.set]
+// isInFlight reports whether a read that is already on its way will bring a piece.
+func (d *daemon) isInFlight(p piece) bool {
+	keep := d.inFlight[p.set]
 	return keep.Offset <= p.start && p.end <= keep.Offset+keep.Length
 }
 
 func (d *daemon) enqueue(read diskRead) {
 	read.done = d.busyUntil
 	if read.keep.Length > 0 {
-		d.coming[d.cache.setOf(read.keep.Offset)] = read.keep
+		d.inFlight[d.cache.setOf(read.keep.Offset)] = read.keep
 	}
 	if d.reads = append(d.reads, read); len(d.reads) > longestQueue {
-		d.land()
+		d.completeRead()
 	}
 }
 
-// land completes the oldest read.
-func (d *daemon) land() {
+// completeRead completes the oldest read.
+func (d *daemon) completeRead() {
 	read := d.reads[0]
 	if len(d.reads) == 1 {
 		d.reads = d.reads[:0] // keeps the array, for the usual queue of one
 	} else {
 		d.reads = d.reads[1:]
 	}
-	if set := d.cache.setOf(read.keep.Offset); read.keep.Length > 0 && d.coming[set] == read.keep {
-		delete(d.coming, set)
+	if set := d.cache.setOf(read.keep.Offset); read.keep.Length > 0 && d.inFlight[set] == read.keep {
+		delete(d.inFlight, set)
 	}
 	if written := d.cache.fill(read.keep.Offset, read.keep.Length, read.keep.Class); written > 0 {
 		d.result.FilledBytes += written
@@ -187,7 +187,7 @@ func (d *daemon) land() {
 	if read.miss.Length > 0 {
 		d.served(read.miss, read.done-read.asked)
 	} else {
-		d.keepHouse()
+		d.maintain()
 	}
 }
 
@@ -228,7 +228,7 @@ func (d *daemon) advance(until time.Duration) {
 	for {
 		for len(d.reads) > 0 && d.reads[0].done <= until {
 			d.now = max(d.now, d.reads[0].done)
-			d.land()
+			d.completeRead()
 		}
 		if d.busyUntil > until {
 			break
@@ -307,11 +307,11 @@ func (d *daemon) writeBack() {
 	}
 }
 
-// finish lands the last reads. Dirty data stays on the SSD, as it does in the baselines.
+// finish completes the last reads. Dirty data stays on the SSD, as it does in the baselines.
 func (d *daemon) finish() {
 	for len(d.reads) > 0 {
 		d.now = max(d.now, d.reads[0].done)
-		d.land()
+		d.completeRead()
 	}
 	if d.asleep {
 		d.meter.standby(d.asleepSince, d.meter.duration)

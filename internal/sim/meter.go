@@ -27,7 +27,7 @@ type slice struct {
 	joules       float64
 }
 
-// meter adds up a disk's energy. Time that it is not told of is spent idling.
+// meter adds up a disk's energy. Time that is neither standby nor transfer counts as idle.
 type meter struct {
 	drive    Drive
 	duration time.Duration

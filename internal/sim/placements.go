@@ -42,21 +42,21 @@ func comparePlacements(requests *trace.Reader, config Config) (*Placements, erro
 	return p, requests.Err()
 }
 
-// prophecy is the best extents for the epoch that begins at a given time.
-type prophecy struct {
+// forecast is the oracle's choice of extents for the epoch that begins at a given time.
+type forecast struct {
 	from time.Duration
 	best []placement.Extent
 }
 
-// foresee ranks each epoch's extents by the time that their reads would take. The cache absorbs
+// forecastEpochs ranks each epoch's extents by the time that their reads would take. The cache absorbs
 // writes wherever they fall, so those gain nothing.
-func foresee(requests *trace.Reader, config Config, room int) ([]prophecy, error) {
-	var all []prophecy
+func forecastEpochs(requests *trace.Reader, config Config, room int) ([]forecast, error) {
+	var all []forecast
 	tracker, latency := placement.NewTracker(), diskLatencies(requests.Info(), config)
 	from := time.Duration(0)
 	for r := range requests.All() {
 		if r.Time >= from+placement.Epoch {
-			all = append(all, prophecy{from, tracker.Rank(placement.Oracle, room)})
+			all = append(all, forecast{from, tracker.Rank(placement.Oracle, room)})
 			tracker, from = placement.NewTracker(), r.Time.Truncate(placement.Epoch)
 		}
 		if took := latency(r); r.Op == trace.Read {
@@ -64,5 +64,5 @@ func foresee(requests *trace.Reader, config Config, room int) ([]prophecy, error
 			tracker.Timed(r.Offset, placement.Disk, r.Time, took)
 		}
 	}
-	return append(all, prophecy{from, tracker.Rank(placement.Oracle, room)}), requests.Err()
+	return append(all, forecast{from, tracker.Rank(placement.Oracle, room)}), requests.Err()
 }

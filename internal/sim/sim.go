@@ -118,7 +118,7 @@ func Run(requests *trace.Reader, config Config) (*Result, error) {
 		}
 	}
 	if config.Placement == placement.Oracle {
-		if d.foresight, err = foresee(requests, config, d.plan.PlacementRoom()); err != nil {
+		if d.forecasts, err = forecastEpochs(requests, config, d.plan.PlacementRoom()); err != nil {
 			return nil, err
 		}
 	}

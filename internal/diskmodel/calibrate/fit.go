@@ -15,7 +15,7 @@ const (
 	thresholdStep = 0.02 // d_th is tried in these steps, as in the paper
 	ransacTrials  = 60
 	ransacSubset  = 8    // small, so that most subsets hold no outlier
-	ransacJury    = 2048 // samples that score each trial
+	ransacScored  = 2048 // samples that score each trial
 
 	minRotationMs = 60_000.0 / diskmodel.MaxRPM
 	maxRotationMs = 60_000.0 / diskmodel.MinRPM
@@ -34,20 +34,20 @@ type Sample struct {
 // lines the band's edges up with the cloud's.
 func Fit(samples []Sample, rotationMs float64) (diskmodel.Curve, float64) {
 	random := rand.New(rand.NewPCG(1, 1)) // the same samples always give the same model
-	jury := make([]Sample, ransacJury)
-	for i := range jury {
-		jury[i] = samples[random.IntN(len(samples))]
+	scored := make([]Sample, ransacScored)
+	for i := range scored {
+		scored[i] = samples[random.IntN(len(samples))]
 	}
 	known := rotationMs > 0
 	if !known {
 		// Any band finds the cloud's course. The spread about that course then gives its width.
 		rotationMs = 8
 		for range 2 {
-			_, width := densestRange(residuals(jury, ransac(jury, rotationMs, random)))
+			_, width := densestRange(residuals(scored, ransac(scored, rotationMs, random)))
 			rotationMs = min(max(width, minRotationMs), maxRotationMs)
 		}
 	}
-	start := ransac(jury, rotationMs, random)
+	start := ransac(scored, rotationMs, random)
 
 	// The search moves f(0), f(middle) and d_th, which the samples pin down almost independently.
 	const middle = 0.4

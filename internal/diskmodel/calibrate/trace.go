@@ -15,9 +15,9 @@ import (
 )
 
 const (
-	// MinTraceDistance leaves out a trace's short seeks. There a read follows the last one on its
+	// minTraceDistance leaves out a trace's short seeks. There a read follows the last one on its
 	// track or comes from the drive's read-ahead, and the platter's angle is not random.
-	MinTraceDistance = 0.01
+	minTraceDistance = 0.01
 
 	// A read this soon after one of the last few requests may be in the drive's cache.
 	cacheSegments = 16
@@ -48,7 +48,7 @@ func Trace(requests iter.Seq[blockio.Request], size int64, rotationMs float64) (
 			return nil, fmt.Errorf("the traced device %w", notSpinning("%d of its %d reads were too quick for a seek", result.CacheHits, reads))
 		}
 		return nil, fmt.Errorf("only %d of its %d reads have a service time, missed the drive's cache and lie at least %g%% of the disk "+
-			"from the previous request. A fit needs %d", chosen.seen, reads, 100*MinTraceDistance, minSamples)
+			"from the previous request. A fit needs %d", chosen.seen, reads, 100*minTraceDistance, minSamples)
 	}
 	result.ReadSize = chosen.bytes / chosen.seen
 	samples := withoutSlowHits(chosen.samples)
@@ -92,7 +92,7 @@ func (r *Result) collect(requests iter.Seq[blockio.Request]) (alone, all *reserv
 			switch {
 			case sample.Ms < cacheHitMs:
 				r.CacheHits++
-			case distance < MinTraceDistance:
+			case distance < minTraceDistance:
 			case slices.ContainsFunc(recent, func(old blockio.Request) bool {
 				return request.Offset >= old.Offset && request.Offset < old.Offset+old.Length+readAhead
 			}):
