@@ -9,7 +9,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/ssdcached/ssdcached/internal/advice"
+	"github.com/ssdcached/ssdcached/internal/base/reuse"
 	"github.com/ssdcached/ssdcached/internal/config"
 	"github.com/ssdcached/ssdcached/internal/control"
 	"github.com/ssdcached/ssdcached/internal/health"
@@ -143,7 +143,7 @@ func (d *Daemon) listen() {
 	for _, offer := range handlers {
 		offer(d)
 	}
-	health.Handle(d.control, d.monitored)
+	d.offerHealthCalls()
 	d.registry.MustRegister(health.Collector(d.monitored))
 }
 
@@ -157,7 +157,7 @@ func (d *Daemon) start(ctx context.Context, choice DiskChoice, isService bool) e
 			return err
 		}
 	}
-	d.serving, d.profile = true, advice.NewCollector(d.site.header.SetSize, d.site.header.Capacity, time.Now())
+	d.serving, d.profile = true, reuse.NewCollector(d.site.header.SetSize, d.site.header.Capacity, time.Now())
 	d.planNumbers()
 	if !d.recordIsAnothers.Load() {
 		d.warnIf(d.site.rules.KeepOnly(d.names()), "old udev rules could not be removed")
