@@ -3,6 +3,7 @@
 package handover
 
 import (
+	"fmt"
 	"runtime"
 	"sync"
 	"sync/atomic"
@@ -165,4 +166,12 @@ func (l *Log) Set(id setmap.VolumeID, flag Flag, raised bool) {
 	} else {
 		l.flags[id].And(^uint32(flag))
 	}
+}
+
+// Check refuses memory that New cannot use.
+func Check(memory []byte) error {
+	if memory != nil && (len(memory) < Size || uintptr(unsafe.Pointer(&memory[0]))%8 != 0) {
+		return fmt.Errorf("the handover log needs %d bytes that are aligned to 8, and got %d", Size, len(memory))
+	}
+	return nil
 }

@@ -103,7 +103,7 @@ func (m *machine) start() {
 	}
 	m.cache.SetFillBudget(c.FillBudget)
 	m.volume = m.cache.Volumes()[0]
-	m.volume.Configure(cache.Settings{MaxDirtyAge: c.MaxDirtyAge, Placement: string(c.Placement)})
+	_ = m.volume.Configure(cache.Settings{MaxDirtyAge: c.MaxDirtyAge, Placement: string(c.Placement)})
 	policy := spindown.NewPolicy(spindown.Settings{Idle: c.Idle, MaxSpinUps: c.MaxSpinUps, BreakEven: c.Drive.BreakEven()}, time.Now())
 	m.power = spindown.NewController(motor{}, policy, spindown.Options{OnState: func(spindown.State) { m.volume.Nudge() }, OnWake: m.logWake})
 	_, err = m.volume.Connect(cache.Disk{Device: m.disk, Power: m.power})

@@ -43,7 +43,7 @@ func TestMaxDirtyAgeHoldsWhenTheClockIsSetBack(t *testing.T) {
 				r.power = sleepyPower{}
 				must(t, r.start())
 				defer r.c.Halt()
-				r.v.Configure(cache.Settings{MaxDirtyAge: limit})
+				_ = r.v.Configure(cache.Settings{MaxDirtyAge: limit})
 				if c.dueIn > 0 {
 					if time.Sleep(c.dueIn - 5*time.Minute); r.v.Usage().DirtyBytes == 0 {
 						t.Error("written back early")

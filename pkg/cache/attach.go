@@ -1,18 +1,16 @@
 package cache
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"maps"
-	"math"
 	"slices"
 	"time"
 
-	"github.com/ssdcached/ssdcached/internal/await"
 	"github.com/ssdcached/ssdcached/internal/engine/backing"
 	"github.com/ssdcached/ssdcached/internal/journal"
+	"github.com/ssdcached/ssdcached/internal/policy"
 )
 
 // Label is what the caller keeps in the superblock about a volume.
@@ -42,35 +40,37 @@ func infoOf(e journal.Volume) VolumeInfo {
 }
 
 // Info describes the volume.
-func (v *Volume) Info() VolumeInfo { return infoOf(*v.entry.Load()) }
+func (v *Volume) Info() VolumeInfo { return infoOf(v.record.Entry()) }
 
 // Attach adds a volume, offline until Connect. It reads the disk and never writes to it. landmarks
 // are further offsets, such as the starts of partitions, to watch for changes behind our back.
 func (c *Cache) Attach(label Label, disk Device, landmarks []int64) (*Volume, error) {
-	c.adminMu.take()
-	defer c.adminMu.give()
+	if disk == nil {
+		return nil, errors.New("the disk is nil")
+	}
+	c.admin.Lock()
+	defer c.admin.Unlock()
 	entry := journal.Volume{
 		Name: label.Name, Path: label.Path, Identity: label.Identity, Notes: maps.Clone(label.Notes),
 		Size: disk.Size(), SectorSize: disk.SectorSize(), Landmarks: slices.Clone(landmarks[:min(len(landmarks), backing.MostLandmarks)]),
 	}
-	if err := errors.Join(entry.Fits(c.geometry), c.checkLabel(label, nil)); err != nil {
+	if err := errors.Join(entry.Fits(c.keeper.Geometry), c.checkLabel(label, nil)); err != nil {
 		return nil, err
 	}
-	c.commitLock.take()
-	entry.ID = c.journal.Super.LastVolume + 1
-	c.commitLock.give()
-	if most := c.geometry.MostVolumes(); len(c.Volumes()) >= most || entry.ID == math.MaxUint16 {
-		return nil, fmt.Errorf("this cache serves at most %d volumes", most)
-	}
-	v := c.newVolume(entry, journal.VolumeState{})
-	if err := v.seal(&diskUse{v, &connection{Device: disk}}); err != nil {
+	record, err := c.keeper.NewVolume(entry)
+	if err != nil {
 		return nil, err
 	}
+	v := c.newVolume(record, c.writers.NewWriter(record))
 	v.start()
-	if err := c.writeVolumes(append(slices.Clone(c.Volumes()), v)); err != nil {
+	if err = v.disk.Try(disk, nil).Seal(); err == nil {
+		err = c.keeper.Add(record)
+	}
+	if err != nil {
 		v.end()
 		return nil, err
 	}
+	c.setVolumes(append(slices.Clone(c.Volumes()), v))
 	return v, nil
 }
 
@@ -91,46 +91,22 @@ func (c *Cache) checkLabel(label Label, self *Volume) error {
 	return nil
 }
 
-// writeVolumes makes a new list of volumes durable, in one step with a snapshot that agrees with it.
-func (c *Cache) writeVolumes(volumes []*Volume) error {
-	c.commitLock.take()
-	defer c.commitLock.give()
-	return c.writeVolumesLocked(volumes)
-}
-
-func (c *Cache) writeVolumesLocked(volumes []*Volume) error {
-	super, before := &c.journal.Super, c.volumes.Swap(&volumes)
-	super.Volumes = nil
-	for _, v := range volumes {
-		super.Volumes, super.LastVolume = append(super.Volumes, *v.entry.Load()), max(super.LastVolume, v.id)
-		super.FirstName = cmp.Or(super.FirstName, v.entry.Load().Name)
-	}
-	err := c.commitLocked(snapshot)
-	if err != nil {
-		c.volumes.Store(before)
-	}
-	return err
-}
-
 // Relabel changes what the superblock says about the volume.
 func (v *Volume) Relabel(label Label) error {
-	c := v.c
-	c.adminMu.take()
-	defer c.adminMu.give()
-	if err := c.checkLabel(label, v); err != nil {
+	v.c.admin.Lock()
+	defer v.c.admin.Unlock()
+	if err := v.c.checkLabel(label, v); err != nil {
 		return err
 	}
-	entry := *v.entry.Load()
+	entry := v.record.Entry()
 	entry.Name, entry.Path, entry.Identity, entry.Notes = label.Name, label.Path, label.Identity, maps.Clone(label.Notes)
-	v.entry.Store(&entry)
-	return c.writeVolumes(c.Volumes())
+	return v.record.SetEntry(entry)
 }
 
 // Detach drains a volume and removes it from the cache. Nothing may use the volume any more.
 // progress is as for Drain.
 func (v *Volume) Detach(ctx context.Context, progress func(left int64)) error {
-	v.draining.Add(1) // so that no late write is held, and then dropped
-	defer v.draining.Add(-1)
+	defer v.back.StopHolding()() // so that no late write is held, and then dropped
 	if err := v.Drain(ctx, progress); err != nil {
 		return err
 	}
@@ -141,50 +117,51 @@ func (v *Volume) Detach(ctx context.Context, progress func(left int64)) error {
 // but for a Warm under way, which fails. Its bytes stay on the cache device until Erase.
 func (v *Volume) Abandon() error {
 	c := v.c
-	c.adminMu.take()
-	defer c.adminMu.give()
-	v.connection.Store(nil)
+	c.admin.Lock()
+	defer c.admin.Unlock()
+	v.disk.Connect(nil)
 	v.stop()
 	v.worker.Wait()
-	v.landing.Lock()
-	v.abandoned = true
-	v.landing.Unlock()
-	if err := v.empty(c.life); err != nil {
+	v.fetcher.awaitLandings()
+	if err := v.sets.Empty(c.life, true); err != nil {
 		return err
 	}
-	c.commitLock.take()
-	c.owesErasing(v.Info().Name)
-	err := c.writeVolumesLocked(slices.DeleteFunc(slices.Clone(c.Volumes()), func(other *Volume) bool { return other == v }))
-	c.commitLock.give()
-	if err != nil {
+	if err := c.keeper.Remove(v.record); err != nil {
 		return err
 	}
+	c.setVolumes(slices.DeleteFunc(slices.Clone(c.Volumes()), func(other *Volume) bool { return other == v }))
 	v.end()
 	return nil
 }
 
-// empty drops all of the volume's sets.
-func (v *Volume) empty(ctx context.Context) error { return v.evictUntilEmpty(ctx, true) }
-
-func (v *Volume) evictUntilEmpty(ctx context.Context, evenIfDirty bool) error {
-	for {
-		if err := v.evictAll(evenIfDirty); err != nil || v.usage().Sets == 0 {
-			return err
-		}
-		if v.c.journalFailed() { // so no slot will come free
-			return errJournal
-		}
-		if err := await.Pause(ctx, 10*time.Millisecond); err != nil {
-			return err
-		}
-	}
-}
-
 func (v *Volume) end() {
 	v.stop()
-	v.c.handover.SetStamp(v.id, journal.Stamp{})
-	v.c.planMu.Lock()
-	defer v.c.planMu.Unlock()
-	v.plan.Remove()
-	v.c.sets.RemoveVolume(v.id)
+	v.c.table.Log.SetStamp(v.sets.ID, journal.Stamp{})
+	v.plan.Tell(func(plan *policy.Volume, _ time.Time) {
+		plan.Remove()
+		v.c.table.Map.RemoveVolume(v.sets.ID)
+	})
+}
+
+// Vacate takes all of a volume's data out of the cache, for Erase to clear. The volume must be
+// drained, and must have been in PassThrough mode since before it was connected.
+func (v *Volume) Vacate(ctx context.Context) error {
+	if v.sets.IsDirty() {
+		return ErrDirty
+	}
+	if err := v.sets.Empty(ctx, false); err != nil {
+		return err
+	}
+	return v.c.keeper.Vacated(v.record)
+}
+
+// Unerased is Header.Unerased, without waiting for a commit.
+func (c *Cache) Unerased() []string { return c.keeper.Unerased() }
+
+// Erase overwrites the data of the volumes in Header.Unerased, while the others are served. It reads
+// all of the device that is not in use, and writes only where that is not zero. Until it has
+// succeeded the names stay on record, and the next call goes on. progress may be nil.
+func (c *Cache) Erase(ctx context.Context, progress func(done, total int64)) error {
+	c.writers.CheckSSD()
+	return c.keeper.Erase(ctx, progress)
 }

@@ -1,12 +1,10 @@
 package cache
 
 import (
-	"context"
-	"errors"
 	"time"
 
+	"github.com/ssdcached/ssdcached/internal/engine/slots"
 	"github.com/ssdcached/ssdcached/internal/policy"
-	"github.com/ssdcached/ssdcached/pkg/setmap"
 )
 
 const (
@@ -15,53 +13,46 @@ const (
 	cleanTick      = time.Minute // with nothing to write anywhere
 	commitInterval = 5 * time.Second
 
-	firstBackOff = time.Second
-	lastBackOff  = 5 * time.Minute
+	// closeInterval is how often quiet sets are closed. A shorter one costs more commits for sets that
+	// are written now and then; a longer one leaves more to fetch again after a crash.
+	closeInterval = 15 * time.Second
 )
-
-// callAttention makes sure that housekeeping runs soon. While requests flow it is one atomic load.
-func (c *Cache) callAttention() {
-	if !c.attentive.Load() && !c.attentive.Swap(true) {
-		c.attention.Raise()
-	}
-}
 
 // keepHouse does the cache's background work, none of which involves a disk.
 func (c *Cache) keepHouse() {
-	timer := time.NewTimer(idleTick)
+	t, timer, committed := c.table, time.NewTimer(idleTick), time.Now()
 	defer timer.Stop()
-	committed := time.Now()
 	for {
 		select {
 		case <-c.life.Done():
 			return
-		case <-c.attention:
+		case <-t.Bell.Signal:
 		case <-timer.C:
-			// Having stood down, look once more: a request may have just seen us attentive.
-			if !c.anyUnobserved() {
-				c.attentive.Store(false)
+			if !c.catchUp() {
+				t.Bell.Looking.Store(false)
 			}
 		}
+		c.catchUp() // also after standing down, as a request may have just seen us looking
 		for _, v := range c.Volumes() {
-			if v.hasWork() {
-				v.work.Raise()
+			if v.fetcher.isWanted() || v.back.Urgency(v.plan) != policy.None {
+				v.Nudge()
 			}
 		}
-		c.checkSSD()
-		c.sets.ApplyTouches()
-		if c.sets.Free() <= c.sets.Reserve()/2 {
-			c.refillPool()
+		c.writers.CheckSSD()
+		t.Map.ApplyTouches()
+		if t.Map.Free() <= t.Map.Reserve()/2 {
+			t.RefillPool()
 		}
-		if !c.hasUncommitted() {
+		if !c.keeper.HasUncommitted() {
 			committed = time.Now()
-		} else if c.handover.Crowded() || time.Since(committed) >= commitInterval {
-			_ = c.commit() // a failure degrades the cache, and is logged there
+		} else if t.Log.Crowded() || time.Since(committed) >= commitInterval {
+			_ = c.keeper.Commit() // a failure degrades the cache, and is logged there
 			committed = time.Now()
 		}
 		switch {
-		case c.attentive.Load():
+		case t.Bell.Looking.Load():
 			timer.Reset(busyTick)
-		case c.sets.DirtySets() > 0 || c.hasUncommitted():
+		case t.Map.DirtySets() > 0 || c.keeper.HasUncommitted():
 			timer.Reset(idleTick)
 		default:
 			timer.Reset(cleanTick)
@@ -69,212 +60,45 @@ func (c *Cache) keepHouse() {
 	}
 }
 
-func (c *Cache) anyUnobserved() bool {
-	c.planMu.Lock()
-	defer c.planMu.Unlock()
+// catchUp tells the policy of the latest requests, and reports whether there were any.
+func (c *Cache) catchUp() (busy bool) {
 	for _, v := range c.Volumes() {
-		if v.accesses.head.Load() != v.accesses.tail {
-			return true
+		if v.plan.CatchUp() {
+			busy = true
+			c.keeper.Checkpoint.OrderMoved.Store(true)
 		}
 	}
-	return false
+	return busy
 }
 
-// Nudge tells the volume that its disk has come up, so that work which waits for that starts at once.
-func (v *Volume) Nudge() { v.work.Raise() }
-
-func (v *Volume) hasWork() bool {
-	v.c.planMu.Lock()
-	wantsFetch := v.plan.WantsFetch(v.observeAll())
-	v.c.planMu.Unlock()
-	return wantsFetch || v.urgency() != policy.None
-}
-
-func (v *Volume) urgency() policy.Urgency {
-	since, usage := v.noteDirtyAge(), v.usage()
-	if usage.DirtySets == 0 {
-		return policy.None
-	}
-	if v.waitingToFit.Load() > 0 {
-		return policy.CacheFull
-	}
-	v.c.planMu.Lock()
-	defer v.c.planMu.Unlock()
-	return v.plan.WriteBack(time.Now(), policy.Backlog{
-		DirtySets: usage.DirtySets, DirtySince: since, CacheDirtySets: v.c.sets.DirtySets(), Mixed: v.group().unfinished(),
-	})
-}
-
-// keepDisk does a volume's background work. Each volume has its own, so a slow disk holds up no other.
-func (v *Volume) keepDisk(life context.Context) {
-	tidy := time.NewTicker(closeInterval)
-	defer tidy.Stop()
-	var backOff time.Duration
-	var retryAt time.Time
+// tend does a volume's background work. Each volume has its own, so a slow disk holds up no other.
+func tend(v *Volume) {
+	closing := time.NewTicker(closeInterval)
+	defer closing.Stop()
 	var retry <-chan time.Time
-	var quietSince uint64
+	var quiet slots.Quiet
 	for {
 		select {
-		case <-life.Done():
+		case <-v.life.Done():
 			return
-		case <-v.work:
+		case <-v.back.Work:
 		case <-retry:
-		case <-tidy.C:
-			quietSince = v.tidy(quietSince)
+		case <-closing.C:
+			v.sets.CloseQuietSets(quiet)
+			if quiet = v.sets.BeginQuiet(); v.disk.NeedsSeal() {
+				v.disk.SealIfUp()
+			}
 		}
-		if v.alignGroup(); !v.isOnline() {
+		if v.back.AlignGroup(); !v.disk.Online() {
 			continue
 		}
-		if v.watch.Unmeasured() {
-			v.sealIfUp()
+		if v.disk.Watch.Unmeasured() {
+			v.disk.SealIfUp()
 		}
-		if !v.stuck.Load() || !time.Now().Before(retryAt) {
-			err := v.writeBackAsDue(life)
-			if v.stuck.Store(err != nil && life.Err() == nil); v.stuck.Load() {
-				backOff = min(max(2*backOff, firstBackOff), lastBackOff)
-				retryAt, retry = time.Now().Add(backOff), time.After(backOff)
-				v.counters.writeBackErrors.Add(1)
-				v.c.log.Error("write-back failed; the data stays dirty in the cache", "volume", v.Info().Name, "retry_in", backOff, "error", err)
-				v.c.room.fire()
-			} else {
-				backOff = 0
-			}
+		if wait := v.back.Step(v.life, v.plan, !modes[v.modeNow()].fills); wait > 0 {
+			retry = time.After(wait)
 		}
-		v.wholeIfClean()
-		v.fetchWhileUp(life)
+		v.back.WholeIfClean()
+		v.fetcher.whileUp()
 	}
-}
-
-// tidy closes quiet sets, and seals a disk that is up. It returns what to pass next time.
-func (v *Volume) tidy(quietSince uint64) uint64 {
-	if v.hasOpenSets() {
-		v.closeQuietSets(quietSince)
-		v.c.callAttention()
-	}
-	quietSince = v.ageOpenSets()
-	if v.needsSeal() {
-		v.sealIfUp()
-	}
-	return quietSince
-}
-
-func (v *Volume) writeBackAsDue(ctx context.Context) error {
-	mode := Mode(v.mode.Load())
-	switch {
-	case v.c.journalFailed():
-		return v.retire(ctx)
-	case (mode != WriteBack || v.whole.through.Load() || v.c.degraded.Load()) && v.usage().DirtySets > 0:
-		if err := v.Drain(ctx, nil); errors.Is(err, errJournal) {
-			return v.retire(ctx)
-		} else if err != nil {
-			return err
-		}
-	}
-	if (mode == PassThrough || v.c.degraded.Load()) && v.usage().Sets > 0 {
-		return v.evictAll(false)
-	}
-	if reason := v.whole.asked.Swap(nil); reason != nil && v.group().any((*Volume).isDirty) {
-		err := v.writeBackNow(ctx, *reason)
-		if err != nil {
-			v.whole.asked.CompareAndSwap(nil, reason)
-		}
-		return err
-	}
-	switch v.urgency() {
-	case policy.TooOld:
-		return v.writeBackNow(ctx, reasonDirtyAge)
-	case policy.CacheFull:
-		return v.withDisk(reasonCacheFull, 0, 0, func(disk *diskUse) error { return v.writeBackNext(ctx, disk, true) })
-	case policy.WhileAwake:
-		return v.writeBackWhileUp(ctx)
-	}
-	return v.trimIfUp(ctx)
-}
-
-// writeBackNext writes back one batch, sweeping the disk like a lift, and asks to be called again.
-func (v *Volume) writeBackNext(ctx context.Context, disk *diskUse, hurry bool) (err error) {
-	if v.cursor == 0 {
-		v.sweepBegan = time.Now()
-	}
-	var more bool
-	before := v.usage()
-	// A batch leaves most of the backlog, so that the disk has work while writers fill what it has freed.
-	v.cursor, more, err = v.writeBackBatch(ctx, disk, v.cursor, max(before.DirtySets/4, writeBackDepth), hurry)
-	if err != nil {
-		v.sweepBegan = time.Time{}
-		return err
-	}
-	if !more {
-		v.advanceDirtyAge(v.sweepBegan)
-	}
-	// Without progress, as when every dirty block is being rewritten, the next tick is soon enough.
-	if more || v.usage().DirtyBlocks < before.DirtyBlocks || v.waitingToFit.Load() > 0 {
-		v.work.Raise()
-	}
-	return nil
-}
-
-// forgottenBlocks were clean in a set that was open at a crash.
-type forgottenBlocks struct {
-	set    setmap.Set
-	blocks setmap.Bitmap
-}
-
-func (v *Volume) fetchWhileUp(ctx context.Context) {
-	v.c.planMu.Lock()
-	wanted := v.plan.WantsFetch(v.observeAll())
-	v.c.planMu.Unlock()
-	if !wanted && len(v.refetch) == 0 || v.modeNow() == PassThrough {
-		return
-	}
-	disk := v.borrowDisk()
-	if disk == nil {
-		return
-	}
-	defer disk.release()
-	goOn := func() bool {
-		if v.waitingToFit.Load() > 0 || v.c.degraded.Load() {
-			v.work.Raise()
-			return false
-		}
-		return true
-	}
-	for ; len(v.refetch) > 0 && goOn() && ctx.Err() == nil; v.refetch = v.refetch[1:] {
-		var bounds extent
-		for run := range v.refetch[0].blocks.Runs() {
-			if bounds.length() == 0 {
-				bounds = bytesOf(run)
-			}
-			bounds.end = bytesOf(run).end
-		}
-		_ = v.fetchRange(disk, policy.Fetch{Offset: v.setOffset(v.refetch[0].set) + bounds.start, Length: bounds.length(), Class: setmap.Normal})
-	}
-	v.fetchAhead(ctx, disk, goOn)
-}
-
-var errNoRoom = errors.New("no slot can be had")
-
-// fetchAhead fetches what the policy asks for, one request at a time, so that demand waits behind at most one.
-func (v *Volume) fetchAhead(ctx context.Context, disk *diskUse, goOn func() bool) {
-	for ctx.Err() == nil && goOn() {
-		v.c.planMu.Lock()
-		next, ok := v.plan.NextFetch(v.observeAll())
-		v.c.planMu.Unlock()
-		if !ok || v.fetchRange(disk, next) != nil {
-			return
-		}
-	}
-}
-
-func (v *Volume) fetchRange(disk *diskUse, f policy.Fetch) error {
-	for _, p := range v.pieces(f.Offset, min(f.Length, v.size-f.Offset)) {
-		room, err := v.fetch(p, f.Class, func(body func(*diskUse) error) error { return body(disk) })
-		if err != nil {
-			return err
-		}
-		if !room {
-			return errNoRoom
-		}
-	}
-	return nil
 }

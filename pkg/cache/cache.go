@@ -7,15 +7,16 @@ import (
 	"log/slog"
 	"sync"
 	"sync/atomic"
-	"time"
 
 	"github.com/ssdcached/ssdcached/internal/await"
 	"github.com/ssdcached/ssdcached/internal/base/identity"
+	"github.com/ssdcached/ssdcached/internal/engine/backing"
+	"github.com/ssdcached/ssdcached/internal/engine/feed"
+	"github.com/ssdcached/ssdcached/internal/engine/persist"
+	"github.com/ssdcached/ssdcached/internal/engine/slots"
+	"github.com/ssdcached/ssdcached/internal/engine/writeback"
 	"github.com/ssdcached/ssdcached/internal/handover"
-	"github.com/ssdcached/ssdcached/internal/hugepage"
-	"github.com/ssdcached/ssdcached/internal/journal"
 	"github.com/ssdcached/ssdcached/internal/policy"
-	"github.com/ssdcached/ssdcached/pkg/setmap"
 )
 
 // HandoverSize is the length of Options.Handover.
@@ -41,144 +42,96 @@ type Options struct {
 }
 
 // Cache is an open cache device. All its methods, and its volumes', are safe for concurrent use.
-//
-// Locks nest in this order: adminMu, Volume.retireLock, a group's round, Volume.writeBackLock, Volume.gate, standings.telling,
-// the turn of a volume's watch, commitLock, the set map's own, a stripe.
 type Cache struct {
-	device    Device // as it was given
-	ssd       Device // counts its traffic
-	ssdSector int64
-	id        string
-	geometry  journal.Geometry
-	store     Store
-	log       *slog.Logger
+	keeper  *persist.Keeper
+	table   *slots.Table
+	writers *writeback.Writers
+	planner *feed.Planner
 
-	sets     *setmap.Map
-	slots    []slotControl
-	stripes  [stripeCount]stripe
-	partials partialBudget
-	handover *handover.Log
-
-	opened   identity.Mark
 	salvaged bool
-	stopped  atomic.Bool // the superblock says so
+	admin    await.Lock                // held to change the volumes, their labels or their pins
+	volumes  atomic.Pointer[[]*Volume] // in order of id, replaced whole
 
-	adminMu turn
-	volumes atomic.Pointer[[]*Volume] // in order of id, replaced whole
+	life    context.Context
+	stop    context.CancelFunc
+	workers sync.WaitGroup
+}
 
-	committer
-	checkpointer
-	faults
-	standings standings
-	eraser
-
-	planMu  sync.Mutex // guards the planner and every volume's plan
-	planner *policy.Planner
-
-	room      broadcast // a slot may have become free or clean
-	evictions atomic.Int64
-	ssdBytes  traffic
-
-	attentive atomic.Bool // housekeeping runs often, so a request need not call for it
-	attention await.Signal
-	life      context.Context
-	stop      context.CancelFunc
-	workers   sync.WaitGroup
+// load recovers a cache in memory. It writes to no device, and starts nothing.
+func load(ssd Device, options Options) (*Cache, persist.Findings, error) {
+	if ssd == nil {
+		return nil, persist.Findings{}, errors.New("the cache device is nil")
+	}
+	keeper, found, err := persist.Recover(ssd, persist.Options(options))
+	if err != nil {
+		return nil, found, err
+	}
+	writers, each := writeback.New(keeper)
+	c := &Cache{keeper: keeper, table: keeper.Table, writers: writers, salvaged: found.Salvaged, admin: await.NewLock()}
+	var volumes []*Volume
+	for i, record := range keeper.Volumes() {
+		volumes = append(volumes, c.newVolume(record, each[i]))
+	}
+	c.volumes.Store(&volumes)
+	return c, found, nil
 }
 
 // Open recovers a cache and starts its background work. Its volumes are offline until Connect.
-func Open(ssd Device, options Options) (_ *Cache, err error) {
-	if len(options.ServedElsewhere) > 0 {
-		if options.ServedElsewhere, err = cleanOnes(ssd, options); err != nil {
-			return nil, err
-		}
-	}
-	c, report, err := load(ssd, options)
+func Open(ssd Device, options Options) (*Cache, error) {
+	c, found, err := load(ssd, options)
 	if err != nil {
 		return nil, err
 	}
-	for _, finding := range report.Findings {
-		c.log.Warn(finding)
+	for _, note := range found.Notes {
+		cmp.Or(options.Log, slog.New(slog.DiscardHandler)).Warn(note)
 	}
-	c.forgetStandby(options.ServedElsewhere)
-	if err := c.beginSession(report); err != nil {
+	if err := c.keeper.BeginSession(found); err != nil {
 		return nil, err
 	}
-	c.salvaged = report.Salvaged
-	c.planner = policy.New(c.sets, policy.Settings{}, time.Now())
+	c.table.SSD.OnFailing = func() {
+		for _, v := range c.Volumes() {
+			v.Nudge()
+		}
+		c.table.Room.Fire()
+	}
+	c.planner = feed.New(c.table.Map, &c.table.Bell)
 	c.life, c.stop = context.WithCancel(context.Background())
 	for _, v := range c.Volumes() {
-		v.wholeIfClean()
+		v.back.WholeIfClean()
 		v.start()
 	}
 	c.workers.Go(c.keepHouse)
-	c.workers.Go(c.keepCheckpoint)
+	c.workers.Go(func() { c.keeper.Checkpoint.Run(c.life) })
 	return c, nil
-}
-
-func newCache(ssd Device, super *journal.Superblock, states map[setmap.VolumeID]journal.VolumeState, options Options) *Cache {
-	c := &Cache{
-		device:    ssd,
-		ssdSector: int64(ssd.SectorSize()),
-		id:        super.ID,
-		geometry:  super.Geometry,
-		store:     options.Store,
-		log:       cmp.Or(options.Log, slog.New(slog.DiscardHandler)),
-		sets:      setmap.New(super.Geometry.Slots, super.Geometry.BlocksPerSet()),
-		slots:     hugepage.Make[slotControl](super.Geometry.Slots),
-		handover:  handover.New(options.Handover),
-		adminMu:   newTurn(),
-		attention: await.NewSignal(),
-	}
-	c.ssd = counted(ssd, &c.ssdBytes)
-	c.partials.limit = super.Geometry.PartialLimit
-	c.commitLock, c.saveLock, c.eraseLock, c.standings.telling = newTurn(), newTurn(), newTurn(), newTurn()
-	volumes := make([]*Volume, len(super.Volumes))
-	for i, entry := range super.Volumes {
-		volumes[i] = c.newVolume(entry, states[entry.ID])
-	}
-	c.volumes.Store(&volumes)
-	c.restoreGroups()
-	c.unerased.Store(new(super.Unerased))
-	return c
 }
 
 // Volumes returns the attached volumes, oldest first. The caller must not change the slice.
 func (c *Cache) Volumes() []*Volume { return *c.volumes.Load() }
 
-func (c *Cache) volume(id setmap.VolumeID) *Volume {
-	for _, v := range c.Volumes() {
-		if v.id == id {
-			return v
-		}
+func (c *Cache) setVolumes(volumes []*Volume) {
+	c.writers.Set(writersOf(volumes))
+	c.volumes.Store(&volumes)
+}
+
+func writersOf(volumes []*Volume) (writers []*writeback.Writer) {
+	for _, v := range volumes {
+		writers = append(writers, v.back)
 	}
-	return nil
+	return writers
 }
 
 // Header returns what the superblock says now.
-func (c *Cache) Header() Header {
-	c.commitLock.take()
-	defer c.commitLock.give()
-	return headerOf(&c.journal.Super)
-}
+func (c *Cache) Header() Header { return headerOf(new(c.keeper.Superblock())) }
 
 // Salvaged reports whether Open gave up writes, as Options.Salvage let it.
 func (c *Cache) Salvaged() bool { return c.salvaged }
 
 // Mark says where the cache stands in its history, for a record that is kept elsewhere.
-func (c *Cache) Mark() identity.Mark {
-	mark := c.opened
-	mark.Stopped = c.stopped.Load()
-	return mark
-}
+func (c *Cache) Mark() identity.Mark { return c.keeper.Mark() }
 
 // SetFillBudget limits the bytes a day that are copied from disks to the SSD, beyond filling the
 // empty cache once. Zero means one cache size, and a negative number no limit.
-func (c *Cache) SetFillBudget(bytes int64) {
-	c.planMu.Lock()
-	defer c.planMu.Unlock()
-	c.planner.Configure(policy.Settings{FillBudget: bytes})
-}
+func (c *Cache) SetFillBudget(bytes int64) { c.planner.Configure(policy.Settings{FillBudget: bytes}) }
 
 // Close makes everything durable and saves the checkpoint. It writes nothing back, and leaves a
 // sleeping disk alone. No request may be running, and the devices are the caller's to close.
@@ -186,26 +139,26 @@ func (c *Cache) Close() error {
 	c.halt()
 	var failures []error
 	for _, v := range c.Volumes() {
-		if err := v.comeToRest(); err != nil {
-			c.log.Warn("the disk could not be flushed", "volume", v.Info().Name, "error", err)
-			if v.bypassed.behind() {
-				failures = append(failures, err)
-			}
+		var err error
+		if v.disk.Online() && v.disk.NeedsSeal() {
+			err = v.disk.Need(backing.ForFlush, 0, 0, (*backing.Use).SealIfNeeded)
+		} else if v.disk.Watch.Unmeasured() {
+			v.disk.SealIfUp()
+		}
+		if v.sets.CloseQuietSets(v.sets.BeginQuiet()); err != nil {
+			v.record.Log.Warn("the disk could not be flushed", "error", err)
+		}
+		if v.disk.Unflushed() {
+			failures = append(failures, err)
 		}
 	}
-	c.checkSSD()
-	if c.journalFailed() || c.commit() != nil {
-		for _, v := range c.Volumes() {
-			failures = append(failures, v.retire(context.Background()))
-		}
-		return errors.Join(failures...)
+	if c.writers.CheckSSD(); c.keeper.Commit() == nil {
+		return errors.Join(append(failures, c.keeper.EndSession())...)
 	}
-	c.checkpoint(true)
-	c.commitLock.take()
-	defer c.commitLock.give()
-	err := c.commitLocked(finalSnapshot)
-	c.stopped.Store(err == nil)
-	return errors.Join(append(failures, err)...)
+	for _, v := range c.Volumes() {
+		failures = append(failures, v.back.Retire(context.Background()))
+	}
+	return errors.Join(failures...)
 }
 
 func (c *Cache) halt() {

@@ -6,7 +6,8 @@ import (
 	"fmt"
 
 	"github.com/ssdcached/ssdcached/internal/base/identity"
-	"github.com/ssdcached/ssdcached/pkg/setmap"
+	"github.com/ssdcached/ssdcached/internal/engine/backing"
+	"github.com/ssdcached/ssdcached/internal/engine/slots"
 )
 
 // The terms in which Connect decides on a disk.
@@ -47,42 +48,38 @@ func (e RefusedError) Error() string {
 // Connect gives an offline volume its disk, if the evidence or a person's answer allows it. Otherwise
 // it fails with a RefusedError. A resting disk is not woken if its change stamp vouches for it.
 func (v *Volume) Connect(disk Disk) (Ruling, error) {
-	if v.connection.Load() != nil {
-		return Ruling{}, errors.New("the volume already has its disk")
+	if disk.Device == nil || v.disk.Online() {
+		return Ruling{}, errors.New("the disk is nil, or the volume already has one")
 	}
-	conn := &connection{Device: disk.Device, power: disk.Power, onLost: disk.OnLost, onSealed: disk.OnSealed}
-	if conn.power == nil {
-		conn.power = alwaysOn{}
-	}
-	v.failing.Store(false)
+	use := v.disk.Try(disk.Device, disk.Power)
+	use.OnLost, use.OnSealed = disk.OnLost, disk.OnSealed
 	e := disk.Known
-	e.Size, e.Stamp, e.Dirty = v.compareSize(disk), v.watch.CompareStamp(conn.stamp()), v.usage().DirtySets > 0
+	e.Size, e.Stamp, e.Dirty = compareSize(v.sets, disk), v.disk.Watch.CompareStamp(backing.StampOf(disk.Device)), v.sets.IsDirty()
 	ruling := e.Judge(disk.Answer)
 	if e.Stamp == identity.Matches && v.Resting() && ruling.Action == identity.Serve {
-		v.watch.Trust()
+		v.disk.Watch.Trust()
 	} else {
 		var err error
-		if ruling, err = v.verify(&diskUse{v, conn}, e, disk); err != nil {
+		if ruling, err = v.verify(use, e, disk); err != nil {
 			return ruling, err
 		}
 	}
 	// A drained disk may have been used bare, and a trim would destroy what the watched blocks do not show.
 	if !e.Dirty && e.Stamp != identity.Matches {
-		v.dropTrims()
+		v.record.Trims.Drop()
 	}
-	v.stuck.Store(false)
-	v.wholeIfClean()
-	v.connection.Store(conn)
-	v.work.Raise()
+	v.back.Connected()
+	v.disk.Connect(use)
+	v.Nudge()
 	return ruling, nil
 }
 
 // Compare looks at a device without connecting it, to choose among several. It reads the watched
 // blocks only if the stamp has no sign.
 func (v *Volume) Compare(dev Device) (stamp, blocks identity.Sign, err error) {
-	stamp = v.watch.CompareStamp((&connection{Device: dev}).stamp())
-	if size := v.compareSize(dev); stamp == identity.NoSign && (size == identity.SameSize || size == identity.Larger) {
-		blocks, err = v.watch.Compare(stranger{dev})
+	stamp = v.disk.Watch.CompareStamp(backing.StampOf(dev))
+	if size := compareSize(v.sets, dev); stamp == identity.NoSign && (size == identity.SameSize || size == identity.Larger) {
+		blocks, err = v.disk.Watch.Compare(stranger{dev})
 	}
 	return stamp, blocks, err
 }
@@ -95,28 +92,29 @@ func (s stranger) Read(p []byte, offset int64) error {
 	return err
 }
 
-func (v *Volume) compareSize(disk Device) identity.Size {
-	switch size := disk.Size() - disk.Size()%v.sectorSize; {
-	case int64(disk.SectorSize()) > v.sectorSize:
+func compareSize(sets *slots.Volume, disk Device) identity.Size {
+	switch size := disk.Size() - disk.Size()%sets.SectorSize; {
+	case int64(disk.SectorSize()) > sets.SectorSize:
 		return identity.LargerSectors
-	case size < v.size:
+	case size < sets.Size:
 		return identity.Smaller
-	case size > v.size:
+	case size > sets.Size:
 		return identity.Larger
 	}
 	return identity.SameSize
 }
 
-func (v *Volume) verify(disk *diskUse, e Evidence, offered Disk) (ruling Ruling, err error) {
-	disk.power.Need(reasonVerify, 0, 0)
-	defer disk.power.Release(true)
+func (v *Volume) verify(use *backing.Use, e Evidence, offered Disk) (ruling Ruling, err error) {
+	watch := v.disk.Watch
+	use.Power.Need(backing.ForVerify, 0, 0)
+	defer use.Power.Release(true)
 	if e.Size == identity.Larger || e.Size == identity.SameSize && e.Stamp != identity.Differs {
-		if e.Blocks, err = v.watch.Compare(watchedDisk{disk}); err != nil {
+		if e.Blocks, err = watch.Compare(use); err != nil {
 			return ruling, err
 		}
 	}
 	// What the first release left after a crash has to open, although nothing vouches for it but the name.
-	if e.Name == identity.OwnName && v.watch.Record().StruckOut {
+	if e.Name == identity.OwnName && watch.Record().StruckOut {
 		e.Blocks = identity.Matches
 	}
 	if offered.Study != nil {
@@ -131,59 +129,36 @@ func (v *Volume) verify(disk *diskUse, e Evidence, offered Disk) (ruling Ruling,
 		if err := v.forget(ruling); err != nil {
 			return ruling, err
 		}
-		v.watch.Accept()
-		v.doubtWhole()
+		watch.Accept()
+		v.back.DoubtWhole()
 	} else if e.Size == identity.Larger {
-		v.watch.ForgetStamp()
+		watch.ForgetStamp()
 	}
 	// A predecessor may have left writes in the disk's volatile cache, and the seal flushes them.
-	if err := v.sealNow(disk); err != nil || v.c.journalFailed() {
+	if err := use.Seal(); err != nil || v.c.table.SSD.JournalFailed() {
 		return ruling, err
 	}
-	return ruling, v.c.commit()
+	return ruling, v.c.keeper.Commit()
 }
 
 // forget durably drops what the cache holds of a disk that has changed.
 func (v *Volume) forget(ruling Ruling) error {
-	c := v.c
-	v.dropTrims()
-	if v.retired.Load() {
+	v.record.Trims.Drop()
+	if v.sets.Retirement() == slots.Retired {
 		return nil
 	}
 	if ruling.Action == identity.ForgetAll {
-		if err := v.empty(context.Background()); err != nil {
+		if err := v.sets.Empty(context.Background(), true); err != nil {
 			return err
 		}
 	}
-	v.eachSlot(func(slot setmap.Slot, set setmap.Set) {
-		// A clone lacks the sectors that its original could no longer read.
-		rescued := ruling.Cause == identity.NewName && c.sets.Class(slot) == setmap.Pinned && !v.pinned(set)
-		if s, key := c.lockOwner(slot); s != nil {
-			if key.Volume == v.id && !c.slots[slot].has(leaving) && !rescued {
-				v.markOpen(key.Set, slot)
-				c.forgetClean(slot, c.wholeSet())
-			}
-			s.mu.Unlock()
-		}
-	})
-	return c.commit()
+	v.sets.ForgetClean(ruling.Cause == identity.NewName) // a clone lacks the sectors that its original could no longer read
+	return v.c.keeper.Commit()
 }
+
+// CheckDisk takes the volume offline if its disk is no longer as we left it, and says why. It sends the disk nothing.
+func (v *Volume) CheckDisk() error { return v.disk.Check(true) }
 
 // Disconnect takes the volume offline, as when its disk has vanished. Hits are still served, writes
 // are held while there is room, and requests that need the disk fail.
-func (v *Volume) Disconnect() { v.letGo(v.connection.Load()) }
-
-func (v *Volume) letGo(conn *connection) bool {
-	if conn == nil || !v.connection.CompareAndSwap(conn, nil) {
-		return false
-	}
-	v.upset()
-	v.c.room.fire()
-	return true
-}
-
-func (v *Volume) lose(conn *connection, cause error) {
-	if v.letGo(conn) && conn.onLost != nil {
-		conn.onLost(cause)
-	}
-}
+func (v *Volume) Disconnect() { v.disk.Disconnect(v.disk.Connection()) }

@@ -59,8 +59,8 @@ func flushSite() string {
 	for frames := runtime.CallersFrames(callers[:runtime.Callers(2, callers)]); ; {
 		frame, more := frames.Next()
 		name := frame.Function[strings.LastIndex(frame.Function, "/")+1:]
-		engine := name == "backing.(*Watch).Write" || strings.HasPrefix(name, "cache.") || strings.HasPrefix(name, "journal.")
-		if plumbing := strings.Contains(name, "diskUse") || strings.Contains(name, "counted") || strings.Contains(name, "watchedDisk"); engine && !plumbing || !more {
+		asks := func(prefix string) bool { return strings.HasPrefix(name, prefix) }
+		if slices.ContainsFunc([]string{"cache.", "journal.", "persist.", "writeback.", "backing.(*Disk).", "backing.(*Use).Seal", "backing.(*Watch).Write"}, asks) || !more {
 			return name
 		}
 	}

@@ -173,7 +173,7 @@ func TestAFailedFlushOfTheDiskIsNeverReportedAsDone(t *testing.T) {
 func TestAFailedWriteBackStaysDirtyAndIsRetried(t *testing.T) {
 	for _, op := range []fakedev.Op{fakedev.Write, fakedev.Flush} {
 		inBubble(t, roomy, func(t *testing.T, r *rig) {
-			r.v.Configure(cache.Settings{MaxDirtyAge: time.Minute})
+			_ = r.v.Configure(cache.Settings{MaxDirtyAge: time.Minute})
 			var attempts atomic.Int64
 			r.disk.SetHook(failing(func(request fakedev.Request) bool {
 				if request.Op == op {

@@ -47,7 +47,7 @@ func TestASlotStaysUntilItsLastHitIsFinished(t *testing.T) {
 			t.Fatal("a slot was reused under the last of its hits")
 		}
 		late.Finish(true)
-		r.v.Configure(cache.Settings{Mode: cache.PassThrough})
+		_ = r.v.Configure(cache.Settings{Mode: cache.PassThrough})
 		time.Sleep(time.Minute)
 		if sets := r.v.Usage().Sets; sets != 0 {
 			t.Errorf("%d sets cannot be evicted, with no hit under way", sets)

@@ -157,7 +157,7 @@ func TestOnlyAFullOrOldCacheWakesTheDiskForWrites(t *testing.T) {
 		}
 
 		power = r.sleep(t)
-		r.v.Configure(cache.Settings{MaxDirtyAge: time.Hour})
+		_ = r.v.Configure(cache.Settings{MaxDirtyAge: time.Hour})
 		must(t, r.write(0, block, 0))
 		time.Sleep(61 * time.Minute)
 		if got := power.wokenBy(); !slices.Equal(got, []string{"dirty-age"}) || r.v.Usage().DirtyBytes > 0 {

@@ -2,34 +2,49 @@ package cache
 
 import (
 	"sync/atomic"
+	"time"
 
+	"github.com/ssdcached/ssdcached/internal/engine/feed"
+	"github.com/ssdcached/ssdcached/internal/engine/slots"
 	"github.com/ssdcached/ssdcached/internal/policy"
 	"github.com/ssdcached/ssdcached/pkg/setmap"
 )
 
 type counters struct {
-	readHits, readMisses, readBytes           atomic.Int64
-	absorbedWrites, diskWrites, writtenBytes  atomic.Int64
-	flushes, discards, stalls, failedRequests atomic.Int64
-	filledBytes, writtenBackBytes             atomic.Int64
-	diskErrors, writeBackErrors, unreadable   atomic.Int64
-
-	newRuns atomic.Int64 // writes that touched no dirty data, and so will cost the disk a seek each
+	readHits, readMisses, readBytes, filledBytes atomic.Int64
+	absorbedWrites, diskWrites                   atomic.Int64
+	flushes, discards, failedRequests            atomic.Int64
 }
 
-func (n *counters) count(a policy.Access, spared bool) {
+// served counts a finished request, and reports it to the policy. spared says that the disk had no part in it. began may be zero.
+func (v *Volume) served(a policy.Access, spared, zeroes bool, began time.Time) {
+	n := &v.counters
 	requests, bytes := &n.readMisses, &n.readBytes
 	switch {
 	case a.Write && spared:
-		requests, bytes = &n.absorbedWrites, &n.writtenBytes
+		requests, bytes = &n.absorbedWrites, &v.back.Counts.Arrived
 	case a.Write:
-		requests, bytes = &n.diskWrites, &n.writtenBytes
+		requests, bytes = &n.diskWrites, &v.back.Counts.Arrived
 	case spared:
 		requests = &n.readHits
 	}
 	requests.Add(1)
 	bytes.Add(a.Length)
+	v.plan.Served(a, zeroes, began)
+	if !began.IsZero() && (spared || !a.Write) {
+		v.plan.Timed(a, began)
+	}
 }
+
+type (
+	// Follower reads a volume's requests once they are answered, without slowing them.
+	Follower = feed.Follower
+	// Request is what a Follower reads.
+	Request = feed.Request
+)
+
+// Follower returns the volume's only one.
+func (v *Volume) Follower() *Follower { return &v.plan.Follower }
 
 // VolumeStats is a volume's state, and counts since Open.
 type VolumeStats struct {
@@ -59,22 +74,22 @@ type VolumeStats struct {
 
 // Usage returns what the volume has in the cache.
 func (v *Volume) Usage() Usage {
-	since, u := v.noteDirtyAge(), v.usage()
-	return Usage{u.ValidBlocks * blockSize, u.DirtyBlocks * blockSize, u.Sets, u.DirtySets, since, v.Standing()}
+	since, u := v.record.DirtySince(), v.sets.Usage()
+	return Usage{u.ValidBlocks * slots.BlockSize, u.DirtyBlocks * slots.BlockSize, u.Sets, u.DirtySets, since, v.Standing()}
 }
 
 // Stats touches no device.
 func (v *Volume) Stats() VolumeStats {
-	n := &v.counters
+	n, back, disk := &v.counters, &v.back.Counts, v.disk
 	return VolumeStats{
 		Usage: v.Usage(), Mode: v.modeNow(),
-		Online: v.connection.Load() != nil, DiskFailing: v.failing.Load(), FlushFailed: v.flushFailed(), Unflushed: v.bypassed.behind(),
+		Online: disk.Online(), DiskFailing: disk.Failing(), FlushFailed: disk.FlushFailed(), Unflushed: disk.Unflushed(),
 		ReadHits: n.readHits.Load(), ReadMisses: n.readMisses.Load(), ReadBytes: n.readBytes.Load(),
-		AbsorbedWrites: n.absorbedWrites.Load(), DiskWrites: n.diskWrites.Load(), WrittenBytes: n.writtenBytes.Load(),
-		Flushes: n.flushes.Load(), Discards: n.discards.Load(), FailedRequests: n.failedRequests.Load(), Stalls: n.stalls.Load(),
-		FilledBytes: n.filledBytes.Load(), WrittenBackBytes: n.writtenBackBytes.Load(),
-		DiskReadBytes: v.diskBytes.read.Load(), DiskWrittenBytes: v.diskBytes.written.Load(),
-		DiskErrors: n.diskErrors.Load(), WriteBackErrors: n.writeBackErrors.Load(), UnreadableDirty: n.unreadable.Load(),
+		AbsorbedWrites: n.absorbedWrites.Load(), DiskWrites: n.diskWrites.Load(), WrittenBytes: back.Arrived.Load(),
+		Flushes: n.flushes.Load(), Discards: n.discards.Load(), FailedRequests: n.failedRequests.Load(), Stalls: back.Stalls.Load(),
+		FilledBytes: n.filledBytes.Load(), WrittenBackBytes: back.WrittenBack.Load(),
+		DiskReadBytes: disk.Traffic.Read.Load(), DiskWrittenBytes: disk.Traffic.Written.Load(),
+		DiskErrors: disk.Errors.Load(), WriteBackErrors: back.Errors.Load(), UnreadableDirty: v.sets.Unreadable.Load(),
 	}
 }
 
@@ -93,11 +108,10 @@ type Stats struct {
 
 // Stats touches no device.
 func (c *Cache) Stats() Stats {
+	k, sets, ssd := c.keeper, c.table.Map, c.table.SSD
 	return Stats{
-		ID: c.id, SetSize: c.geometry.SetSize,
-		Slots: len(c.slots), FreeSlots: c.sets.Free(), PinnedSlots: c.sets.Count(setmap.Pinned), Degraded: c.degraded.Load(),
-		Evictions: c.evictions.Load(), Commits: c.commits.Load(),
-		ReadBytes: c.ssdBytes.read.Load(), WrittenBytes: c.ssdBytes.written.Load(),
-		Errors: c.ssdErrors.Load(), StoreErrors: c.storeErrors.Load(),
+		ID: k.ID, SetSize: sets.SetSize(), Slots: sets.Slots(), FreeSlots: sets.Free(), PinnedSlots: sets.Count(setmap.Pinned), Degraded: ssd.Degraded(),
+		Evictions: c.table.Evictions.Load(), Commits: k.Commits.Load(), ReadBytes: ssd.Traffic.Read.Load(), WrittenBytes: ssd.Traffic.Written.Load(),
+		Errors: ssd.Errors.Load(), StoreErrors: k.Checkpoint.Errors.Load(),
 	}
 }

@@ -225,7 +225,7 @@ func TestAWriteThatOvertakesDirtyDataMixesTheDisks(t *testing.T) {
 			}
 			return nil
 		})
-		p.volume(0).Configure(cache.Settings{Mode: cache.PassThrough})
+		_ = p.volume(0).Configure(cache.Settings{Mode: cache.PassThrough})
 		p.write(0)
 		if _, whole := p.instant(nil); whole || p.volume(0).Standing().Whole != cache.IsMixed {
 			t.Fatalf("whole: %v, called %q", whole, p.volume(0).Standing().Whole)
@@ -250,7 +250,7 @@ func TestAWriteThatOvertakesAnInstantKeepsTheDisksMixed(t *testing.T) {
 		p.volume(0).WriteBackSoon("unmount")
 		synctest.Wait()
 		p.write(poolDisks)
-		p.volume(1).Configure(cache.Settings{Mode: cache.PassThrough})
+		_ = p.volume(1).Configure(cache.Settings{Mode: cache.PassThrough})
 		p.write(1)
 		p.c.OnStanding(func(mixed bool) {
 			if _, whole := p.instant(nil); !mixed && !whole {
@@ -330,9 +330,9 @@ func (p *pool) meddle(rng *rand.Rand) {
 	case 1:
 		v.WriteBackSoon("unmount")
 	case 2:
-		v.Configure(cache.Settings{Mode: modes[rng.IntN(len(modes))]})
+		_ = v.Configure(cache.Settings{Mode: modes[rng.IntN(len(modes))]})
 		time.Sleep(5 * time.Millisecond)
-		v.Configure(cache.Settings{MaxDirtyAge: time.Duration(rng.IntN(2)) * 50 * time.Millisecond})
+		_ = v.Configure(cache.Settings{MaxDirtyAge: time.Duration(rng.IntN(2)) * 50 * time.Millisecond})
 	case 3:
 		_ = v.Read(make([]byte, block), 4*MiB+rng.Int64N(64)*64*KiB, 0)
 	default:

@@ -53,12 +53,12 @@ type area struct {
 	Span
 	learned bool // guarded by mu
 
-	// These change under both mu and the turn.
+	// These change under both mu and imageLock.
 	sum        uint32
 	known      bool
 	unreadable bool
 
-	// These are guarded by the turn.
+	// These are guarded by imageLock.
 	image []byte // the disk's bytes, kept while we write there
 	stale bool   // sum may be out of date, and the next flush replaces it
 }

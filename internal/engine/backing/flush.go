@@ -8,17 +8,17 @@ import (
 )
 
 // Flush flushes the disk, after which the record accepts only what the disk now holds.
-func (w *Watch) Flush(disk Disk) error {
+func (w *Watch) Flush(disk watchedDisk) error {
 	w.mu.Lock()
-	begun, quiet, settled := w.begun, len(w.changes) == 0, len(w.pending) == 0
+	begun, quiet, nonePending := w.begun, len(w.changes) == 0, len(w.pending) == 0
 	w.mu.Unlock()
 	var err error
-	if settled {
+	if nonePending {
 		err = disk.Flush()
 	} else {
-		give := w.takeTurn()
-		err = w.settle(disk)
-		give()
+		unlock := w.lockImages()
+		err = w.resolvePending(disk)
+		unlock()
 	}
 	if err == nil && quiet {
 		return w.noteStamp(disk.Stamp(), begun, false)
@@ -28,12 +28,12 @@ func (w *Watch) Flush(disk Disk) error {
 
 // Seal is Flush for a disk that is likely to be left alone. It measures the areas that lack a
 // checksum, and puts the stamp on record, which costs the next write a commit.
-func (w *Watch) Seal(disk Disk) error {
-	defer w.takeTurn()()
+func (w *Watch) Seal(disk watchedDisk) error {
+	defer w.lockImages()()
 	w.mu.Lock()
 	begun, quiet := w.begun, len(w.changes) == 0
 	w.mu.Unlock()
-	err := w.settle(disk)
+	err := w.resolvePending(disk)
 	w.dropImages()
 	if err == nil && quiet {
 		return w.noteStamp(disk.Stamp(), begun, true)
@@ -60,8 +60,8 @@ func (w *Watch) noteStamp(stamp journal.Stamp, begun uint64, seal bool) error {
 	return nil
 }
 
-// settle flushes the disk, and leaves nothing pending. It needs the turn.
-func (w *Watch) settle(disk Disk) error {
+// resolvePending flushes the disk, and leaves nothing pending. It needs imageLock.
+func (w *Watch) resolvePending(disk watchedDisk) error {
 	due := w.due()
 	if err := disk.Flush(); err != nil {
 		w.dropImages() // the disk may have lost what they show
@@ -102,7 +102,7 @@ func (w *Watch) settle(disk Disk) error {
 }
 
 // due lists the areas whose checksums a flush changes. It leaves out those under a write that began
-// before they were watched, and so does not wait for the turn.
+// before they were watched, and so does not wait for imageLock.
 func (w *Watch) due() (due []*area) {
 	w.mu.Lock()
 	defer w.mu.Unlock()

@@ -1,8 +1,3 @@
-// Package backing keeps on record what a disk looked like when we last left it. The disk has no room
-// for a mark of ours, so this is the only way to notice that someone else has written to it.
-//
-// The record is true at every instant. Before we change a watched sector, its old and its new
-// checksum are made durable, and either is accepted until the disk has been flushed.
 package backing
 
 import (
@@ -23,8 +18,8 @@ type Reader interface {
 	Read(p []byte, offset int64) error
 }
 
-// Disk is the watched disk, while it is up.
-type Disk interface {
+// watchedDisk is the disk, while it is up.
+type watchedDisk interface {
 	Reader
 	Flush() error
 	Stamp() journal.Stamp
@@ -40,16 +35,20 @@ type Keeper interface {
 	Stamped(journal.Stamp)
 }
 
-// Watch follows our changes to one disk. It is safe for concurrent use.
+// Watch keeps on record what a disk looked like when we last left it. The disk has no room for a
+// mark of ours, so this is the only way to notice that someone else has written to it.
+//
+// The record is true at every instant. Before we change a watched sector, its old and its new
+// checksum are made durable, and either is accepted until the disk has been flushed.
 type Watch struct {
 	Learner
 	keeper Keeper
 	size   int64
 
-	// turn is held across disk I/O, to write or measure a watched area. It guards the areas' images.
-	turn chan struct{}
+	// imageLock is held across disk I/O, to write or measure a watched area. It guards the areas' images.
+	imageLock chan struct{}
 
-	mu       sync.Mutex // nests inside turn
+	mu       sync.Mutex // nests inside imageLock
 	areas    []*area
 	learned  []int64
 	pending  journal.Pending // changed under both locks
@@ -70,7 +69,7 @@ type change struct {
 // New watches these spans of a disk of the given size, and those that the record has learned.
 func New(size int64, spans []Span, record journal.Watched, keeper Keeper) *Watch {
 	w := &Watch{
-		keeper: keeper, size: size, turn: make(chan struct{}, 1), changes: map[*change]bool{},
+		keeper: keeper, size: size, imageLock: make(chan struct{}, 1), changes: map[*change]bool{},
 		pending: record.Pending, stamp: record.Stamp, recorded: record.Stamp, struck: record.StruckOut,
 	}
 	for _, offset := range record.Learned {
@@ -161,7 +160,7 @@ func (w *Watch) compareStamp(now journal.Stamp) identity.Sign {
 }
 
 // CheckStamp fails with ErrChanged if the stamp has moved since our last flush, with no write of ours.
-func (w *Watch) CheckStamp(disk Disk) error {
+func (w *Watch) CheckStamp(disk watchedDisk) error {
 	w.mu.Lock()
 	begun, known := w.begun, w.stamp.Value != ""
 	w.mu.Unlock()
@@ -179,7 +178,7 @@ func (w *Watch) CheckStamp(disk Disk) error {
 // Compare reads the watched areas. One that can't be read may hide a change, so it leaves no sign.
 // It is an error if none can be read.
 func (w *Watch) Compare(disk Reader) (identity.Sign, error) {
-	defer w.takeTurn()()
+	defer w.lockImages()()
 	areas, read := w.dropImages(), 0
 	var failure error
 	for _, a := range areas {
@@ -206,7 +205,7 @@ func (w *Watch) Compare(disk Reader) (identity.Sign, error) {
 
 // Accept has the next flush take the disk as it finds it.
 func (w *Watch) Accept() {
-	defer w.takeTurn()()
+	defer w.lockImages()()
 	for _, a := range w.dropImages() {
 		a.stale = true
 	}
@@ -241,9 +240,9 @@ func (w *Watch) Unmeasured() bool {
 	return slices.ContainsFunc(w.areas, (*area).unmeasured)
 }
 
-func (w *Watch) takeTurn() (give func()) {
-	w.turn <- struct{}{}
-	return func() { <-w.turn }
+func (w *Watch) lockImages() (unlock func()) {
+	w.imageLock <- struct{}{}
+	return func() { <-w.imageLock }
 }
 
 func (w *Watch) list() []*area {
@@ -252,7 +251,7 @@ func (w *Watch) list() []*area {
 	return slices.Clone(w.areas)
 }
 
-// dropImages needs the turn, and returns all areas.
+// dropImages needs imageLock, and returns all areas.
 func (w *Watch) dropImages() []*area {
 	areas := w.list()
 	for _, a := range areas {

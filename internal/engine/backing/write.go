@@ -14,7 +14,7 @@ import (
 const mostPending = 256
 
 // Write changes the disk through send, which may be called for one part after another.
-func (w *Watch) Write(disk Disk, p []byte, offset int64, send func(p []byte, offset int64) error) error {
+func (w *Watch) Write(disk watchedDisk, p []byte, offset int64, send func(p []byte, offset int64) error) error {
 	if err := w.CheckStamp(disk); err != nil {
 		return err
 	}
@@ -26,7 +26,7 @@ func (w *Watch) Write(disk Disk, p []byte, offset int64, send func(p []byte, off
 		}
 		return send(p, offset)
 	}
-	defer w.takeTurn()()
+	defer w.lockImages()()
 	for len(p) > 0 {
 		areas, err := w.prepare(disk, Span{offset, int64(len(p))})
 		if err != nil {
@@ -34,7 +34,7 @@ func (w *Watch) Write(disk Disk, p []byte, offset int64, send func(p []byte, off
 		}
 		n := w.announce(areas, p, offset)
 		if n == 0 {
-			err = w.settle(disk)
+			err = w.resolvePending(disk)
 		} else if err = w.keeper.Save(); err == nil {
 			err = send(p[:n], offset)
 		}
@@ -52,7 +52,7 @@ func (w *Watch) Write(disk Disk, p []byte, offset int64, send func(p []byte, off
 
 // Discard calls send, unless part of the span is watched: what a disk then reads as is up to the
 // disk, so no record could be true of it.
-func (w *Watch) Discard(disk Disk, s Span, send func() error) error {
+func (w *Watch) Discard(disk watchedDisk, s Span, send func() error) error {
 	if err := w.CheckStamp(disk); err != nil {
 		return err
 	}
@@ -91,12 +91,12 @@ func (w *Watch) end(c *change) {
 }
 
 // prepare returns the areas that a write touches, each with its image unless it can't be read.
-func (w *Watch) prepare(disk Disk, s Span) ([]*area, error) {
+func (w *Watch) prepare(disk watchedDisk, s Span) ([]*area, error) {
 	w.mu.Lock()
 	areas := w.overlapping(s)
 	w.mu.Unlock()
 	if slices.ContainsFunc(areas, (*area).unmeasured) {
-		if err := w.settle(disk); err != nil {
+		if err := w.resolvePending(disk); err != nil {
 			return nil, err
 		}
 	}
@@ -160,7 +160,7 @@ func (a *area) written(p []byte, offset int64) {
 	}
 }
 
-// publish changes the record in one step. It needs the turn.
+// publish changes the record in one step. It needs imageLock.
 func (w *Watch) publish(sums map[*area]uint32, unreadable []*area, pending journal.Pending) {
 	w.mu.Lock()
 	defer w.mu.Unlock()

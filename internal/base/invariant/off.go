@@ -1,0 +1,6 @@
+//go:build !invariants && !race
+
+package invariant
+
+// On says whether the checks run.
+const On = false

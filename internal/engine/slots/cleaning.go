@@ -1,0 +1,82 @@
+package slots
+
+import (
+	"slices"
+
+	"github.com/ssdcached/ssdcached/pkg/setmap"
+)
+
+// Cleaning is one set's part in a write-back. Blocks that are written meanwhile stay dirty.
+type Cleaning struct {
+	// Dirty has the sectors to write back, in order, in one list for each chunk of the set.
+	Dirty [][]Piece
+
+	activity
+	t    *Table
+	slot setmap.Slot
+}
+
+// BeginCleaning takes the first dirty set from one on, and says which comes next. It returns nil if there is none.
+func (v *Volume) BeginCleaning(from setmap.Set) (c *Cleaning, next setmap.Set) {
+	for found := false; c == nil; from++ {
+		if from, found = v.t.Map.NextDirty(v.key(from)); !found {
+			return nil, 0
+		}
+		c = v.beginCleaning(v.key(from))
+	}
+	return c, from
+}
+
+func (v *Volume) beginCleaning(key setmap.Key) *Cleaning {
+	t := v.t
+	s := t.lock(key)
+	defer s.Unlock()
+	slot, mapped := t.Map.Lookup(key)
+	if !mapped {
+		return nil
+	}
+	c := &Cleaning{activity: activity{key: key, kind: cleaning, mask: slices.Clone(t.Map.Dirty(slot))}, t: t, slot: slot}
+	s.begin(&c.activity)
+	t.hold(s, slot)
+	for _, chunk := range v.Pieces(v.setOffset(key.Set), v.onDisk(key.Set).Length()) {
+		var dirty []Piece
+		for _, e := range gather(chunk.Extent, func(block int) sectorMask { return t.dirtySectors(s, slot, block) }) {
+			dirty = append(dirty, chunk.Part(e))
+		}
+		c.Dirty = append(c.Dirty, dirty)
+	}
+	return c
+}
+
+// Read takes an extent from the SSD.
+func (c *Cleaning) Read(e Extent, buf []byte) error { return c.t.read(c.slot, Piece{c.key, e}, buf) }
+
+// TryRead is Read for an extent with gaps that hold nothing, so that a failure counts against nothing.
+// It must not be trusted once the journal has failed.
+func (c *Cleaning) TryRead(e Extent, buf []byte) bool { return c.t.SSD.tryRead(c.slot, e, buf) == nil }
+
+// Skip leaves an extent's blocks dirty.
+func (c *Cleaning) Skip(e Extent) {
+	defer c.t.lock(c.key).Unlock()
+	c.mask.Remove(e.blocks())
+}
+
+// EndCleaning ends a batch. If the disk durably has it, the blocks that no write has touched since become clean.
+func (t *Table) EndCleaning(batch []*Cleaning, durable bool) {
+	t.journal.Lock()
+	defer t.journal.Unlock()
+	for _, c := range batch {
+		s := t.lock(c.key)
+		if durable {
+			s.cancelFills(c.key, c.mask)
+			for blocks := range c.mask.Runs() {
+				t.markClean(s, c.slot, blocks)
+			}
+		}
+		t.release(s, c.slot)
+		s.end(&c.activity)
+		s.Unlock()
+	}
+	t.Room.Fire()
+	t.Bell.Ring()
+}

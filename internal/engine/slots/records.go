@@ -1,0 +1,139 @@
+package slots
+
+import (
+	"maps"
+	"slices"
+	"sync/atomic"
+
+	"github.com/ssdcached/ssdcached/internal/journal"
+	"github.com/ssdcached/ssdcached/pkg/setmap"
+)
+
+// changeList has the slots that the next commit and the next checkpoint must record.
+type changeList struct {
+	head    atomic.Uint32 // of a list through control.nextPending, plus one
+	unsaved atomic.Int64
+
+	// The journal's lock guards the rest.
+	opening       []setmap.Slot
+	endedPartials int64
+	record, masks []byte
+}
+
+func (t *Table) markChanged(slot setmap.Slot) {
+	control := &t.controls[slot]
+	old := control.set(pending | unsaved)
+	if old&unsaved == 0 {
+		t.changes.unsaved.Add(1)
+	}
+	for old&pending == 0 {
+		control.nextPending = t.changes.head.Load()
+		if t.changes.head.CompareAndSwap(control.nextPending, uint32(slot)+1) {
+			return
+		}
+	}
+}
+
+// HasChanges reports whether a slot waits for a commit.
+func (t *Table) HasChanges() bool { return t.changes.head.Load() != 0 }
+
+// HasUnsaved reports whether a slot waits for a checkpoint.
+func (t *Table) HasUnsaved() bool { return t.changes.unsaved.Load() > 0 }
+
+// The callers of all that follows have locked the journal.
+
+// CountChanges stops counting at a limit.
+func (t *Table) CountChanges(limit int) (count int) {
+	for next := t.changes.head.Load(); next != 0 && count < limit; next = t.controls[next-1].nextPending {
+		count++
+	}
+	return count
+}
+
+// CaptureChanges adds the records of the slots that have changed. Committed follows once they are durable.
+func (t *Table) CaptureChanges(batch *journal.Batch) {
+	c := &t.changes
+	c.opening, c.endedPartials = c.opening[:0], t.partials.ended.Swap(0)
+	for next := c.head.Swap(0); next != 0; {
+		slot := setmap.Slot(next - 1)
+		next = t.controls[slot].nextPending
+		t.controls[slot].drop(pending)
+		batch.Add(t.describe(slot, true))
+	}
+}
+
+// CaptureSnapshot restates what the checkpoint cannot be trusted for: every dirty set, so that the
+// cache device alone can find them, and every slot that has changed since the checkpoint.
+func (t *Table) CaptureSnapshot(batch *journal.Batch) {
+	for slot := range setmap.Slot(len(t.controls)) {
+		if t.Map.HasDirty(slot) || t.controls[slot].has(unsaved|saving) {
+			batch.Add(t.describe(slot, false))
+		}
+	}
+}
+
+// Committed notes that what CaptureChanges took is durable.
+func (t *Table) Committed() {
+	t.partials.used.Add(-t.changes.endedPartials)
+	for _, slot := range t.changes.opening {
+		t.controls[slot].replace(opening, openOnRecord, 0)
+	}
+}
+
+// describe returns a slot's record, valid until the next call. opens says that the record will put an open set on record.
+func (t *Table) describe(slot setmap.Slot, opens bool) []byte {
+	c, control := &t.changes, &t.controls[slot]
+	s, key := t.lockOwner(slot)
+	if s != nil {
+		defer s.Unlock()
+	}
+	if s == nil || control.has(leaving) {
+		c.record = journal.AppendFree(c.record[:0], slot)
+		return c.record
+	}
+	t.checkBlocks(s, slot)
+	if opens && control.has(open) {
+		control.set(opening)
+		c.opening = append(c.opening, slot)
+	}
+	c.masks = c.masks[:0]
+	if partials := s.partials[slot]; partials != nil {
+		for _, block := range slices.Sorted(maps.Keys(partials)) {
+			c.masks = append(c.masks, byte(partials[block]))
+		}
+	}
+	state := journal.SlotState{
+		Slot: slot, Key: key, Class: t.Map.Class(slot), Open: control.has(open), Valid: t.Map.Valid(slot), Dirty: t.Map.Dirty(slot), Partial: c.masks,
+	}
+	c.record = state.Append(c.record[:0], t.wholeSet().End)
+	return c.record
+}
+
+// BeginSaving takes the records of some slots that have changed since the checkpoint, from one on, and says
+// where to go on. That of a free slot is nil. Only committed states will do: the data behind a later one may not be durable.
+func (t *Table) BeginSaving(from setmap.Slot, most int) (records map[setmap.Slot][]byte, next setmap.Slot) {
+	for records = map[setmap.Slot][]byte{}; int(from) < len(t.controls) && len(records) < most; from++ {
+		if !t.controls[from].has(unsaved) {
+			continue
+		}
+		if record := t.describe(from, false); t.controls[from].replace(unsaved, saving, pending) {
+			t.changes.unsaved.Add(-1)
+			if records[from] = nil; journal.Kind(record[0]) == journal.KindSlot {
+				records[from] = slices.Clone(record)
+			}
+		}
+	}
+	return records, from
+}
+
+// EndSaving has every slot saved again after a failure, as the checkpoint may then have lost anything.
+func (t *Table) EndSaving(records map[setmap.Slot][]byte, saved bool) {
+	for slot := setmap.Slot(0); !saved && int(slot) < len(t.controls); slot++ {
+		if _, mapped := t.Map.Owner(slot); (mapped || t.controls[slot].has(saving)) && t.controls[slot].set(unsaved)&unsaved == 0 {
+			t.changes.unsaved.Add(1)
+		}
+	}
+	for slot := range records {
+		t.controls[slot].drop(saving)
+	}
+}

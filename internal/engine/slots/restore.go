@@ -1,0 +1,99 @@
+package slots
+
+import (
+	"fmt"
+	"slices"
+
+	"github.com/ssdcached/ssdcached/internal/handover"
+	"github.com/ssdcached/ssdcached/internal/journal"
+	"github.com/ssdcached/ssdcached/pkg/setmap"
+)
+
+// What follows is for recovery, before any request.
+
+// Restate has the journal and the checkpoint record a slot anew.
+func (t *Table) Restate(slot setmap.Slot) { t.markChanged(slot) }
+
+// Restore loads a slot's record. The clean blocks of an open set are forgotten.
+func (v *Volume) Restore(state *journal.SlotState) error {
+	t, slot := v.t, state.Slot
+	if err := v.bind(slot, state.Key, state.Class); err != nil {
+		return err
+	}
+	s := t.lock(state.Key)
+	defer s.Unlock()
+	for blocks := range state.Valid.Runs() {
+		t.Map.MarkValid(slot, blocks)
+	}
+	partial := state.Partial
+	for blocks := range state.Dirty.Runs() {
+		t.Map.MarkDirty(slot, blocks)
+		for block := blocks.First; block < blocks.End && len(partial) > 0; block++ {
+			if !state.Valid.Has(block) {
+				t.addSectors(s, slot, block, sectorMask(partial[0]))
+				partial = partial[1:]
+			}
+		}
+	}
+	if state.Open && t.anyClean(slot, t.wholeSet()) {
+		clean := slices.Clone(state.Valid)
+		subtract(clean, state.Dirty)
+		v.Forgotten = append(v.Forgotten, Piece{state.Key, bounds(clean)})
+		t.forgetClean(slot, t.wholeSet())
+	}
+	if state.Open {
+		t.markChanged(slot)
+	}
+	return nil
+}
+
+// bind maps a set to a slot, unless that contradicts what is known.
+func (v *Volume) bind(slot setmap.Slot, key setmap.Key, class setmap.Class) error {
+	_, taken := v.t.Map.Owner(slot)
+	if _, mapped := v.t.Map.Lookup(key); mapped || taken || v.setOffset(key.Set) >= v.Size {
+		return fmt.Errorf("%w: slot %d cannot hold set %d of volume %d", journal.ErrDamaged, slot, key.Set, v.ID)
+	}
+	v.t.Map.Restore(slot, key, class)
+	return nil
+}
+
+// ErrImpossibleWrite is an entry of the handover log that fits no volume.
+var ErrImpossibleWrite = fmt.Errorf("%w: the handover log has an impossible entry", journal.ErrDamaged)
+
+// Replay applies a write from the handover log.
+func (v *Volume) Replay(w handover.Write) error {
+	t, key := v.t, v.key(w.Set)
+	if int(w.Slot) >= len(t.controls) || w.Start >= w.End || int64(w.End) > v.SetSize || (w.Start|w.End)%sectorSize != 0 {
+		return ErrImpossibleWrite
+	}
+	if slot, mapped := t.Map.Lookup(key); !mapped || slot != w.Slot {
+		if err := v.bind(w.Slot, key, setmap.Normal); err != nil {
+			return err
+		}
+	}
+	s := t.lock(key)
+	defer s.Unlock()
+	t.markWritten(s, w.Slot, Extent{int64(w.Start), int64(w.End)})
+	return nil
+}
+
+// DropCutOff is for a device that has shrunk. It keeps only the dirty blocks that are still there, and says how many bytes were not.
+func (t *Table) DropCutOff() (lost int64) {
+	t.SSD.Doubt(Holed)
+	t.SSD.Worsen(Failing)
+	for slot := range setmap.Slot(len(t.controls)) {
+		s, _ := t.lockOwner(slot)
+		if s == nil {
+			continue
+		}
+		for block := range t.wholeSet().End {
+			if span := oneBlock(block); t.Map.Dirty(slot).Has(block) && t.SSD.cutOff(slot, bytesOf(span)) {
+				t.markClean(s, slot, span)
+				lost += BlockSize
+			}
+		}
+		t.forgetClean(slot, t.wholeSet())
+		s.Unlock()
+	}
+	return lost
+}

@@ -1,0 +1,127 @@
+package slots
+
+import (
+	"github.com/ssdcached/ssdcached/internal/handover"
+	"github.com/ssdcached/ssdcached/pkg/setmap"
+)
+
+// Obstacle is why a write cannot go to the SSD yet.
+type Obstacle uint8
+
+const (
+	// None says that the write has begun.
+	None Obstacle = iota
+	// NeedsDisk says that the disk has to take it.
+	NeedsDisk
+	// Busy says that other work on its blocks must end first: see Write.Wait.
+	Busy
+	// NeedsCommit is to free the handover log or the budget of partial blocks, or to finish an eviction.
+	NeedsCommit
+	// NeedsOpening says that it changes clean blocks: see Volume.Open.
+	NeedsOpening
+	// NeedsRoom says that no slot is free, or that the volume has its share of dirty ones.
+	NeedsRoom
+)
+
+// Write is a write to the SSD alone. Its owner may reuse it after End, and must not copy it in between.
+type Write struct {
+	activity
+	v           *Volume
+	piece       Piece
+	slot        setmap.Slot
+	waitsFor    *activity
+	mayBePartly bool // it holds a reservation for partial blocks
+}
+
+// BeginWrite never blocks, and allocates nothing. A volume that has its share may only write to sets that are dirty already.
+func (v *Volume) BeginWrite(w *Write, p Piece, hasItsShare bool) Obstacle {
+	t := v.t
+	if !t.Log.Reserve() {
+		return NeedsCommit
+	}
+	w.v, w.piece = v, p
+	w.activity = activity{key: p.Key, kind: absorbing, span: p.blocks(), wholeBlocks: p.wholeBlocks() == p.blocks()}
+	if !t.SSD.Fits(p.Extent) {
+		w.kind = exclusive
+	}
+	s := t.lock(p.Key)
+	obstacle := w.admit(s, hasItsShare)
+	s.Unlock()
+	if obstacle != None {
+		t.Log.Cancel()
+	}
+	return obstacle
+}
+
+func (w *Write) admit(s *stripe, hasItsShare bool) Obstacle {
+	v, t := w.v, w.v.t
+	if w.waitsFor = s.blocker(&w.activity); w.waitsFor != nil {
+		return Busy
+	}
+	slot, mapped := t.Map.Lookup(w.key)
+	if hasItsShare && (!mapped || !t.Map.HasDirty(slot)) {
+		return NeedsRoom
+	}
+	if !mapped {
+		if slot, mapped = v.claim(w.key, setmap.Normal); !mapped {
+			return NeedsRoom
+		}
+	}
+	control, valid := &t.controls[slot], t.Map.Valid(slot)
+	switch {
+	case control.has(leaving):
+		return NeedsCommit
+	case !control.has(openOnRecord) && (control.has(open) || t.anyClean(slot, w.span)):
+		return NeedsOpening
+	}
+	w.mayBePartly = v.padded(w.piece).wholeBlocks() != w.span && (!valid.Has(w.span.First) || !valid.Has(w.span.End-1))
+	if w.mayBePartly && !t.partials.reserve() {
+		if t.partials.ended.Load() > 0 {
+			return NeedsCommit
+		}
+		return NeedsDisk
+	}
+	w.slot = slot
+	t.hold(s, slot)
+	s.begin(&w.activity)
+	return None
+}
+
+// Wait returns when a write that was Busy is worth trying again.
+func (w *Write) Wait() { w.v.t.await(w.key, w.waitsFor) }
+
+// Offset says where on the SSD the bytes go, for an owner who moves them itself.
+func (w *Write) Offset() int64 { return w.v.t.SSD.offset(w.slot, w.piece.Extent) }
+
+// Store writes the bytes.
+func (w *Write) Store(data []byte) error { return w.v.t.SSD.write(w.slot, w.piece.Extent, data) }
+
+// End makes the blocks dirty if their bytes were written, and enters the write in the handover log.
+func (w *Write) End(written bool) {
+	v, t, control := w.v, w.v.t, &w.v.t.controls[w.slot]
+	s := t.lock(w.key)
+	if written {
+		if !t.touchesDirty(w.slot, w.span) {
+			v.NewRuns.Add(1)
+		}
+		e := t.markWritten(s, w.slot, v.padded(w.piece))
+		entry := handover.Write{Slot: w.slot, Volume: v.ID, Set: w.key.Set, Start: uint32(e.Start), End: uint32(e.End)}
+		t.Log.Add(entry)
+		v.Absorbed.Add()
+		if t.SSD.JournalFailed() {
+			t.distrust(entry)
+		}
+	} else {
+		t.Log.Cancel()
+		t.forgetClean(w.slot, w.span)
+	}
+	if control.has(open) && !control.has(recentlyOpen) {
+		control.set(recentlyOpen)
+	}
+	t.release(s, w.slot)
+	s.end(&w.activity)
+	s.Unlock()
+	if w.mayBePartly {
+		t.partials.cancel()
+	}
+}

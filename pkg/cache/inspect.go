@@ -1,0 +1,118 @@
+package cache
+
+import (
+	"context"
+	"slices"
+	"time"
+
+	"github.com/ssdcached/ssdcached/internal/base/identity"
+	"github.com/ssdcached/ssdcached/internal/journal"
+)
+
+// Header is what the superblock says.
+type Header struct {
+	ID      string
+	SetSize int64
+	// Capacity is the bytes of data that the cache holds.
+	Capacity int64
+	Volumes  []VolumeInfo
+	// FirstName is that of the oldest volume. It stays when that is detached.
+	FirstName string
+	// Life tells this copy of the cache from earlier and later ones.
+	Life identity.Life
+	// Unerased names the volumes whose old data waits for Erase.
+	Unerased []string
+}
+
+func headerOf(super *journal.Superblock) Header {
+	h := Header{ID: super.ID, SetSize: super.Geometry.SetSize, Capacity: int64(super.Geometry.Slots) * super.Geometry.SetSize}
+	h.FirstName, h.Life, h.Unerased = super.FirstName, super.Life(), slices.Clone(super.Unerased)
+	for _, entry := range super.Volumes {
+		h.Volumes = append(h.Volumes, infoOf(entry))
+	}
+	return h
+}
+
+// Identify reads the superblock alone. It is safe on a cache that another process has open.
+func Identify(ssd Device) (Header, error) {
+	super, _, err := journal.ReadSuperblock(ssd)
+	if err != nil {
+		return Header{}, err
+	}
+	return headerOf(super), nil
+}
+
+// Usage is what a volume has in the cache.
+type Usage struct {
+	CachedBytes, DirtyBytes int64
+	Sets, DirtySets         int
+	// DirtySince is when the disk last had everything. It is zero if nothing is dirty.
+	DirtySince time.Time
+	Standing
+}
+
+// Report describes a cache that is not open.
+type Report struct {
+	Header
+	// Usage goes with Volumes, entry by entry.
+	Usage []Usage
+	// Stopped says that the cache was closed in good order.
+	Stopped bool
+	// Salvaged says that the journal is damaged, and that Usage counts what can be saved.
+	Salvaged bool
+	// Findings are faults that recovery gets past.
+	Findings []string
+	// Unreadable lists the dirty blocks that the device fails to read. Only Check fills it.
+	Unreadable []Unreadable
+}
+
+// Unreadable is dirty data that is lost.
+type Unreadable struct {
+	Volume string
+	Range
+}
+
+// Range is bytes of a volume.
+type Range struct{ Offset, Length int64 }
+
+// Inspect verifies a cache's metadata by recovering it in memory. It writes nothing.
+func Inspect(ssd Device, options Options) (Report, error) {
+	_, report, err := inspect(ssd, options)
+	return report, err
+}
+
+func inspect(ssd Device, options Options) (*Cache, Report, error) {
+	options.Log = nil
+	c, found, err := load(ssd, options)
+	if err != nil {
+		return nil, Report{}, err
+	}
+	report := Report{Header: c.Header(), Salvaged: found.Salvaged, Findings: found.Notes}
+	report.Stopped = report.Life.Stopped
+	for _, v := range c.Volumes() {
+		report.Usage = append(report.Usage, v.Usage())
+	}
+	return c, report, nil
+}
+
+// Check is Inspect, and also reads all dirty data. progress may be nil.
+func Check(ctx context.Context, ssd Device, options Options, progress func(done, total int64)) (Report, error) {
+	c, report, err := inspect(ssd, options)
+	if err != nil {
+		return report, err
+	}
+	var done, total int64
+	for _, usage := range report.Usage {
+		total += usage.DirtyBytes
+	}
+	for _, v := range c.Volumes() {
+		v.back.Check(ctx, func(offset, length int64) {
+			report.Unreadable = append(report.Unreadable, Unreadable{v.Info().Name, Range{offset, length}})
+		}, func(bytes int64) {
+			if done += bytes; progress != nil {
+				progress(done, total)
+			}
+		})
+	}
+	return report, ctx.Err()
+}
