@@ -5,7 +5,6 @@ import (
 
 	"github.com/ssdcached/ssdcached/internal/control"
 	"github.com/ssdcached/ssdcached/internal/daemon/frontend"
-	"github.com/ssdcached/ssdcached/internal/gosched"
 	"github.com/ssdcached/ssdcached/internal/nbd"
 	"github.com/ssdcached/ssdcached/internal/reclaim"
 	"github.com/ssdcached/ssdcached/internal/udev"
@@ -32,7 +31,5 @@ func (d *Daemon) useFrontend(kernel *frontend.Kernel) {
 	d.warnIf(unguarded, "a volume that is mounted on this machine may hang when memory runs out")
 	if kernel.NoUblk != nil {
 		d.log.Info("the volumes are served as the kernel's NBD devices", "reason", kernel.NoUblk)
-		return
 	}
-	d.monitor, _ = gosched.RelaxMonitor() // it is only for the speed of ublk's queues
 }

@@ -24,7 +24,6 @@ import (
 	"github.com/ssdcached/ssdcached/internal/config"
 	"github.com/ssdcached/ssdcached/internal/control"
 	"github.com/ssdcached/ssdcached/internal/daemon/frontend"
-	"github.com/ssdcached/ssdcached/internal/gosched"
 	"github.com/ssdcached/ssdcached/internal/metrics"
 	"github.com/ssdcached/ssdcached/internal/nbd"
 	"github.com/ssdcached/ssdcached/pkg/cache"
@@ -81,7 +80,6 @@ type Daemon struct {
 	control       *control.Server
 	registry      *prometheus.Registry
 	profile       *reuse.Collector
-	monitor       *gosched.RelaxedMonitor // or nil
 	fatal         chan error
 	will          *willFile // or nil
 	isLast        bool      // of a shutdown

@@ -25,8 +25,7 @@ type ublkHandler struct {
 // tag is the state of one request in flight.
 type tag struct {
 	hit   cache.Hit
-	count uint64    // of its hits so far
-	start time.Time // of a hit that is timed
+	count uint64 // of its hits so far
 }
 
 func newUblkHandler(v *volume, tags int) *ublkHandler {
@@ -51,7 +50,7 @@ func (h *ublkHandler) Redirect(r *ublk.Request) (fd int, offset int64, ok bool) 
 		offset, ok = h.v.BeginWrite(&t.hit, r.Offset, r.Length, flagsOf(r))
 	}
 	if ok && t.count%timedEvery == 0 {
-		t.start = time.Now()
+		t.hit.Began = time.Now()
 	}
 	return h.ssd, offset, ok
 }
@@ -62,18 +61,15 @@ func (h *ublkHandler) Redirected(r *ublk.Request, ok bool) {
 	if !ok {
 		return
 	}
-	write, took := r.Op == ublk.OpWrite, time.Duration(0)
+	op := metrics.ReadHit
+	if r.Op == ublk.OpWrite {
+		op = metrics.Write
+		h.v.wrote(r.Offset, r.Length, r.Meta)
+	}
 	if t.count%timedEvery == 0 {
-		op := metrics.ReadHit
-		if write {
-			op = metrics.Write
-		}
-		took = time.Since(t.start)
-		h.v.latencies.Observe(op, took, min(t.count+1, timedEvery))
-		t.hit.Timed(t.start)
+		h.v.latencies.Observe(op, time.Since(t.hit.Began), min(t.count+1, timedEvery))
 	}
 	t.count++
-	h.v.passOn(r.Offset, r.Length, write, r.Meta, took)
 }
 
 func (h *ublkHandler) PrepareFlush() {

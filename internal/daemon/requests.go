@@ -16,36 +16,26 @@ func (v *volume) read(p []byte, offset int64, flags cache.Flags) error {
 	if v.diskReads.Load() != diskReads {
 		op = metrics.ReadMiss
 	}
-	v.answered(op, start, offset, len(p), flags)
+	v.answered(op, start)
 	return err
 }
 
 func (v *volume) write(p []byte, offset int64, flags cache.Flags) error {
-	defer v.answered(metrics.Write, time.Now(), offset, len(p), flags)
+	defer v.wrote(offset, int64(len(p)), flags&cache.Meta != 0)
+	defer v.answered(metrics.Write, time.Now())
 	return v.Write(p, offset, flags)
 }
 
 func (v *volume) flush() error {
-	start := time.Now()
-	err := v.Flush()
-	v.latencies.Observe(metrics.Flush, time.Since(start), 1)
-	return err
+	defer v.answered(metrics.Flush, time.Now())
+	return v.Flush()
 }
 
-func (v *volume) answered(op metrics.Op, start time.Time, offset int64, length int, flags cache.Flags) {
-	took := time.Since(start)
-	v.latencies.Observe(op, took, 1)
-	v.passOn(offset, int64(length), op == metrics.Write, flags&cache.Meta != 0, took)
+func (v *volume) answered(op metrics.Op, start time.Time) {
+	v.latencies.Observe(op, time.Since(start), 1)
 }
 
-// passOn tells the background workers of a finished request. It neither blocks nor allocates.
-func (v *volume) passOn(offset, length int64, write, meta bool, took time.Duration) {
-	v.tap.add(offset, length, write, meta, took)
-	if write {
-		v.wrote(offset, length, meta)
-	}
-}
-
+// wrote tells the background workers of a write. It neither blocks nor allocates.
 func (v *volume) wrote(offset, length int64, meta bool) {
 	v.usage.wrote(offset, length, meta)
 	if !v.recordedDirty.Load() {
@@ -74,9 +64,9 @@ func (b nbdBackend) Read(p []byte, offset int64) error {
 	defer hits.Put(hit)
 	if at, ok := b.v.BeginRead(hit, offset, int64(len(p)), 0); ok {
 		_, err := b.v.d.site.ssd.ReadAt(p, at)
+		hit.Began = start
 		if hit.Finish(err == nil); err == nil {
-			hit.Timed(start)
-			b.v.answered(metrics.ReadHit, start, offset, len(p), 0)
+			b.v.answered(metrics.ReadHit, start)
 			return nil
 		}
 	}

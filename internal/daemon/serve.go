@@ -76,7 +76,7 @@ func Serve(ctx context.Context, options ServeOptions) error {
 	d.version, d.control, d.registry = options.Version, server, metrics.NewRegistry(d.snapshot)
 	d.prepareForShutdown(options)
 	defer d.makeWay()
-	d.settleMemory()
+	fitHeap()
 	d.useFrontend(kernel)
 	if d.nbd == nil && !d.isLast {
 		d.warnIf(suspend.Guard(d.life, d.log), "a suspend may fail while a volume is busy")

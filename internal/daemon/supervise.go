@@ -66,7 +66,7 @@ func (v *volume) hitsBeatWaiting(failure error) bool {
 func (v *volume) supervise() {
 	ctx, cancel := context.WithCancel(v.d.life)
 	defer cancel()
-	v.d.workers.Go(func() { v.keepTap(ctx) })
+	v.d.workers.Go(func() { v.tap.run(ctx) })
 	v.d.workers.Go(func() { v.followUsage(ctx) })
 	for {
 		var retry <-chan time.Time

@@ -68,7 +68,7 @@ func (d *Daemon) adopt(engine *cache.Volume) *volume {
 		admin: await.NewLock(), labelLock: await.NewLock(), rulesLock: await.NewLock(), looks: map[device.Facts]look{},
 	}
 	v.life.Store(&life{goal: goalIn(info.Label)})
-	v.tap.doorbell, v.tap.filling = await.NewSignal(), await.NewSignal()
+	v.tap.v = v
 	v.usage.changed = await.NewSignal()
 	v.usage.setStarts(info.Landmarks)
 	v.ledger = d.loadLedger(v.key)
@@ -113,7 +113,7 @@ func (v *volume) configure() {
 	} else if mode == cache.WriteBack && v.d.recordMisleads.Load() {
 		mode = cache.WriteThrough
 	}
-	v.Configure(cache.Settings{Mode: mode, MaxDirtyAge: v.settings.MaxDirtyAge, Placement: v.settings.Placement})
+	v.d.warnIf(v.Configure(cache.Settings{Mode: mode, MaxDirtyAge: v.settings.MaxDirtyAge, Placement: v.settings.Placement}), "the volume keeps its settings")
 	if l := v.disk(); l != nil && before != v.settings {
 		l.power.Configure(v.sleepSettings())
 	}
