@@ -1,6 +1,7 @@
 package sim
 
 import (
+	"iter"
 	"time"
 
 	"github.com/ssdcached/ssdcached/internal/trace"
@@ -63,54 +64,24 @@ func (s sparseBits) add(first, last int64, fresh func(word int64)) {
 	}
 }
 
-// baselineRun plays the baselines on another core.
-type baselineRun struct {
-	batch   []trace.Request
-	batches chan []trace.Request
-	result  chan Baselines
-}
-
-const batchSize = 4096
-
-func startBaselines(drive Drive, duration time.Duration) *baselineRun {
-	b := &baselineRun{batches: make(chan []trace.Request, 4), result: make(chan Baselines)}
-	go func() { b.result <- playBaselines(b.batches, meter{drive: drive, duration: duration}) }()
-	return b
-}
-
-func (b *baselineRun) add(r trace.Request) {
-	if b.batch = append(b.batch, r); len(b.batch) == batchSize {
-		b.batches <- b.batch
-		b.batch = make([]trace.Request, 0, batchSize)
-	}
-}
-
-func (b *baselineRun) finish() Baselines {
-	b.batches <- b.batch
-	close(b.batches)
-	return <-b.result
-}
-
-func playBaselines(batches <-chan []trace.Request, idle meter) Baselines {
+func playBaselines(requests iter.Seq[trace.Request], idle meter) Baselines {
 	hdIdle := timer{meter: idle, timeout: hdIdleTimeout, worthwhile: hdIdleTimeout}
 	paper := timer{meter: idle, timeout: paperTimeout, worthwhile: paperTimeout}
 	optimum := timer{meter: idle, worthwhile: idle.drive.BreakEven()}
 	// The paper's cache holds the blocks that were touched. The optimum's holds those and its fills.
 	touched, filled := sparseBits{}, sparseBits{}
-	for batch := range batches {
-		for _, r := range batch {
-			hdIdle.need(r.Time)
-			end, optimumMisses := r.Offset+r.Length-1, false
-			touched.add(r.Offset/blockSize, end/blockSize, func(word int64) {
-				if r.Op == trace.Read {
-					paper.need(r.Time)
-					optimumMisses = optimumMisses || !filled.has(word*64*blockSize/optimumFill)
-				}
-			})
-			if optimumMisses {
-				optimum.need(r.Time)
-				filled.add(r.Offset/optimumFill, end/optimumFill, func(int64) {})
+	for r := range requests {
+		hdIdle.need(r.Time)
+		end, optimumMisses := r.Offset+r.Length-1, false
+		touched.add(r.Offset/blockSize, end/blockSize, func(word int64) {
+			if r.Op == trace.Read {
+				paper.need(r.Time)
+				optimumMisses = optimumMisses || !filled.has(word*64*blockSize/optimumFill)
 			}
+		})
+		if optimumMisses {
+			optimum.need(r.Time)
+			filled.add(r.Offset/optimumFill, end/optimumFill, func(int64) {})
 		}
 	}
 	return Baselines{idle.total(), hdIdle.finish(), paper.finish(), optimum.finish()}

@@ -122,15 +122,18 @@ func Run(requests *trace.Reader, config Config) (*Result, error) {
 			return nil, err
 		}
 	}
-	played, baselines := int64(0), startBaselines(config.Drive, info.Duration)
+	baselines := make(chan Baselines)
+	go func() {
+		baselines <- playBaselines(requests.All(), meter{drive: config.Drive, duration: info.Duration})
+	}()
+	var played int64
 	for r := range requests.All() {
 		d.play(r)
-		baselines.add(r)
 		if played++; config.Progress != nil && played%(1<<16) == 0 {
 			config.Progress(played, info.Requests)
 		}
 	}
-	result.Baselines = baselines.finish()
+	result.Baselines = <-baselines
 	if err := requests.Err(); err != nil {
 		return nil, err
 	}

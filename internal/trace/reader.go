@@ -5,16 +5,18 @@ import (
 	"errors"
 	"fmt"
 	"iter"
+	"sync"
 	"time"
 )
 
-// Reader gives a trace's requests in time order. It is not safe for concurrent use.
+// Reader gives a trace's requests in time order. Several loops over All may run at once.
 type Reader struct {
 	ctx    context.Context
 	info   Info
 	spool  *spool
 	origin int64   // the first request's time in the spool
 	bases  []int64 // by the spool's disk number
+	failed sync.Once
 	err    error
 }
 
@@ -70,7 +72,7 @@ func (r *Reader) All() iter.Seq[Request] {
 				err = errInterrupted
 			}
 			if err != nil {
-				r.err = err
+				r.failed.Do(func() { r.err = err })
 			}
 			if err != nil || !yield(Request{
 				Time: time.Duration(next.time - r.origin), Offset: r.bases[next.disk] + next.offset, Length: int64(next.length),
@@ -82,7 +84,7 @@ func (r *Reader) All() iter.Seq[Request] {
 	}
 }
 
-// Err returns the error that ended a loop over All early.
+// Err returns the error that ended a loop over All early. Call it once all loops have ended.
 func (r *Reader) Err() error { return r.err }
 
 // Close frees the temporary file.
