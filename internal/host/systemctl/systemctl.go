@@ -72,11 +72,13 @@ func AwaitMounts(ctx context.Context) error {
 	// Twice, as a layer that has just come up sends an event that begins the next.
 	for calm := 0; calm < 2; {
 		_, _ = run(ctx, "udevadm", "settle") // a queue that never empties must not keep us from looking
+		// LVM activates in a service that counts as started at once, and so has no job.
+		activating, _ := run(ctx, "systemctl", "list-units", "--no-legend", "--state=active,activating", "lvm-activate-*")
 		busy, err := Busy(ctx)
 		if err != nil {
 			return err
 		}
-		if calm++; slices.ContainsFunc(busy, leadsToMount) {
+		if calm++; activating != "" || slices.ContainsFunc(busy, leadsToMount) {
 			calm = 0
 		}
 		if err := await.Pause(ctx, lookInterval); err != nil {
@@ -88,6 +90,6 @@ func AwaitMounts(ctx context.Context) error {
 
 func leadsToMount(unit string) bool {
 	return strings.HasSuffix(unit, ".mount") || slices.ContainsFunc(
-		[]string{"systemd-fsck@", "systemd-cryptsetup@", "systemd-makefs@", "lvm-activate-", "lvm2-pvscan@"},
+		[]string{"systemd-fsck@", "systemd-cryptsetup@", "systemd-makefs@", "lvm2-pvscan@"},
 		func(prefix string) bool { return strings.HasPrefix(unit, prefix) })
 }
