@@ -17,6 +17,8 @@ var (
 	// and none accepts another.
 	withFilter = edit{"global_filter", `"r|^/dev/disk/ssdcached-bare/|"`, true}
 	// While a volume is absent, LVM would look for its physical volume on every drive, and list the bare disk.
+	// The narrow search passes over the drives that have a serial number.
+	withNoSearch     = edit{"search_for_devnames", `"none"`, false}
 	withNarrowSearch = edit{"search_for_devnames", `"auto"`, false}
 
 	commentOrString = regexp.MustCompile(`#.*|"(\\.|[^"\\])*"`)

@@ -13,6 +13,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strings"
 
 	"github.com/ssdcached/ssdcached/internal/sysfs"
@@ -36,13 +37,26 @@ func UseVolume(ctx context.Context, device, uuid string) error {
 	case listed != device:
 		err = relist(ctx, device, uuid, "--deviceidtype", "devname")
 	}
-	return errors.Join(err, configure(withNarrowSearch))
+	devices, unread := os.ReadFile(devicesFile)
+	if unread != nil || needsSearch(string(devices)) {
+		return errors.Join(err, unread, configure(withNarrowSearch))
+	}
+	return errors.Join(err, configure(withNoSearch))
+}
+
+// needsSearch reports whether LVM knows a device other than a volume only by a name that may change.
+func needsSearch(devices string) bool {
+	return slices.ContainsFunc(entries(devices), func(e map[string]string) bool { return e["IDTYPE"] == "devname" && !isVolume(e["IDNAME"]) })
+}
+
+func isVolume(device string) bool {
+	return strings.HasPrefix(device, "/dev/ublkb") || strings.HasPrefix(device, "/dev/nbd")
 }
 
 // UseDisk is for any other device. It undoes UseVolume if the devices file names a volume that is gone.
 func UseDisk(ctx context.Context, device, uuid string) error {
 	listed, _, err := lookUp(ctx, uuid)
-	if err != nil || !strings.HasPrefix(listed, "/dev/ublkb") && !strings.HasPrefix(listed, "/dev/nbd") {
+	if err != nil || !isVolume(listed) {
 		return err
 	}
 	if node, ok := sysfs.Host.ByPath(listed); ok && node.Size() > 0 {
@@ -66,14 +80,23 @@ func lookUp(ctx context.Context, uuid string) (listed string, used bool, _ error
 	return nameIn(string(text), uuid), true, nil
 }
 
-func nameIn(devices, uuid string) string {
+func entries(devices string) (all []map[string]string) {
 	for line := range strings.Lines(devices) {
 		entry := map[string]string{}
 		for field := range strings.FieldsSeq(line) {
 			key, value, _ := strings.Cut(field, "=")
 			entry[key] = value
 		}
-		if !strings.HasPrefix(line, "#") && uuid != "" && entry["PVID"] == strings.ReplaceAll(uuid, "-", "") {
+		if !strings.HasPrefix(line, "#") && entry["PVID"] != "" {
+			all = append(all, entry)
+		}
+	}
+	return all
+}
+
+func nameIn(devices, uuid string) string {
+	for _, entry := range entries(devices) {
+		if entry["PVID"] == strings.ReplaceAll(uuid, "-", "") {
 			return entry["IDNAME"]
 		}
 	}

@@ -59,3 +59,10 @@ func FuzzAnEditIsMadeOnce(f *testing.F) {
 		}
 	})
 }
+
+func TestTheSearchStaysForAnotherDeviceThatHasOnlyAName(t *testing.T) {
+	const ours = "IDTYPE=devname IDNAME=/dev/ublkb0p1 PVID=a\nIDTYPE=sys_wwid IDNAME=naa.5 PVID=b\n"
+	if needsSearch(ours) || !needsSearch(ours+"IDTYPE=devname IDNAME=/dev/vdb PVID=c\n") {
+		t.Error("the need for a search is misjudged")
+	}
+}
