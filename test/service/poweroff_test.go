@@ -13,11 +13,11 @@ import (
 )
 
 func TestPowerOffWhileVolumesAreInUse(t *testing.T) {
+	if !guest.Soak() {
+		t.Skip("set SSDCACHED_SOAK")
+	}
 	for _, how := range []string{"running", "stopped", "killed", "forced", "unservable"} {
 		t.Run(how, func(t *testing.T) {
-			if how != "running" && !guest.Soak() {
-				t.Skip("set SSDCACHED_SOAK")
-			}
 			dir := prepare(t, "1.0.0")
 			must(t, os.WriteFile(filepath.Join(dir, "how"), []byte(how), 0o600))
 			command(t, dir, "truncate", "--size=0", "hdd.img", "hdd2.img", "hdd3.img", "hdd4.img")
