@@ -19,7 +19,7 @@ func TestWithoutUblk(t *testing.T) {
 	scenarios := []Scenario{{Name: "nbd_restarts"}, {Name: "nbd_neighbours"}}
 	if Soak() {
 		scenarios = append(scenarios, Scenario{Name: "nbd_long_waits"}, Scenario{Name: "nbd_links"},
-			Scenario{Name: "nbd_private_mount"}, Scenario{Name: "nbd_refusals"})
+			Scenario{Name: "nbd_hang_ups"}, Scenario{Name: "nbd_private_mount"}, Scenario{Name: "nbd_refusals"})
 	}
 	m.Scenarios("nbd.sh", scenarios...)
 }

@@ -119,7 +119,9 @@ func (d Device) Start(ctx context.Context) error {
 	if d.Started() {
 		return nil
 	}
-	child := exec.Command("/bin/sh", "-c", `: <"$0"`, d.Path())
+	// The scheduler goes too, which also waits for requests. With one, a half-sent request can come
+	// back under another tag up to Linux 6.12 at least, and its reply is then taken for another's.
+	child := exec.Command("/bin/sh", "-c", `echo none >"$1"; : <"$0"`, d.Path(), d.attribute("queue/scheduler"))
 	ended := make(chan error, 1)
 	go func() {
 		err := child.Run()

@@ -41,6 +41,16 @@ pair[0].sendmsg([b"x"], [(s.SOL_SOCKET, s.SCM_RIGHTS, fd.to_bytes(4, sys.byteord
 posix.close(fd); print("held"); time.sleep(600)' "$1"
 }
 
+# hang_up ends the daemon's connection to the kernel, which is known by its large buffer.
+hang_up() {
+	python3 -Sc 'import _socket as s, ctypes, os, sys
+pid = int(sys.argv[1])
+for fd in os.listdir(f"/proc/{pid}/fd"):
+	try: copy = s.socket(fileno=ctypes.CDLL(None).syscall(438, os.pidfd_open(pid), int(fd), 0)) # pidfd_getfd
+	except (OSError, ValueError): continue
+	if copy.family == s.AF_UNIX and copy.getsockopt(s.SOL_SOCKET, s.SO_SNDBUF) > 1 << 20: copy.shutdown(s.SHUT_RDWR)' $DAEMON
+}
+
 # slow_cache makes a cache for a disk that can be held still, as one that spins up.
 slow_cache() {
 	noise 1 1 | dd of=/dev/sda bs=1M seek=512 oflag=direct iflag=fullblock status=none
@@ -63,6 +73,7 @@ nbd_restarts() {
 	serve
 	same "$(device)" $VOLUME
 	same "$(cat /sys/block/nbd0/queue/{write_cache,fua})" $'write back\n1'
+	grep -qF '[none]' /sys/block/nbd0/queue/scheduler
 
 	# A request that the kernel had sent is sent again.
 	begin_miss
@@ -170,6 +181,23 @@ nbd_long_waits() {
 	no_errors
 	dm_remove slow
 	same "$(dd if=/dev/sda bs=1M count=1 iflag=direct status=none | cksum)" "$(noise 3 1 | cksum)"
+}
+
+nbd_hang_ups() {
+	forbid ublk_drv
+	dmesg -C
+	new_cache /dev/sda /dev/vda --cache-size 32MiB
+	serve
+	rm -f /run/enough
+	blocks churn -size 8 -depth 32 -until /run/enough $VOLUME &
+	local writer=$!
+	await in_flight
+	hang_up
+	await grep -q 'made anew' "$WORK/daemon.$SCENARIO"
+	touch /run/enough
+	wait $writer
+	stop
+	no_errors
 }
 
 nbd_links() {
