@@ -32,11 +32,11 @@ func Status(ctx context.Context, options Options) (control.Status, error) {
 	return status, err
 }
 
-// Problems lists what the running daemon of a state directory has to report.
+// Problems lists what the daemon of a state directory has to report, or if that is stopped, a missing cache device.
 func Problems(ctx context.Context, stateDir string) ([]string, error) {
 	status, err := statusMethod.Call(ctx, stateDir, control.None{}, nil)
 	if errors.Is(err, control.ErrNotRunning) {
-		return nil, nil
+		return hostSystem(control.Canonical(stateDir), nil).missingSSD(), nil
 	}
 	for _, v := range status.Volumes {
 		status.Cache.Problems = append(status.Cache.Problems, v.Problems...)
@@ -66,7 +66,7 @@ func (d *Daemon) cacheStatus() control.CacheStatus {
 		status.Problems = append(status.Problems, "the cache device is failing, so requests go straight to the disks. Run 'ssdcached drain', then replace it")
 	}
 	if away := d.site.away; away != nil {
-		status.Path, status.SizeBytes, status.FillBudget, status.Degraded, status.Problems = away.Path, 0, 0, true, []string{away.problem()}
+		status.Path, status.SizeBytes, status.FillBudget, status.Degraded, status.Problems = away.path, 0, 0, true, []string{d.absenceProblem()}
 	}
 	status.Problems = append(status.Problems, erasingProblems(d.cache.Unerased())...)
 	for _, problem := range []*string{d.configProblem.Load(), d.scrapes.problem.Load()} {
