@@ -11,7 +11,6 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/ssdcached/ssdcached/internal/device"
 	"github.com/ssdcached/ssdcached/internal/sysfs"
 	"github.com/ssdcached/ssdcached/internal/textfile"
 )
@@ -50,9 +49,6 @@ func Examine(root sysfs.Root, stateDir string, findCache func() (Cache, error)) 
 		e.checkCache(findCache)
 	}
 	e.checkStateDir()
-	for _, stray := range device.Strays(root) {
-		e.report(Warning, "devices", stray+".", "Save or delete it.")
-	}
 	e.checkSmartd()
 	e.checkUdisks()
 	e.checkAtime()

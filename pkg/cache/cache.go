@@ -77,6 +77,7 @@ type Cache struct {
 
 	room      broadcast // a slot may have become free or clean
 	evictions atomic.Int64
+	atOnce    atomic.Int64 // as given to LimitInstants
 	ssdBytes  traffic
 
 	attentive atomic.Bool // housekeeping runs often, so a request need not call for it

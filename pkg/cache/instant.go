@@ -125,6 +125,10 @@ func (w *crew) writeBackWhole(ctx context.Context, pass func(*diskUse) error) er
 	return errOutpaced
 }
 
+// LimitInstants bounds the memory that the end of a write-back asks for while it holds writes, which may be
+// the very writes that would free memory. Writers then outpace the disk sooner. Zero lifts the bound.
+func (c *Cache) LimitInstants(bytes int64) { c.atOnce.Store(bytes) }
+
 // writeBackInstant makes the disks a copy of their volumes as they are now, if at most limit bytes are dirty.
 // Writes are held only while those are read from the SSD, never while a disk works.
 func (w *crew) writeBackInstant(ctx context.Context, limit int64) error {
@@ -133,6 +137,9 @@ func (w *crew) writeBackInstant(ctx context.Context, limit int64) error {
 			return err
 		}
 		defer m.writeBackLock.give()
+	}
+	if most := w.members[0].c.atOnce.Load(); most > 0 {
+		limit = min(limit, most)
 	}
 	if w.dirtyBytes() > limit {
 		return errOutpaced
