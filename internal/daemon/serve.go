@@ -15,7 +15,6 @@ import (
 	"github.com/ssdcached/ssdcached/internal/daemon/frontend"
 	"github.com/ssdcached/ssdcached/internal/gosched"
 	"github.com/ssdcached/ssdcached/internal/health"
-	"github.com/ssdcached/ssdcached/internal/host/suspend"
 	"github.com/ssdcached/ssdcached/internal/metrics"
 	"github.com/ssdcached/ssdcached/internal/nbd"
 	"github.com/ssdcached/ssdcached/internal/reclaim"
@@ -83,7 +82,7 @@ func Serve(ctx context.Context, options ServeOptions) error {
 	}
 	if d.nbd == nil {
 		d.monitor, _ = gosched.RelaxMonitor() // it is only for speed
-		d.warnIf(suspend.Guard(d.life, d.log), "a suspend may fail while a volume is busy")
+		d.guardMachine()
 	}
 	d.noteConfig(options.Broken)
 	d.listen()

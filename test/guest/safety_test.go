@@ -16,7 +16,7 @@ func TestSafety(t *testing.T) {
 }
 
 func TestLittleMemory(t *testing.T) {
-	New(t, "MEM=256M").Run("safety.sh", "little_memory")
+	New(t, "MEM=256M").Run("safety.sh", "little_memory", "swap_on_volume")
 }
 
 func TestPowerCutsThenLossOfTheSSD(t *testing.T) {

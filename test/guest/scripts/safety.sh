@@ -191,6 +191,31 @@ little_memory() {
 	if dmesg | grep -E 'Out of memory|blocked for more'; then fail "the kernel was in trouble"; fi
 }
 
+policies() { cut -d' ' -f41 /proc/$DAEMON/task/*/stat | sort -u | xargs; }
+has_policy() { [ "$(policies)" = "$1" ]; }
+
+# More data than memory, and more of it swapped than the cache holds. It needs a machine of 256 MiB.
+swap_on_volume() {
+	make_ext4 /dev/sda 600M && mount_fs /dev/sda
+	fallocate -l 400M $FS/swap && chmod 600 $FS/swap && mkswap -q $FS/swap && umount $FS
+	new_cache /dev/sda /dev/vda --cache-size 96MiB
+	noise 1 4 >/run/sample
+	mkdir -p /mnt/memory
+	for _ in $(seq "$(sized 1 10)"); do
+		serve --keep-dirty
+		mount_fs $VOLUME && swapon $FS/swap
+		mount -t tmpfs -o size=400M none /mnt/memory
+		for n in {1..60}; do cp /run/sample /mnt/memory/$n; done
+		has_policy 2 # SCHED_RR
+		for n in {1..60}; do cmp /run/sample /mnt/memory/$n; done
+		grep -E 'VmHWM|Threads' /proc/$DAEMON/status
+		umount /mnt/memory && swapoff $FS/swap && umount $FS
+		await has_policy 0
+		stop
+	done
+	if dmesg | grep -E 'Out of memory|blocked for more'; then fail "the kernel was in trouble"; fi
+}
+
 # The filesystem waits through a kill, and the log of its last writes is lost meanwhile.
 lost_log() {
 	make_ext4 /dev/sda 256M

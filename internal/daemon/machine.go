@@ -1,0 +1,37 @@
+package daemon
+
+import (
+	"github.com/ssdcached/ssdcached/internal/device"
+	"github.com/ssdcached/ssdcached/internal/host/suspend"
+	"github.com/ssdcached/ssdcached/internal/host/users"
+	"github.com/ssdcached/ssdcached/internal/reclaim"
+	"github.com/ssdcached/ssdcached/internal/sysfs"
+	"github.com/ssdcached/ssdcached/internal/units"
+)
+
+// guardMachine lets the machine suspend and swap although its own kernel waits for this process.
+func (d *Daemon) guardMachine() {
+	d.warnIf(suspend.Guard(d.life, d.log), "a suspend may fail while a volume is busy")
+	d.workers.Go(d.followSwap)
+}
+
+// followSwap holds a reserve of memory for as long as there is swap space on a volume.
+func (d *Daemon) followSwap() {
+	const mayHang = "swap space on a volume may hang the machine when memory runs out"
+	var reserve *reclaim.Reserve
+	d.warnIf(users.WatchMounts(d.life, func() {
+		switch needed := device.SwapOnVolume(sysfs.Host); {
+		case needed && reserve == nil:
+			var err error
+			reserve, err = reclaim.TakeReserve()
+			if d.warnIf(err, mayHang); reserve != nil {
+				d.cache.LimitInstants(reserve.Bytes / 2)
+				d.log.Info("there is swap space on a volume, so memory is kept free for the daemon", "reserve", units.Size(reserve.Bytes))
+			}
+		case !needed && reserve != nil:
+			d.warnIf(reserve.Release(), "the daemon keeps its real-time priority")
+			d.cache.LimitInstants(0)
+			reserve = nil
+		}
+	}), mayHang)
+}
