@@ -81,7 +81,7 @@ func main() {
 	flag.BoolVar(&l.show, "show", false, "print each request that a worker gets")
 	flag.Int64Var(&l.stuckAt, "stuck-at", -1, "never answer a worker's request at this offset")
 	remove := flag.Bool("remove", false, "remove the owner's orphaned device")
-	force := flag.Bool("force", false, "remove it even if it is mounted")
+	force := flag.Bool("force", false, "remove it even if it is in use")
 	flag.Parse()
 
 	var err error
