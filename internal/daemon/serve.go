@@ -13,7 +13,6 @@ import (
 	"github.com/ssdcached/ssdcached/internal/config"
 	"github.com/ssdcached/ssdcached/internal/control"
 	"github.com/ssdcached/ssdcached/internal/health"
-	"github.com/ssdcached/ssdcached/internal/host/suspend"
 	"github.com/ssdcached/ssdcached/internal/metrics"
 	"github.com/ssdcached/ssdcached/internal/nbd"
 	"github.com/ssdcached/ssdcached/internal/uevent"
@@ -79,7 +78,7 @@ func Serve(ctx context.Context, options ServeOptions) error {
 	fitHeap()
 	d.useFrontend(kernel)
 	if d.nbd == nil && !d.isLast {
-		d.warnIf(suspend.Guard(d.life, d.log), "a suspend may fail while a volume is busy")
+		d.guardMachine()
 	}
 	d.noteConfig(options.Broken)
 	d.listen()

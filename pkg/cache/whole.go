@@ -37,6 +37,10 @@ func (c *Cache) SetGroups(groups [][]*Volume) {
 	c.writers.SetGroups(writers)
 }
 
+// LimitInstants bounds the memory that the end of a write-back asks for while it holds writes, which may be
+// the very writes that would free memory. Writers then outpace the disk sooner. Zero lifts the bound.
+func (c *Cache) LimitInstants(bytes int64) { c.writers.MostAtOnce.Store(bytes) }
+
 // Group returns the volumes that are written back with this one, which is among them.
 func (v *Volume) Group() []*Volume {
 	return slices.DeleteFunc(slices.Clone(v.c.Volumes()), func(other *Volume) bool { return !v.back.IsWith(other.back) })

@@ -1,6 +1,7 @@
 package slots
 
 import (
+	"math/bits"
 	"sync/atomic"
 
 	"github.com/ssdcached/ssdcached/internal/base/invariant"
@@ -155,10 +156,13 @@ func (t *Table) checkBlocks(s *stripe, slot setmap.Slot) {
 	if !invariant.On {
 		return
 	}
-	valid, dirty := t.Map.Valid(slot), t.Map.Dirty(slot)
-	for block := range t.wholeSet().End {
-		_, partial := s.partials[slot][block]
-		invariant.Holds(partial == (dirty.Has(block) && !valid.Has(block)), "a block has a mask of sectors exactly if it is dirty and not valid")
+	valid, dirty, partial := t.Map.Valid(slot), t.Map.Dirty(slot), 0
+	for word := range dirty {
+		partial += bits.OnesCount64(dirty[word] &^ valid[word])
+	}
+	invariant.Holds(partial == len(s.partials[slot]), "each block that is dirty and not valid has a mask of sectors")
+	for block := range s.partials[slot] {
+		invariant.Holds(dirty.Has(block) && !valid.Has(block), "only a block that is dirty and not valid has a mask of sectors")
 	}
 	invariant.Holds(!t.controls[slot].has(leaving) || !valid.Any(t.wholeSet()) && !dirty.Any(t.wholeSet()), "an evicted slot holds nothing")
 }

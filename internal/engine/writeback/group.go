@@ -15,6 +15,9 @@ import (
 
 // Writers are those of one cache.
 type Writers struct {
+	// MostAtOnce, unless zero, bounds the bytes that are read into memory for an instant.
+	MostAtOnce atomic.Int64
+
 	keeper  *persist.Keeper
 	table   *slots.Table
 	writers atomic.Pointer[[]*Writer] // in order of id, replaced whole

@@ -131,7 +131,7 @@ func (r *round) writeInstant(ctx context.Context, limit int64) error {
 		}
 		defer m.lock.Unlock()
 	}
-	if r.dirtyBytes() > limit {
+	if r.dirtyBytes() > min(limit, cmp.Or(r.members[0].all.MostAtOnce.Load(), limit)) {
 		return errOutpaced
 	}
 	for _, m := range r.members {
