@@ -2,8 +2,8 @@ export CGO_ENABLED = 0
 
 VERSION ?=
 LINT = github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
-SWEEP = -run 'TestPowerCutAtEveryWriteAndFlush|TestEveryFlushIsNeeded|TestPowerCuts' ./pkg/cache
-HISTORIES = -timeout 0 -run 'TestEveryHistory|TestEveryKindOfEvidence' ./internal/daemon
+SWEEP = -tags invariants -run 'TestPowerCutAtEveryWriteAndFlush|TestEveryFlushIsNeeded|TestPowerCuts' ./pkg/cache
+HISTORIES = -tags invariants -timeout 0 -run 'TestEveryHistory|TestEveryKindOfEvidence' ./internal/daemon
 GUEST = go test -count=1 -tags guest -timeout 60m
 
 .PHONY: build demo test test-host test-guest test-volumes guest-tools tools lint soak fuzz bench bench-engine package docs
@@ -30,7 +30,7 @@ tools: guest-tools
 
 test-host: tools
 	go test ./...
-	CGO_ENABLED=1 go test -race ./pkg/... ./internal/nbd ./internal/daemon
+	CGO_ENABLED=1 go test -race ./pkg/... ./internal/engine/feed ./internal/nbd ./internal/daemon
 	SSDCACHED_CUTS=10000 go test -count=1 -v $(SWEEP)
 	SSDCACHED_HISTORIES=2000 go test -count=1 -v $(HISTORIES)
 	$(GUEST) -skip UnderSystemd ./test/service

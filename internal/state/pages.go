@@ -27,14 +27,13 @@ var native = binary.NativeEndian
 //
 // With near set, it passes over the pages that a change to those entries would not touch.
 func checkLinks(file io.ReaderAt, size int64, near []entry) {
-	// bbolt would silently go back one commit if the newer meta page were bad.
 	c := linkChecker{file, near, make([]bool, size/pageSize)}
 	older, meta := c.read(0)[pageHeaderSize:], c.read(1)[pageHeaderSize:]
 	const rootAt, freelistAt, pagesAt, commitAt, checksumAt = 16, 32, 40, 48, 56
 	if native.Uint64(older[commitAt:]) > native.Uint64(meta[commitAt:]) {
 		older, meta = meta, older
 	}
-	for _, m := range [][]byte{older, meta} {
+	for _, m := range [][]byte{older, meta} { // bbolt would silently go back one commit if the newer were bad
 		sum := fnv.New64a()
 		sum.Write(m[:checksumAt])
 		require(sum.Sum64() == native.Uint64(m[checksumAt:]), "a meta page fails its checksum")

@@ -8,6 +8,7 @@
 // No error from this package puts data at risk: log it and carry on. A file found damaged is renamed
 // to NAME.damaged, which is reported once as ErrDamaged, and a fresh one takes its place. A whole file
 // put back to an earlier state, as from a backup, is sound in itself, and is not noticed between runs.
+// Nor is a stale copy of the one page that holds all of a very small file.
 //
 // All methods are safe for concurrent use.
 package state

@@ -12,6 +12,7 @@ import (
 	"github.com/ssdcached/ssdcached/internal/await"
 	"github.com/ssdcached/ssdcached/internal/base/invariant"
 	"github.com/ssdcached/ssdcached/internal/handover"
+	"github.com/ssdcached/ssdcached/internal/hugepage"
 	"github.com/ssdcached/ssdcached/pkg/setmap"
 )
 
@@ -48,7 +49,7 @@ type Table struct {
 // NewTable returns a table whose slots are all free.
 func NewTable(ssd *SSD, log *handover.Log, journal Journal) *Table {
 	g := ssd.geometry
-	t := &Table{Map: setmap.New(g.Slots, g.BlocksPerSet()), SSD: ssd, Log: log, journal: journal, controls: make([]control, g.Slots)}
+	t := &Table{Map: setmap.New(g.Slots, g.BlocksPerSet()), SSD: ssd, Log: log, journal: journal, controls: hugepage.Make[control](g.Slots)}
 	t.Bell.Signal, t.partials.limit = await.NewSignal(), g.PartialLimit
 	return t
 }
