@@ -143,9 +143,15 @@ func (d *nbdDevice) attach(ctx context.Context) (net.Conn, error) {
 		return nil, err
 	} else if ok {
 		d.kernel = found
+		if err := clearNames(d.Log, found.Number, "nbd"); err != nil {
+			return nil, err
+		}
 		return found.Reconnect(ctx, d.shape())
 	}
 	for d.kernel = (driver.Device{Number: v.Number, Label: labelOf(v.Owner)}); ; d.kernel.Number = v.Next(d.kernel.Number) {
+		if err := clearNames(d.Log, d.kernel.Number, "nbd"); err != nil {
+			return nil, err
+		}
 		conn, err := d.kernel.Connect(ctx, d.shape())
 		if !errors.Is(err, driver.ErrNumberTaken) || v.Next == nil || ctx.Err() != nil {
 			return conn, err

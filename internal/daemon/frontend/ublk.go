@@ -62,7 +62,7 @@ func (u Ublk) open(ctx context.Context, v Volume) (*ublk.Device, error) {
 		MinimumIO: v.MinimumIO, OptimalIO: v.OptimalIO,
 	}
 	for {
-		if err := u.clearNames(shape.Number); err != nil {
+		if err := clearNames(u.Log, shape.Number, "ublkc", "ublkb"); err != nil {
 			return nil, err
 		}
 		served, err := ublk.Open(ctx, shape)
@@ -73,11 +73,11 @@ func (u Ublk) open(ctx context.Context, v Volume) (*ublk.Device, error) {
 	}
 }
 
-func (u Ublk) clearNames(number int) error {
-	for _, kind := range []string{"ublkc", "ublkb"} {
+func clearNames(log *slog.Logger, number int, kinds ...string) error {
+	for _, kind := range kinds {
 		moved, err := device.ClearNames(sysfs.Host, kind+strconv.Itoa(number))
 		for _, path := range moved {
-			u.Log.Warn("a file was in the device's way, and was moved. What was written to it is not on the volume", "file", path)
+			log.Warn("a file was in the device's way, and was moved. What was written to it is not on the volume", "file", path)
 		}
 		if err != nil {
 			return err
