@@ -27,7 +27,7 @@ type usage struct {
 
 // wrote neither blocks nor allocates.
 func (u *usage) wrote(offset, length int64, meta bool) {
-	if u.heads.touch(offset, length) || meta && !u.held.Load() && !u.held.Swap(true) {
+	if u.touch(offset, length) || meta && !u.held.Load() && !u.held.Swap(true) {
 		u.changed.Raise()
 	}
 }

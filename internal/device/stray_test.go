@@ -19,7 +19,7 @@ func TestOnlyWhatIsInTheWayIsPutAsideAndNothingIsLost(t *testing.T) {
 		t.Fatalf("moved %q, and tells of %q", moved, Strays(m.Root))
 	}
 	for i, name := range []string{"ublkb1", "ublkb1p2"} {
-		if _, err := os.Lstat(m.Root.Path("dev", name)); err == nil || m.Root.Read(strayDir, filepath.Base(moved[i])) != name {
+		if _, err := os.Lstat(m.Path("dev", name)); err == nil || m.Read(strayDir, filepath.Base(moved[i])) != name {
 			t.Errorf("%s is still there, or is not in %s", name, moved[i])
 		}
 	}

@@ -194,7 +194,7 @@ func must(t testing.TB, err error) {
 	}
 }
 
-func (r *rig) setMode(mode cache.Mode) { r.v.Configure(cache.Settings{Mode: mode}) }
+func (r *rig) setMode(mode cache.Mode) { _ = r.v.Configure(cache.Settings{Mode: mode}) }
 
 // flush takes the quick way every other time, as the daemon may.
 func (r *rig) flush() error {

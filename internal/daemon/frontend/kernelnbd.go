@@ -171,7 +171,7 @@ func (d *nbdDevice) serve(ctx context.Context, conn net.Conn) {
 			conn, err = d.kernel.Reconnect(ctx, d.shape())
 		}
 		if err != nil {
-			if ctx.Err() == nil && !(d.withdrawing.Load() && errors.Is(err, driver.ErrGone)) {
+			if ctx.Err() == nil && (!d.withdrawing.Load() || !errors.Is(err, driver.ErrGone)) {
 				v.OnFailure(err)
 			}
 			return

@@ -81,7 +81,7 @@ func New(size int64, spans []Span, record journal.Watched, keeper Keeper) *Watch
 	for _, a := range w.areas {
 		a.sum, a.known = record.Sums[a.Offset]
 	}
-	w.Learner.restart(false)
+	w.restart(false)
 	return w
 }
 

@@ -18,7 +18,8 @@ type Cleaning struct {
 
 // BeginCleaning takes the first dirty set from one on, and says which comes next. It returns nil if there is none.
 func (v *Volume) BeginCleaning(from setmap.Set) (c *Cleaning, next setmap.Set) {
-	for found := false; c == nil; from++ {
+	for ; c == nil; from++ {
+		var found bool
 		if from, found = v.t.Map.NextDirty(v.key(from)); !found {
 			return nil, 0
 		}

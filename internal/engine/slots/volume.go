@@ -93,7 +93,8 @@ func (v *Volume) eachSlot(visit func(setmap.Slot, setmap.Set)) {
 // DirtyParts yields the dirty sectors of a range. They may have changed by the time they are seen.
 func (v *Volume) DirtyParts(start, end int64) iter.Seq[Piece] {
 	return func(yield func(Piece) bool) {
-		for set, found := setmap.Set(start>>v.setShift), false; start < end; set++ {
+		for set := setmap.Set(start >> v.setShift); start < end; set++ {
+			var found bool
 			if set, found = v.t.Map.NextDirty(v.key(set)); !found || v.setOffset(set) >= end {
 				return
 			}

@@ -135,9 +135,9 @@ func (w *Writer) writeOrPunch(disk *backing.Use, p []byte, offset int64) error {
 	isHole := func(at int64) bool {
 		return bytes.Equal(p[at:next(at)], slots.Zeroes[:block]) && w.record.Trims.Overlaps(ranges.Range{Start: offset + at, End: offset + next(at)})
 	}
-	for start, end := int64(0), int64(0); start < int64(len(p)); start = end {
-		hole, send := isHole(start), disk.Write
-		for end = next(start); end < int64(len(p)) && isHole(end) == hole; {
+	for start := int64(0); start < int64(len(p)); {
+		hole, send, end := isHole(start), disk.Write, next(start)
+		for end < int64(len(p)) && isHole(end) == hole {
 			end = next(end)
 		}
 		if hole {
@@ -146,6 +146,7 @@ func (w *Writer) writeOrPunch(disk *backing.Use, p []byte, offset int64) error {
 		if err := send(p[start:end], offset+start); err != nil {
 			return err
 		}
+		start = end
 	}
 	return nil
 }

@@ -197,7 +197,8 @@ func (w *Writer) step(ctx context.Context, plan *feed.Volume, evict bool) error 
 
 // sweepOn writes back one batch, going over the disk in one direction, and asks for the next Step.
 func (w *Writer) sweepOn(ctx context.Context, disk *backing.Use, hurry bool) (err error) {
-	s, before, more := &w.sweep, w.sets.Usage(), false
+	s, before := &w.sweep, w.sets.Usage()
+	var more bool
 	if s.next == 0 {
 		s.began = time.Now()
 	}

@@ -1,0 +1,43 @@
+package ublk_test
+
+import (
+	"context"
+	"fmt"
+	"log"
+
+	"github.com/ssdcached/ssdcached/pkg/ublk"
+)
+
+// memory is a disk that forgets.
+type memory []byte
+
+func (memory) Redirect(*ublk.Request) (fd int, offset int64, ok bool) { return 0, 0, false }
+func (memory) Redirected(*ublk.Request, bool)                         {}
+
+func (m memory) Serve(r *ublk.Request) error {
+	switch r.Op {
+	case ublk.OpRead:
+		copy(r.Data, m[r.Offset:])
+	case ublk.OpWrite:
+		copy(m[r.Offset:], r.Data)
+	case ublk.OpWriteZeroes:
+		clear(m[r.Offset:][:r.Length])
+	}
+	return nil
+}
+
+// This serves a RAM disk for a moment. It needs root, and a kernel with ublk.
+func Example() {
+	ctx, disk := context.Background(), make(memory, 16<<20)
+	device, err := ublk.Open(ctx, ublk.Config{Owner: 1, Number: ublk.AnyNumber, Size: int64(len(disk)), SectorSize: 512})
+	if err != nil {
+		log.Fatal(err)
+	}
+	if err := device.Start(ctx, disk); err != nil {
+		log.Fatal(err)
+	}
+	fmt.Println("serving", device.Path())
+	if err := device.Stop(ctx); err != nil {
+		log.Fatal(err)
+	}
+}
