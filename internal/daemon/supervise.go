@@ -55,8 +55,9 @@ func (v *volume) bringUp(ctx context.Context, try attempt) error {
 	return v.expose(ctx)
 }
 
-// hitsBeatWaiting reports whether a mount that waits is better off served without the disk. It is not
-// if the cache may be out of date, or if a mistake that is quickly mended would turn its misses into errors.
+// hitsBeatWaiting reports whether to resume a waiting mount although the disk could not be connected. Its hits
+// would then be served, and its misses fail. That is right if the disk is gone or dead. It is wrong if the cache
+// may be stale or is a stand-in, or if the disk is merely busy or misnamed, which an admin can mend under the mount.
 func (v *volume) hitsBeatWaiting(failure error) bool {
 	refusal, _ := errors.AsType[refusalError](failure)
 	return !v.inDoubt() && v.d.site.away == nil && (errors.Is(failure, errDiskAbsent) || refusal.cause == identity.Stranger || errors.Is(failure, syscall.EIO))

@@ -32,7 +32,7 @@ func (c *Cache) keepHouse() {
 				t.Bell.Looking.Store(false)
 			}
 		}
-		c.catchUp() // also after standing down, as a request may have just seen us looking
+		c.catchUp() // again, as a request that came just before Looking was cleared has not rung the bell
 		for _, v := range c.Volumes() {
 			if v.fetcher.isWanted() || v.back.Urgency(v.plan) != policy.None {
 				v.Nudge()

@@ -184,7 +184,7 @@ func (d *Disk) noteDrop() {
 	d.owner.CacheDropped()
 }
 
-// FlushChanges does not let discards alone, which are hints, restart the idle clock or fail.
+// FlushChanges wakes the disk for unflushed writes. Discards are only hints: they are flushed if it is up, and a failure is ignored.
 func (d *Disk) FlushChanges() error {
 	if d.Unflushed() {
 		return d.Need(ForFlush, 0, 0, (*Use).Flush)

@@ -60,7 +60,8 @@ type stripe struct {
 	activities *activity
 	partials   map[setmap.Slot]map[int]sectorMask
 
-	// The readers of one slot are counted here, as in a large cache its control is a miss in the processor's cache.
+	// One slot at a time has its readers counted here, in memory that the lock has just brought to the processor.
+	// Counting them with the slot's own state would cost each hit another wait for memory.
 	readSlot setmap.Slot
 	readers  int32
 
