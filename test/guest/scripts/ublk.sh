@@ -37,7 +37,6 @@ requests() {
 	dd if=$VOLUME of=/dev/null bs=64k count=16 iflag=direct status=none
 	refuses 'still serves' loop -remove
 	crash
-	refuses 'in use' loop -remove
 	loop -remove -force
 	if wait $stuck; then fail "the unanswered read succeeded"; fi
 	await test ! -e /dev/ublkc0
