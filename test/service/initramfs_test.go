@@ -15,6 +15,6 @@ func TestInitramfsAssemblesNoBareDisk(t *testing.T) {
 	}
 	dir := prepare(t, "1.0.0")
 	command(t, dir, "rm", "hdd.img", "hdd2.img", "hdd3.img")
-	boot(t, dir, "pools-boot", "DISKS=6", "HDD_SIZE=128M", "TIMEOUT=600")
+	boot(t, dir, "pools-boot", "DISKS=6", "HDD_SIZE=128M", "TIMEOUT=1500") // mkinitramfs is slow on an emulated CPU
 	boot(t, dir, "initramfs-boot", "DISKS=6", "INITRD="+filepath.Join(dir, "initrd"))
 }
