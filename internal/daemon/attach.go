@@ -66,7 +66,7 @@ func (d *Daemon) attach(ctx context.Context, request AttachRequest) (Attached, e
 	defer v.admin.Unlock()
 	d.workers.Go(v.supervise)
 	err = v.bringUp(ctx, attempt{DiskChoice: DiskChoice{Path: request.Path}})
-	result.Device = v.servedAt()
+	result.Device = v.front.address()
 	return result, err
 }
 
@@ -95,7 +95,7 @@ func (s *site) openNewDisk(ctx context.Context, path string) (storage, error) {
 
 // refuseZones leaves a device that is not there to whoever opens it.
 func (s *site) refuseZones(path string) error {
-	switch facts, err := s.Look(path); {
+	switch facts, err := s.devices.Look(path); {
 	case facts.Shape.HostManaged:
 		return fmt.Errorf("%s is or lies on a host-managed zoned device, such as an SMR drive, which takes writes only in order. "+
 			"Nothing was changed. Use another device, or put dm-zoned on this one and name that", path)
@@ -108,7 +108,7 @@ func (s *site) refuseZones(path string) error {
 // addVolume leaves the file open.
 func (d *Daemon) addVolume(ctx context.Context, file storage, request AttachRequest) (*volume, Attached, error) {
 	s, name := d.site, cmp.Or(request.Name, d.chooseName(request.Path))
-	facts, lookErr := s.Look(request.Path)
+	facts, lookErr := s.devices.Look(request.Path)
 	_, err := config.DefaultSettings().With(request.Settings)
 	if err := errors.Join(err, lookErr, config.CheckName(name)); err != nil {
 		return nil, Attached{}, fmt.Errorf("%w. Nothing was changed", err)
@@ -117,7 +117,7 @@ func (d *Daemon) addVolume(ctx context.Context, file storage, request AttachRequ
 	label := cache.Label{Name: name, Path: request.Path, Notes: map[string]string{}}
 	s.noteDisk(&label, facts)
 	maps.Copy(label.Notes, request.Settings)
-	found, err := s.Contents(ctx, request.Path)
+	found, err := s.devices.Contents(ctx, request.Path)
 	if err == nil {
 		label.Notes[noteContent] = found.Name
 	} else {
@@ -128,10 +128,10 @@ func (d *Daemon) addVolume(ctx context.Context, file storage, request AttachRequ
 		return nil, Attached{}, fmt.Errorf("%s was not attached: %w. Its data is untouched", request.Path, err)
 	}
 	v := d.adopt(engine)
-	v.noteDiskPools(found.Pools)
+	v.usage.noteDiskPools(found.Pools)
 	result.Warnings = append(result.Warnings, v.override(request.Settings)...)
 	result.IfCacheLost = ifCacheLost(settingsOf(label, d.config.Load(), request.Settings))
-	d.takeRecord(facts)
+	d.keeper.takeRecord(facts)
 	if !d.serving {
 		if err := s.rules.Hide(name, request.Path, found.Name); err != nil {
 			result.Warnings = append(result.Warnings, err.Error())
@@ -169,17 +169,17 @@ func (d *Daemon) chooseName(path string) string {
 
 // checkNew refuses a disk that is, or shares bytes with, the disk of a volume, connected or not.
 func (d *Daemon) checkNew(ctx context.Context, path string) error {
-	facts, err := d.site.Look(path)
+	facts, err := d.site.devices.Look(path)
 	if err != nil {
 		return fmt.Errorf("the disk cannot be used: %w", err)
 	}
 	for _, v := range d.list() {
-		if same, err := v.mayBe(ctx, facts); err != nil {
+		if same, err := v.finder.mayBe(ctx, facts); err != nil {
 			return err
 		} else if same {
 			return fmt.Errorf("%s is already attached, as volume %s, or is a copy of that volume's disk", path, v.name)
 		}
-		label := v.Info().Label
+		label := v.engine.Info().Label
 		own, found, err := d.site.byName(label.Identity, label.Path)
 		if err == nil && found && own.Key != facts.Key {
 			err = d.site.refuseOverlap(path, own.Path, overlapError(path, own.Path, v))
@@ -202,7 +202,7 @@ func (d *Daemon) checkApart(path string, self *volume) error {
 		return err
 	}
 	for _, v := range d.list() {
-		if at := v.servedAt(); isDevicePath(at) {
+		if at := v.front.address(); isDevicePath(at) {
 			if on, err := s.liesOn(path, at); err != nil {
 				return err
 			} else if on {
@@ -224,7 +224,7 @@ func (d *Daemon) cautions(disk device.Facts) (warnings []string) {
 		return nil
 	}
 	for _, other := range [][2]string{{"the cache", d.site.path}, {"the state directory", d.site.stateDir.Path()}} {
-		if shared, _ := d.site.SharedDrive(disk.Path, other[1]); shared != "" {
+		if shared, _ := d.site.devices.SharedDrive(disk.Path, other[1]); shared != "" {
 			warnings = append(warnings, fmt.Sprintf("%s and %s are both on %s, which will therefore not sleep", other[0], disk.Path, shared))
 		}
 	}

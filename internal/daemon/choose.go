@@ -23,8 +23,8 @@ func chooseKernel(ctx context.Context, options Options) (*frontend.Kernel, error
 func (d *Daemon) useFrontend(kernel *frontend.Kernel) {
 	unguarded := reclaim.Guard()
 	if kernel == nil {
-		d.nbd, d.nbdSocket = nbd.NewServer(d.log, d.cache.Header().FirstName), absolute(d.config.Load().NBD)
-		d.frontend = frontend.NBD{Server: d.nbd, Socket: d.nbdSocket}
+		d.socket.server, d.socket.path = nbd.NewServer(d.log, d.cache.Header().FirstName), absolute(d.config.Load().NBD)
+		d.frontend = frontend.NBD{Server: d.socket.server, Socket: d.socket.path}
 		return
 	}
 	d.frontend = kernel

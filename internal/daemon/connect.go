@@ -47,11 +47,11 @@ func (v *volume) connect(ctx context.Context, try attempt) error {
 		return nil
 	}
 	if try.toDetach = try.toDetach || v.now().goal == leave; !try.unasked {
-		clear(v.looks)
-		v.turnedAway = device.Facts{}
+		clear(v.finder.looks)
+		v.finder.turnedAway = device.Facts{}
 	}
-	found, err := v.search(ctx, try.Path)
-	if err == nil && found.Facts == v.turnedAway && v.now().stage == refused {
+	found, err := v.finder.search(ctx, try.Path)
+	if err == nil && found.Facts == v.finder.turnedAway && v.now().stage == refused {
 		return v.now().why
 	}
 	if err == nil {
@@ -69,13 +69,13 @@ func (v *volume) connect(ctx context.Context, try attempt) error {
 // refuse stores a refusal, unless that would cover up one which still needs its answer, or is of a
 // device that a person named by mistake.
 func (v *volume) refuse(found candidate, ruling cache.Ruling, try attempt) error {
-	if v.turnedAway = found.Facts; v.unproven() {
+	if v.finder.turnedAway = found.Facts; v.unproven() {
 		err := refusalError{v.d.site.away.refusal(v.name, found), ruling.Cause}
 		v.enter(refused, nil, err)
 		return err
 	}
 	refusal := storedRefusal{ruling.Cause, found.Path, found.Name}
-	if old := refusalIn(v.Info().Label); old.Cause.Unanswered(false) == identity.NoCause && (try.Path == "" || found.name == identity.OwnName) {
+	if old := refusalIn(v.engine.Info().Label); old.Cause.Unanswered(false) == identity.NoCause && (try.Path == "" || found.name == identity.OwnName) {
 		v.d.warnIf(v.note(noteRefusal, refusal.text()), "the refusal could not be noted")
 	}
 	err := refusalError{v.explainer(try).refusal(refusal, found.twin, ruling.Action == identity.RefuseWhileInUse), ruling.Cause}
@@ -88,13 +88,13 @@ func (v *volume) connectTo(ctx context.Context, found candidate, try attempt) er
 	if err := errors.Join(v.checkListed(found, try), d.checkApart(found.Path, v)); err != nil {
 		return err
 	}
-	file, err := d.site.claim(ctx, found.Path, device.Options{SectorSize: v.Info().SectorSize}, claimPatience)
+	file, err := d.site.claim(ctx, found.Path, device.Options{SectorSize: v.engine.Info().SectorSize}, claimPatience)
 	if errors.Is(err, device.ErrBusy) && found.name == identity.OwnName {
 		return fmt.Errorf("%w %w", errOwnDiskBusy, err)
 	} else if err != nil {
 		return err
 	}
-	if now, err := d.site.Look(found.Path); err != nil || now.Key != found.Key || file.Identity() != found.Name {
+	if now, err := d.site.devices.Look(found.Path); err != nil || now.Key != found.Key || file.Identity() != found.Name {
 		_ = file.Close()
 		return fmt.Errorf("%s went to another device as it was opened", found.Path)
 	}
@@ -103,16 +103,16 @@ func (v *volume) connectTo(ctx context.Context, found candidate, try attempt) er
 		return err
 	}
 	offer := v.offer(ctx, l, found, try)
-	l.ruling, err = v.connectDiscreetly(found.Path, offer)
+	l.ruling, err = v.encryption.connect(found.Path, offer)
 	// The users of a waiting device can't unmount it, so their requests are failed.
-	if l.ruling.Action == identity.RefuseWhileInUse && v.servedAt() == "" {
-		if err = v.removeOrphan(ctx, true); err == nil {
-			l.ruling, err = v.connectDiscreetly(found.Path, offer)
+	if l.ruling.Action == identity.RefuseWhileInUse && v.front.address() == "" {
+		if err = v.front.removeOrphan(ctx, true); err == nil {
+			l.ruling, err = v.encryption.connect(found.Path, offer)
 		}
 	}
 	if err == nil {
 		if err = v.beginPassing(); err != nil {
-			v.Disconnect()
+			v.engine.Disconnect()
 		}
 	}
 	if err != nil {
@@ -125,7 +125,7 @@ func (v *volume) connectTo(ctx context.Context, found candidate, try attempt) er
 
 // offer gives the engine the evidence that only the machine has.
 func (v *volume) offer(ctx context.Context, l *link, found candidate, try attempt) cache.Disk {
-	label, answer := v.Info().Label, cache.Answer{IsTheDisk: try.Clone, Keep: try.IfChanged, Leaving: try.toDetach}
+	label, answer := v.engine.Info().Label, cache.Answer{IsTheDisk: try.Clone, Keep: try.IfChanged, Leaving: try.toDetach}
 	return cache.Disk{
 		Device: l.disk, Power: l.power,
 		Known: cache.Evidence{
@@ -137,10 +137,10 @@ func (v *volume) offer(ctx context.Context, l *link, found candidate, try attemp
 			l.headWritten.Store(true) // perhaps by a predecessor, which had no time to look
 			e.Dirty = e.Dirty || v.unproven()
 			if e.Name != identity.OwnName && e.Stamp == identity.NoSign {
-				e.Content = v.compareContent(ctx, found.Path)
+				e.Content = v.finder.compareContent(ctx, found.Path)
 			}
 			if e.Judge(answer).Action > identity.Serve { // only then, as the look could get in a new mount's way
-				e.InUse = v.mayBeInUse(ctx)
+				e.InUse = v.front.mayBeInUse(ctx)
 			}
 			if review := v.d.site.review; review != nil {
 				review(e)
@@ -160,7 +160,7 @@ func (v *volume) checkListed(found candidate, try attempt) error {
 	if listed.Backing == "" || !v.d.serving {
 		return nil
 	}
-	named, err := v.d.site.Look(listed.Backing)
+	named, err := v.d.site.devices.Look(listed.Backing)
 	switch {
 	case err == nil && named.Key == found.Key:
 	case !isAbsent(err) && device.Steady(listed.Backing) && try.Path == "":
@@ -179,16 +179,16 @@ func (v *volume) accept(ctx context.Context, l *link) {
 		d.log.Warn("the disk is not as the cache left it, so what was cached from it is forgotten", "volume", v.name, "disk", l.facts.Path)
 	}
 	d.warnIf(v.relabel(func(label *cache.Label) { d.site.noteDisk(label, l.facts) }), "the disk's new place could not be noted")
-	clear(v.looks)
+	clear(v.finder.looks)
 	v.mu.Lock()
 	v.enter(online, l, nil)
 	l.power.Configure(v.sleepSettings()) // they may have changed meanwhile
 	v.mu.Unlock()
-	d.takeRecord(l.facts)
+	d.keeper.takeRecord(l.facts)
 	v.followContents(ctx, l)
 	v.hide(l)
 	l.startController(func(ctx context.Context) error { return v.prepareStandby(ctx, l) })
-	v.vacateIfEncrypted(l)
+	v.encryption.vacateIfNeeded(l)
 }
 
 // lose is called when the engine has let go of a disk. It must not block.
@@ -210,7 +210,7 @@ func (v *volume) checkDisk() {
 	if l != nil && l.file.Offline() {
 		v.lose(l, errors.New("the kernel has set it offline"))
 	}
-	if l != nil && (v.CheckDisk() != nil || v.now().stage == lost) {
+	if l != nil && (v.engine.CheckDisk() != nil || v.now().stage == lost) {
 		v.disconnect()
 	}
 }
@@ -221,11 +221,11 @@ func (v *volume) disconnect() {
 	if l == nil {
 		return
 	}
-	v.Disconnect()
+	v.engine.Disconnect()
 	l.stopController()
 	v.mu.Lock()
-	v.pastPower = v.pastPower.Plus(metrics.OfPower(l.power.Status()))
-	v.learned, _ = l.power.MarshalPolicy()
+	v.past.power = v.past.power.Plus(metrics.OfPower(l.power.Status()))
+	v.past.learned, _ = l.power.MarshalPolicy()
 	v.change(func(now life) life { return now.to(seeking, nil, now.why) })
 	v.mu.Unlock()
 	l.close()

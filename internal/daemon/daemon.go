@@ -9,14 +9,11 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
-	"net"
 	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
-
-	"github.com/prometheus/client_golang/prometheus"
 
 	"github.com/ssdcached/ssdcached/internal/await"
 	"github.com/ssdcached/ssdcached/internal/base/identity"
@@ -24,8 +21,6 @@ import (
 	"github.com/ssdcached/ssdcached/internal/config"
 	"github.com/ssdcached/ssdcached/internal/control"
 	"github.com/ssdcached/ssdcached/internal/daemon/frontend"
-	"github.com/ssdcached/ssdcached/internal/metrics"
-	"github.com/ssdcached/ssdcached/internal/nbd"
 	"github.com/ssdcached/ssdcached/pkg/cache"
 )
 
@@ -53,7 +48,6 @@ type Daemon struct {
 	config atomic.Pointer[config.Config]
 	site   *site
 	cache  *cache.Cache
-	ledger metrics.Ledger // of the cache device, as at the start
 
 	admin     await.Lock // held to attach a volume
 	numberMu  sync.Mutex // held to choose device numbers
@@ -61,7 +55,7 @@ type Daemon struct {
 	listMu    sync.Mutex
 	volumes   []*volume
 
-	keeper
+	keeper   keeper
 	life     context.Context // ends when the daemon begins to stop
 	endLife  context.CancelFunc
 	workers  sync.WaitGroup
@@ -72,17 +66,13 @@ type Daemon struct {
 	serving       bool
 	frontend      frontend.Frontend
 	version       string
-	nbd           *nbd.Server
-	nbdSocket     string
-	nbdListener   net.Listener
+	socket        socket
 	scrapes       scrapes
 	configProblem atomic.Pointer[string] // why the file is not in force
 	control       *control.Server
-	registry      *prometheus.Registry
 	profile       *reuse.Collector
 	fatal         chan error
-	will          *willFile // or nil
-	isLast        bool      // of a shutdown
+	shutdown      shutdown
 }
 
 // open recovers the cache of a site, which it takes over. The volumes are offline.
@@ -111,30 +101,31 @@ func open(ctx context.Context, s *site, options Options) (*Daemon, error) {
 		return nil, explainCache(s.path, err)
 	}
 	d := &Daemon{log: options.Log, site: s, cache: engine, admin: await.NewLock(), groupLock: await.NewLock(), fatal: make(chan error, 1)}
+	d.keeper.d, d.socket.d, d.shutdown.d = d, d, d
 	d.config.Store(options.Config)
 	d.life, d.endLife = context.WithCancel(context.Background())
-	d.dirtied, d.saveLock = await.NewSignal(), await.NewLock()
-	d.recordIsAnothers.Store(s.rewound() || s.originalIsPresent())
+	d.keeper.dirtied, d.keeper.saveLock = await.NewSignal(), await.NewLock()
+	d.keeper.recordIsAnothers.Store(s.rewound() || s.originalIsPresent())
 	lostWrites := engine.Salvaged() || s.missesOriginalsLog()
 	engine.SetFillBudget(options.Config.FillBudget)
-	d.ledger = d.loadLedger(s.header.ID)
+	d.keeper.ledger = d.keeper.loadLedger(s.header.ID)
 	for _, each := range engine.Volumes() {
 		v := d.adopt(each)
-		if standing := s.standing(v.Info()); standing > standingIn(v.Info().Label) {
+		if standing := s.standing(v.engine.Info()); standing > standingIn(v.engine.Info().Label) {
 			d.warnIf(v.note(noteStanding, standingNames[standing]), "that the cache is out of date could not be noted")
 		}
-		if standingIn(v.Info().Label) != identity.Latest {
-			d.recordIsAnothers.Store(true)
+		if standingIn(v.engine.Info().Label) != identity.Latest {
+			d.keeper.recordIsAnothers.Store(true)
 		}
 		if lostWrites {
 			d.warnIf(v.note(noteLostWrites, "yes"), "the loss of writes could not be noted")
 		}
-		v.forgiveLostWrites(ctx)
+		v.front.forgiveLostWrites(ctx)
 	}
 	if home != nil {
 		d.dismissStandIn(home)
 	}
-	engine.OnStanding(d.standingChanged)
+	engine.OnStanding(d.keeper.standingChanged)
 	d.regroup()
 	return d, nil
 }
@@ -151,7 +142,7 @@ func (d *Daemon) close() error {
 	}
 	err := d.cache.Close()
 	d.hiding.Wait()
-	d.saveAll(true)
+	d.keeper.saveAll(true)
 	for _, v := range volumes {
 		if l := v.now().disk; l != nil {
 			l.close()
@@ -205,7 +196,7 @@ func (d *Daemon) find(ref string) (*volume, error) {
 		return nil, fmt.Errorf("name one of the volumes: %s. Nothing was changed", strings.Join(d.names(), ", "))
 	}
 	for _, v := range volumes {
-		if v.name == ref || v.isAt(ref) {
+		if v.name == ref || v.finder.isAt(ref) {
 			return v, nil
 		}
 	}

@@ -82,7 +82,7 @@ func (v *volume) detach(ctx context.Context, request DetachRequest, send func(Pr
 		return result, err
 	}
 	result.Drained = v.drained(ctx, before, unchecked)
-	if usage := v.Usage(); request.Abandon && usage.DirtyBytes > 0 {
+	if usage := v.engine.Usage(); request.Abandon && usage.DirtyBytes > 0 {
 		result.LostBytes = usage.DirtyBytes
 	}
 	if result.LostBytes > 0 {
@@ -103,23 +103,23 @@ func (v *volume) detach(ctx context.Context, request DetachRequest, send func(Pr
 // prepareDetach leaves the volume passing requests through to a disk that has everything, or as much
 // as it will take. unchecked says why the disk could not be vouched for, where that is no obstacle.
 func (v *volume) prepareDetach(ctx context.Context, request DetachRequest, progress func(int64)) (unchecked, err error) {
-	if v.served() == nil {
-		if err := v.removeOrphan(ctx, request.Abandon); err != nil {
+	if v.front.served() == nil {
+		if err := v.front.removeOrphan(ctx, request.Abandon); err != nil {
 			return nil, err
 		}
 	} else if request.Abandon {
-		if err := v.withdraw(ctx); err != nil {
+		if err := v.front.withdraw(ctx); err != nil {
 			return nil, fmt.Errorf("volume %s: %w. Nothing was changed. Unmount it, or end its clients, first", v.name, err)
 		}
 		v.look.Raise() // to serve it again, should the rest fail
 	}
 	unchecked = v.connect(ctx, attempt{DiskChoice: request.Disk, toDetach: !request.Abandon})
-	givesUp := request.Abandon && request.Disk.Path == "" && (!errors.Is(unchecked, device.ErrBusy) || v.Usage().DirtyBytes == 0)
+	givesUp := request.Abandon && request.Disk.Path == "" && (!errors.Is(unchecked, device.ErrBusy) || v.engine.Usage().DirtyBytes == 0)
 	if unchecked != nil && !givesUp && !v.owesNothingTo(unchecked) {
 		return nil, unchecked
 	}
 	// Durable first: after a kill, the next daemon must neither cache for this volume nor strand its mount.
-	if v.served() != nil {
+	if v.front.served() != nil {
 		v.d.warnIf(v.aim(leave), "the detach could not be noted")
 		v.look.Raise()
 	}
@@ -133,11 +133,11 @@ func (v *volume) prepareDetach(ctx context.Context, request DetachRequest, progr
 // remove takes the volume out of the cache, or returns frontend.ErrInUse. The caller holds admin.
 func (v *volume) remove(ctx context.Context, abandon bool) error {
 	d := v.d
-	if err := v.withdraw(ctx); err != nil {
+	if err := v.front.withdraw(ctx); err != nil {
 		return err
 	}
 	if !abandon {
-		if orphan, err := v.orphan(ctx); err != nil {
+		if orphan, err := v.front.orphan(ctx); err != nil {
 			return err
 		} else if orphan != "" {
 			return frontend.ErrInUse
@@ -145,14 +145,14 @@ func (v *volume) remove(ctx context.Context, abandon bool) error {
 		if err := v.drain(ctx, nil); err != nil {
 			return err
 		}
-		d.warnIf(v.SendTrims(ctx), "trims did not reach the disk. Run fstrim on it")
+		d.warnIf(v.engine.SendTrims(ctx), "trims did not reach the disk. Run fstrim on it")
 	}
 	l := v.disk()
 	v.disconnect()
 	if l != nil { // the kernel has not seen the partitions that were made through the volume
-		d.warnIf(d.site.RereadPartitions(l.facts.Path), "the kernel may show the disk's old partitions. No data is at risk; run 'partprobe' before mounting them")
+		d.warnIf(d.site.devices.RereadPartitions(l.facts.Path), "the kernel may show the disk's old partitions. No data is at risk; run 'partprobe' before mounting them")
 	}
-	if err := v.Abandon(); err != nil {
+	if err := v.engine.Abandon(); err != nil {
 		err = fmt.Errorf("volume %s is no longer served, but the cache device could not note that: %w. Stop the daemon, and run 'ssdcached detach --cache-lost'", v.name, err)
 		v.enter(stranded, nil, err)
 		return err
@@ -164,9 +164,9 @@ func (v *volume) remove(ctx context.Context, abandon bool) error {
 	d.listMu.Unlock()
 	d.regroup()
 	// Both are logged, and neither matters to the data.
-	_ = d.saveRecord(false)
-	_ = d.put(map[string][]byte{"counters/" + v.key: nil, "policy/" + v.key: nil, "pins/" + v.key: nil})
+	_ = d.keeper.saveRecord(false)
+	_ = d.keeper.put(map[string][]byte{"counters/" + v.key: nil, "policy/" + v.key: nil, "pins/" + v.key: nil})
 	v.reveal()
-	d.log.Info("detached", "volume", v.name, "disk", v.Info().Path)
+	d.log.Info("detached", "volume", v.name, "disk", v.engine.Info().Path)
 	return nil
 }

@@ -61,7 +61,7 @@ var Drain = command("drain", func(d *Daemon, ctx context.Context, request DrainR
 		results[slices.Index(volumes, v)] = v.drained(ctx, before, unchecked)
 		return err
 	})
-	_ = d.saveRecord(false) // logged
+	_ = d.keeper.saveRecord(false) // logged
 	return results, err
 })
 
@@ -74,7 +74,7 @@ func (v *volume) reach(ctx context.Context, choice DiskChoice) error {
 
 // owesNothingTo reports whether the failure to connect is only that the disk, which lacks nothing, is mounted bare.
 func (v *volume) owesNothingTo(failure error) bool {
-	stats := v.Stats()
+	stats := v.engine.Stats()
 	return errors.Is(failure, errOwnDiskBusy) && stats.DirtyBytes == 0 && !stats.Unflushed && !v.inDoubt()
 }
 
@@ -84,14 +84,14 @@ type snapshot struct {
 	disk *link
 }
 
-func (v *volume) beforeDrain() snapshot { return snapshot{v.Stats(), v.disk()} }
+func (v *volume) beforeDrain() snapshot { return snapshot{v.engine.Stats(), v.disk()} }
 
 // drained describes a drain. unchecked is why the disk could not be looked at, or nil.
 func (v *volume) drained(ctx context.Context, before snapshot, unchecked error) Drained {
-	stats, l := v.Stats(), v.disk()
-	result := Drained{Name: v.name, Disk: v.Info().Path, WrittenBytes: stats.WrittenBackBytes - before.WrittenBackBytes, Device: v.servedAt()}
+	stats, l := v.engine.Stats(), v.disk()
+	result := Drained{Name: v.name, Disk: v.engine.Info().Path, WrittenBytes: stats.Counts.WrittenBackBytes - before.Counts.WrittenBackBytes, Device: v.front.address()}
 	if !v.d.serving {
-		result.Device, _ = v.orphan(ctx) // only for the message
+		result.Device, _ = v.front.orphan(ctx) // only for the message
 	}
 	var ruling cache.Ruling
 	if l != nil {
@@ -107,7 +107,7 @@ func (v *volume) drained(ctx context.Context, before snapshot, unchecked error) 
 		result.Caveat = "could not be checked, so what it holds is unknown"
 	case ruling.Action > identity.Serve && ruling.Cause != identity.NewName:
 		result.Caveat = "is not as the cache left it, and was taken as it is"
-	case stats.FlushFailed || v.Info().Notes[noteLostWrites] != "":
+	case stats.FlushFailed || v.engine.Info().Notes[noteLostWrites] != "":
 		result.Caveat = "has all that the cache held, but may lack writes that the cache had lost"
 	}
 	return result
@@ -116,15 +116,15 @@ func (v *volume) drained(ctx context.Context, before snapshot, unchecked error) 
 // drain succeeds only if the disk that took the data is still there.
 func (v *volume) drain(ctx context.Context, progress func(left int64)) error {
 	had := v.disk() != nil
-	err := v.Drain(ctx, progress)
-	if had && v.CheckDisk() != nil {
+	err := v.engine.Drain(ctx, progress)
+	if had && v.engine.CheckDisk() != nil {
 		return cmp.Or(v.now().why, cache.ErrOffline)
 	}
 	if l := v.disk(); l != nil && l.file.Place() != l.file.Path() {
 		v.d.warnIf(v.relabel(func(label *cache.Label) { label.Path = l.file.Place() }), "the disk's new place could not be noted")
 	}
 	v.followContentsIfUp(ctx)
-	left := units.Size(v.Usage().DirtyBytes)
+	left := units.Size(v.engine.Usage().DirtyBytes)
 	switch {
 	case err == nil:
 		return nil
@@ -149,7 +149,7 @@ type tally struct {
 func newTally(volumes []*volume, send func(Progress)) *tally {
 	t := &tally{left: map[*volume]int64{}, send: throttle(send)}
 	for _, v := range volumes {
-		t.left[v] = v.Usage().DirtyBytes
+		t.left[v] = v.engine.Usage().DirtyBytes
 		t.total += t.left[v]
 	}
 	return t

@@ -2,6 +2,7 @@ package daemon
 
 import (
 	"fmt"
+	"sync/atomic"
 	"time"
 
 	"github.com/ssdcached/ssdcached/internal/await"
@@ -20,13 +21,19 @@ const unsureOfEncryption = "nothing new is cached, as it can't be told whether t
 
 const goodSetUps = "Either use the device below the encryption as the disk, and open LUKS on top of the volume, or put the cache on an encrypted device too"
 
+// encryption keeps the plain text of an encrypted disk off the SSD.
+type encryption struct {
+	v      *volume
+	unsure atomic.Bool // whether the disk is encrypted, so nothing new is cached
+}
+
 // wouldExpose reports whether the cache would hold in plain text what the disk encrypts.
 func (s *site) wouldExpose(disk string) (bool, error) {
-	below, err := s.Encrypted(disk)
+	below, err := s.devices.Encrypted(disk)
 	if err != nil || !below.Any {
 		return false, err
 	}
-	ssd, err := s.Encrypted(s.path)
+	ssd, err := s.devices.Encrypted(s.path)
 	return err == nil && !ssd.All, err
 }
 
@@ -41,43 +48,46 @@ func (s *site) refuseToExpose(disk string) error {
 	return nil
 }
 
-// connectDiscreetly is Connect, but ends the caching of an encrypted disk, which an earlier release may have
+// connect is Connect, but ends the caching of an encrypted disk, which an earlier release may have
 // attached. The mode changes first, so that no fill is under way when the volume leaves its slots.
-func (v *volume) connectDiscreetly(path string, offer cache.Disk) (cache.Ruling, error) {
+func (e *encryption) connect(path string, offer cache.Disk) (cache.Ruling, error) {
+	v := e.v
 	if v.d.site.away != nil { // a stand-in holds no data
-		return v.Connect(offer)
+		return v.engine.Connect(offer)
 	}
-	before := v.Info().Notes[noteEncrypted]
+	before := v.engine.Info().Notes[noteEncrypted]
 	exposed, err := v.d.site.wouldExpose(path)
-	if v.mayBeEncrypted.Swap(err != nil) != (err != nil) {
+	if e.unsure.Swap(err != nil) != (err != nil) {
 		v.configure()
 	}
 	if err != nil {
 		v.d.log.Warn(unsureOfEncryption, "volume", v.name, "error", err)
-		return v.Connect(offer)
+		return v.engine.Connect(offer)
 	}
 	if exposed && before == "" {
-		v.noteEncryption(stillCached)
+		e.note(stillCached)
 	}
-	ruling, err := v.Connect(offer)
+	ruling, err := v.engine.Connect(offer)
 	if err != nil {
-		v.noteEncryption(before) // it may be another disk
+		e.note(before) // it may be another disk
 	} else if !exposed {
-		v.noteEncryption("")
+		e.note("")
 	}
 	return ruling, err
 }
 
-func (v *volume) noteEncryption(value string) {
-	if v.Info().Notes[noteEncrypted] != value {
+func (e *encryption) note(value string) {
+	v := e.v
+	if v.engine.Info().Notes[noteEncrypted] != value {
 		v.d.warnIf(v.note(noteEncrypted, value), "whether the disk is encrypted could not be noted")
 		v.configure()
 	}
 }
 
-// vacateIfEncrypted drains and erases the volume in the background, for as long as it has this disk.
-func (v *volume) vacateIfEncrypted(l *link) {
-	d, label := v.d, v.Info().Label
+// vacateIfNeeded drains and erases the volume in the background, for as long as it has this disk.
+func (e *encryption) vacateIfNeeded(l *link) {
+	v := e.v
+	d, label := v.d, v.engine.Info().Label
 	for _, problem := range encryptionProblems(label) {
 		d.log.Warn(problem, "volume", v.name)
 	}
@@ -86,7 +96,7 @@ func (v *volume) vacateIfEncrypted(l *link) {
 	}
 	d.workers.Go(func() {
 		for v.disk() == l {
-			err := v.vacate(l)
+			err := e.vacate(l)
 			if err == nil || d.life.Err() != nil {
 				return
 			}
@@ -98,7 +108,8 @@ func (v *volume) vacateIfEncrypted(l *link) {
 	})
 }
 
-func (v *volume) vacate(l *link) error {
+func (e *encryption) vacate(l *link) error {
+	v := e.v
 	if err := v.drain(v.d.life, nil); err != nil {
 		return err
 	}
@@ -107,10 +118,10 @@ func (v *volume) vacate(l *link) error {
 	if v.disk() != l {
 		return nil
 	}
-	if err := v.Vacate(v.d.life); err != nil {
+	if err := v.engine.Vacate(v.d.life); err != nil {
 		return err
 	}
-	v.noteEncryption(vacated)
+	e.note(vacated)
 	v.d.eraseInBackground()
 	return nil
 }

@@ -8,22 +8,54 @@ import (
 	"fmt"
 	"slices"
 	"strconv"
+	"sync"
 
 	"github.com/ssdcached/ssdcached/internal/config"
 	"github.com/ssdcached/ssdcached/internal/daemon/frontend"
 	"github.com/ssdcached/ssdcached/pkg/ublk"
 )
 
+// front is a volume as its users see it.
+type front struct {
+	v      *volume
+	number int // the N of /dev/ublkbN that it asks for
+
+	mu     sync.Mutex
+	device frontend.Device // nil unless it is served
+}
+
+func (f *front) served() frontend.Device {
+
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return f.device
+}
+
+// address is empty unless the volume is served.
+func (f *front) address() string {
+	if served := f.served(); served != nil {
+		return served.Address()
+	}
+	return ""
+}
+
+func (f *front) setServed(device frontend.Device) {
+
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.device = device
+}
+
 func ownerOf(cacheKey string, volumeID int) frontend.Owner {
 	sum := sha256.Sum256(fmt.Append(nil, cacheKey, "/", volumeID))
 	return frontend.Owner(binary.LittleEndian.Uint64(sum[:]) | 1)
 }
 
-func (v *volume) owner() frontend.Owner { return ownerOf(v.d.site.key, v.Info().ID) }
+func (f *front) owner() frontend.Owner { return ownerOf(f.v.d.site.key, f.v.engine.Info().ID) }
 
 // orphan returns the path of the device that an earlier process left behind, or "".
-func (v *volume) orphan(ctx context.Context) (string, error) {
-	return v.d.site.orphans.Find(ctx, v.owner())
+func (f *front) orphan(ctx context.Context) (string, error) {
+	return f.v.d.site.orphans.Find(ctx, f.owner())
 }
 
 // removeOrphan deletes a device that an earlier process left behind. Unless forced, it refuses one that is in use.
@@ -37,29 +69,29 @@ func (sys *system) removeOrphan(ctx context.Context, name string, owner frontend
 	return nil
 }
 
-func (v *volume) removeOrphan(ctx context.Context, force bool) error {
-	return v.d.site.removeOrphan(ctx, v.name, v.owner(), force)
+func (f *front) removeOrphan(ctx context.Context, force bool) error {
+	return f.v.d.site.removeOrphan(ctx, f.v.name, f.owner(), force)
 }
 
 // mayBeInUse reports whether the volume, served or waiting, is mounted or open. It is true when that can't be told.
-func (v *volume) mayBeInUse(ctx context.Context) bool {
+func (f *front) mayBeInUse(ctx context.Context) bool {
 	var used bool
 	var err error
-	if served := v.served(); served != nil {
+	if served := f.served(); served != nil {
 		used, err = served.InUse()
-	} else if path, failure := v.orphan(ctx); path != "" {
-		used, err = v.d.site.orphans.InUse(path)
+	} else if path, failure := f.orphan(ctx); path != "" {
+		used, err = f.v.d.site.orphans.InUse(path)
 	} else {
 		err = failure
 	}
-	v.d.warnIf(err, "the volume counts as in use")
+	f.v.d.warnIf(err, "the volume counts as in use")
 	return used || err != nil
 }
 
 // forgiveLostWrites ends the failing of flushes once nobody is left who may have made those writes.
-func (v *volume) forgiveLostWrites(ctx context.Context) {
-	if v.Stats().FlushFailed && !v.mayBeInUse(ctx) {
-		v.BeginUse()
+func (f *front) forgiveLostWrites(ctx context.Context) {
+	if f.v.engine.Stats().FlushFailed && !f.mayBeInUse(ctx) {
+		f.v.engine.BeginUse()
 	}
 }
 
@@ -72,18 +104,18 @@ func (d *Daemon) planNumbers() {
 		taken[listed.Number] = true
 	}
 	for _, v := range volumes {
-		if listed, ok := d.config.Load().Volume(v.name); v.number != ublk.AnyNumber {
-			taken[v.number] = true
+		if listed, ok := d.config.Load().Volume(v.name); v.front.number != ublk.AnyNumber {
+			taken[v.front.number] = true
 		} else if ok && listed.Number != config.AnyNumber {
-			v.number = listed.Number
-		} else if had, err := strconv.Atoi(v.Info().Notes[noteNumber]); err == nil && had >= 0 && !taken[had] {
-			v.number, taken[had] = had, true
+			v.front.number = listed.Number
+		} else if had, err := strconv.Atoi(v.engine.Info().Notes[noteNumber]); err == nil && had >= 0 && !taken[had] {
+			v.front.number, taken[had] = had, true
 		}
 	}
 	for _, v := range volumes {
-		for next := 0; v.number == ublk.AnyNumber; next++ {
+		for next := 0; v.front.number == ublk.AnyNumber; next++ {
 			if !taken[next] {
-				v.number, taken[next] = next, true
+				v.front.number, taken[next] = next, true
 			}
 		}
 	}
@@ -93,52 +125,54 @@ func (d *Daemon) planNumbers() {
 func (d *Daemon) numberAfter(number int) int {
 	d.numberMu.Lock()
 	defer d.numberMu.Unlock()
-	for number++; slices.ContainsFunc(d.list(), func(v *volume) bool { return v.number == number }); {
+	for number++; slices.ContainsFunc(d.list(), func(v *volume) bool { return v.front.number == number }); {
 		number++
 	}
 	return number
 }
 
 // expose offers the volume to its users, unless it is offered. The caller holds admin.
-func (v *volume) expose(ctx context.Context) error {
-	if !v.d.serving || v.served() != nil {
+func (f *front) expose(ctx context.Context) error {
+	v := f.v
+	if !v.d.serving || f.served() != nil {
 		return nil
 	}
-	v.d.leaveWill()
-	served, err := v.offerToUsers(ctx)
+	v.d.shutdown.leaveWill()
+	served, err := f.offerToUsers(ctx)
 	if err != nil {
 		err = fmt.Errorf("volume %s cannot be served, and its data is untouched: %w", v.name, err)
 	} else {
-		v.setServed(served)
+		f.setServed(served)
 		v.usage.changed.Raise()
-		v.noteNumber(served.Number())
-		v.d.log.Info("serving", "volume", v.name, "device", served.Address(), "disk", v.Info().Path, "mode", v.Stats().Mode)
+		f.noteNumber(served.Number())
+		v.d.log.Info("serving", "volume", v.name, "device", served.Address(), "disk", v.engine.Info().Path, "mode", v.engine.Stats().Mode)
 	}
 	v.report(err)
 	return err
 }
 
-func (v *volume) offerToUsers(ctx context.Context) (frontend.Device, error) {
-	d, info := v.d, v.Info()
+func (f *front) offerToUsers(ctx context.Context) (frontend.Device, error) {
+	v := f.v
+	d, info := v.d, v.engine.Info()
 	// A filesystem that waits on a block device would come back to a volume that had changed under it.
 	if !d.frontend.Resumes() {
-		if err := v.removeOrphan(ctx, false); err != nil {
+		if err := f.removeOrphan(ctx, false); err != nil {
 			return nil, err
 		}
 	}
-	switch orphan, err := v.orphan(ctx); {
+	switch orphan, err := f.orphan(ctx); {
 	case err != nil:
 		return nil, err
 	case orphan == "":
-		v.BeginUse()
+		v.engine.BeginUse()
 		d.warnIf(v.note(noteLostWrites, ""), "the volume's new start could not be noted")
 	default:
-		v.forgiveLostWrites(ctx)
+		f.forgiveLostWrites(ctx)
 	}
 	offer := frontend.Volume{
-		Name: v.name, Owner: v.owner(), Size: info.Size, SetSize: d.site.header.SetSize, SectorSize: info.SectorSize, Number: v.number,
+		Name: v.name, Owner: f.owner(), Size: info.Size, SetSize: d.site.header.SetSize, SectorSize: info.SectorSize, Number: f.number,
 		Requests: nbdBackend{v}, NewHandler: func(tags int) ublk.Handler { return newUblkHandler(v, tags) },
-		Admit: v.admit, OnGoodbye: v.usage.clientLeft,
+		Admit: f.admit, OnGoodbye: v.usage.clientLeft,
 		OnFailure: func(err error) {
 			d.fail(fmt.Errorf("volume %s is no longer served: %w. No write is lost. Run 'ssdcached serve' to take it over", v.name, err))
 		},
@@ -154,8 +188,9 @@ func (v *volume) offerToUsers(ctx context.Context) (frontend.Device, error) {
 }
 
 // admit keeps a new user from what is cached of a disk that has changed.
-func (v *volume) admit() bool {
-	if v.CheckDisk() == nil {
+func (f *front) admit() bool {
+	v := f.v
+	if v.engine.CheckDisk() == nil {
 		return true
 	}
 	v.admin.Lock()
@@ -163,25 +198,26 @@ func (v *volume) admit() bool {
 	return v.d.life.Err() == nil && (v.connect(v.d.life, attempt{unasked: true}) == nil || v.hitsBeatWaiting(v.now().why))
 }
 
-func (v *volume) noteNumber(number int) {
-	switch usual := v.Info().Notes[noteNumber]; {
+func (f *front) noteNumber(number int) {
+	v := f.v
+	switch usual := v.engine.Info().Notes[noteNumber]; {
 	case number < 0:
 	case usual == "":
 		v.d.warnIf(v.note(noteNumber, strconv.Itoa(number)), "the device's number could not be noted")
-	case number != v.number:
-		v.d.log.Warn("the volume does not have its usual device number", "volume", v.name, "usual", v.number, "now", number)
+	case number != f.number:
+		v.d.log.Warn("the volume does not have its usual device number", "volume", v.name, "usual", f.number, "now", number)
 	}
 }
 
 // withdraw takes the volume from its users if it has none, and otherwise returns frontend.ErrInUse. The caller holds admin.
-func (v *volume) withdraw(ctx context.Context) error {
-	served := v.served()
+func (f *front) withdraw(ctx context.Context) error {
+	served := f.served()
 	if served == nil {
 		return nil
 	}
 	err := served.Withdraw(ctx)
 	if err == nil {
-		v.setServed(nil)
+		f.setServed(nil)
 	}
 	return err
 }

@@ -45,9 +45,9 @@ func flagsOf(r *ublk.Request) (flags cache.Flags) {
 func (h *ublkHandler) Redirect(r *ublk.Request) (fd int, offset int64, ok bool) {
 	t := &h.tags[r.Index]
 	if r.Op == ublk.OpRead {
-		offset, ok = h.v.BeginRead(&t.hit, r.Offset, r.Length, flagsOf(r))
+		offset, ok = h.v.engine.BeginRead(&t.hit, r.Offset, r.Length, flagsOf(r))
 	} else {
-		offset, ok = h.v.BeginWrite(&t.hit, r.Offset, r.Length, flagsOf(r))
+		offset, ok = h.v.engine.BeginWrite(&t.hit, r.Offset, r.Length, flagsOf(r))
 	}
 	if ok && t.count%timedEvery == 0 {
 		t.hit.Began = time.Now()
@@ -64,24 +64,24 @@ func (h *ublkHandler) Redirected(r *ublk.Request, ok bool) {
 	op := metrics.ReadHit
 	if r.Op == ublk.OpWrite {
 		op = metrics.Write
-		h.v.wrote(r.Offset, r.Length, r.Meta)
+		h.v.requests.wrote(r.Offset, r.Length, r.Meta)
 	}
 	if t.count%timedEvery == 0 {
-		h.v.latencies.Observe(op, time.Since(t.hit.Began), min(t.count+1, timedEvery))
+		h.v.requests.latencies.Observe(op, time.Since(t.hit.Began), min(t.count+1, timedEvery))
 	}
 	t.count++
 }
 
 func (h *ublkHandler) PrepareFlush() {
 	start := time.Now()
-	h.v.PrepareFlush()
+	h.v.engine.PrepareFlush()
 	h.preparing.Add(int64(time.Since(start)))
 }
 
 func (h *ublkHandler) TryFlush() bool {
-	done, took := h.v.TryFlush(), time.Duration(h.preparing.Swap(0))
+	done, took := h.v.engine.TryFlush(), time.Duration(h.preparing.Swap(0))
 	if done {
-		h.v.latencies.Observe(metrics.Flush, took, 1)
+		h.v.requests.latencies.Observe(metrics.Flush, took, 1)
 	}
 	return done
 }
@@ -89,15 +89,15 @@ func (h *ublkHandler) TryFlush() bool {
 func (h *ublkHandler) Serve(r *ublk.Request) error {
 	switch r.Op {
 	case ublk.OpRead:
-		return h.v.read(r.Data, r.Offset, flagsOf(r))
+		return h.v.requests.read(r.Data, r.Offset, flagsOf(r))
 	case ublk.OpWrite:
-		return h.v.write(r.Data, r.Offset, flagsOf(r))
+		return h.v.requests.write(r.Data, r.Offset, flagsOf(r))
 	case ublk.OpFlush:
-		return h.v.flush()
+		return h.v.requests.flush()
 	case ublk.OpDiscard:
-		return h.v.discard(r.Offset, r.Length)
+		return h.v.requests.discard(r.Offset, r.Length)
 	case ublk.OpWriteZeroes:
-		return h.v.writeZeroes(r.Offset, r.Length, flagsOf(r))
+		return h.v.requests.writeZeroes(r.Offset, r.Length, flagsOf(r))
 	}
 	return errors.ErrUnsupported
 }

@@ -45,10 +45,11 @@ func (h *heads) touch(offset, length int64) (news bool) {
 }
 
 // headerChanged reports whether a header was written or wiped since the last call.
-func (v *volume) headerChanged() (changed bool) {
-	touched, known := v.usage.headerTouched.Swap(0), strings.Fields(v.Info().Notes[noteHeaders])
+func (u *usage) headerChanged() (changed bool) {
+	v := u.v
+	touched, known := v.usage.headerTouched.Swap(0), strings.Fields(v.engine.Info().Notes[noteHeaders])
 	for i, start := range *v.usage.starts.Load() {
-		if touched&(1<<i) != 0 && (slices.Contains(known, fmt.Sprint(start)) || contents.IsHeader(v.Peek(start, contents.HeaderSize))) {
+		if touched&(1<<i) != 0 && (slices.Contains(known, fmt.Sprint(start)) || contents.IsHeader(v.engine.Peek(start, contents.HeaderSize))) {
 			changed = true
 		}
 	}
@@ -56,7 +57,8 @@ func (v *volume) headerChanged() (changed bool) {
 }
 
 // noteHeads records what the disk, which must be up, has at the beginnings.
-func (v *volume) noteHeads(l *link, found contents.Contents) {
+func (u *usage) noteHeads(l *link, found contents.Contents) {
+	v := u.v
 	v.usage.setStarts(found.Starts)
 	var headers []string
 	for _, start := range *v.usage.starts.Load() {
@@ -66,5 +68,5 @@ func (v *volume) noteHeads(l *link, found contents.Contents) {
 		}
 	}
 	v.d.warnIf(v.relabel(func(label *cache.Label) { label.Notes[noteHeaders] = strings.Join(headers, " ") }), "the disk's headers could not be noted")
-	v.noteDiskPools(found.Pools)
+	u.noteDiskPools(found.Pools)
 }

@@ -34,7 +34,7 @@ func (d *Daemon) offerHealthCalls() {
 
 func (d *Daemon) monitored() (all []health.Served) {
 	for _, v := range d.list() {
-		all = append(all, health.Served{Monitor: v.health, Device: v.servedAt(), WithDisk: v.lendDisk})
+		all = append(all, health.Served{Monitor: v.health, Device: v.front.address(), WithDisk: v.lendDisk})
 	}
 	return all
 }

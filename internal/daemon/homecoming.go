@@ -178,8 +178,8 @@ func (h *homecoming) takenBack(own cache.Header) []cache.OutlinedVolume {
 func (d *Daemon) dismissStandIn(h *homecoming) {
 	var err error
 	for _, v := range d.list() {
-		served := slices.ContainsFunc(h.served, func(o cache.OutlinedVolume) bool { return int(o.ID) == v.Info().ID })
-		if served && (v.Usage().DirtyBytes > 0 || v.Info().Notes[noteHeard] != h.token) {
+		served := slices.ContainsFunc(h.served, func(o cache.OutlinedVolume) bool { return int(o.ID) == v.engine.Info().ID })
+		if served && (v.engine.Usage().DirtyBytes > 0 || v.engine.Info().Notes[noteHeard] != h.token) {
 			err = errors.Join(err, v.relabel(func(label *cache.Label) {
 				label.Notes[noteRefusal], label.Notes[noteHeard] = storedRefusal{identity.OldCache, label.Path, label.Identity}.text(), h.token
 			}))

@@ -96,7 +96,7 @@ func (f *formatter) checkPaths(context.Context) error {
 
 func (f *formatter) openCache(ctx context.Context) (err error) {
 	s := f.site
-	if _, err := s.Look(s.path); errors.Is(err, fs.ErrNotExist) {
+	if _, err := s.devices.Look(s.path); errors.Is(err, fs.ErrNotExist) {
 		if isDevicePath(s.path) {
 			return fmt.Errorf("the cache device %s does not exist. Nothing was changed", s.path)
 		}
@@ -211,7 +211,7 @@ func (f *formatter) format(ctx context.Context) (err error) {
 func (f *formatter) allocate(ctx context.Context) (err error) {
 	s := f.site
 	size := f.Layout.Size + spareBlock
-	sparse, err := s.Preallocate(s.path, size)
+	sparse, err := s.devices.Preallocate(s.path, size)
 	if err != nil {
 		return err
 	}
@@ -236,7 +236,7 @@ func (f *formatter) trim(heldCache bool) {
 		err = s.ssd.Discard(0, f.Layout.Size)
 	} else if err = s.ssd.Zero(0, f.Layout.Size); err == nil {
 		// Some filesystems can zero a range only by giving its space up.
-		if _, err := s.Preallocate(s.path, f.Layout.Size+spareBlock); err != nil {
+		if _, err := s.devices.Preallocate(s.path, f.Layout.Size+spareBlock); err != nil {
 			f.result.Warnings = append(f.result.Warnings, fmt.Sprintf("the cache fails if its filesystem fills up: %v", err))
 		}
 	}
@@ -270,7 +270,7 @@ func (f *formatter) attachAll(ctx context.Context) error {
 		f.result.Volumes = append(f.result.Volumes, attached)
 	}
 	d.warnIf(s.rules.KeepOnly(d.names()), "old udev rules could not be removed")
-	if unsaved := d.saveRecord(false); unsaved != nil {
+	if unsaved := d.keeper.saveRecord(false); unsaved != nil {
 		f.result.Warnings = append(f.result.Warnings, "the state directory does not name the cache, so give every command --cache "+s.path)
 	}
 	return errors.Join(err, d.close())
@@ -286,7 +286,7 @@ func (d *Daemon) forgetOtherCaches() {
 		}
 	}
 	if len(stale) > 0 {
-		_ = d.put(stale) // logged
+		_ = d.keeper.put(stale) // logged
 	}
 }
 

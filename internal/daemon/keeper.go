@@ -22,6 +22,9 @@ const (
 
 // keeper writes to the state directory, beside the I/O path and only when something has changed.
 type keeper struct {
+	d      *Daemon
+	ledger metrics.Ledger // of the cache device, as at the start
+
 	dirtied     await.Signal // a clean volume has taken a write
 	stateErrors atomic.Int64
 	failing     atomic.Bool
@@ -36,7 +39,8 @@ type keeper struct {
 	savedTotals map[string]metrics.Totals
 }
 
-func (d *Daemon) keepState() {
+func (k *keeper) run() {
+	d := k.d
 	for countersSaved, wasClean := time.Now(), false; ; {
 		// A write that raced the look which found all clean raises no signal, so one more look follows soon.
 		clean, wait := !slices.ContainsFunc(d.list(), func(v *volume) bool { return v.recordedDirty.Load() }), recordInterval
@@ -47,26 +51,27 @@ func (d *Daemon) keepState() {
 		select {
 		case <-d.life.Done():
 			return
-		case <-d.dirtied:
+		case <-k.dirtied:
 			wasClean = false
 		case <-time.After(wait):
 		}
 		if time.Since(countersSaved) >= counterInterval {
 			countersSaved = time.Now()
-			d.saveAll(false)
+			k.saveAll(false)
 		} else {
-			_ = d.saveRecord(false) // logged
+			_ = k.saveRecord(false) // logged
 		}
 		_ = await.Pause(d.life, time.Second)
 	}
 }
 
 // standingChanged holds up a write-back until the record no longer calls its disks whole.
-func (d *Daemon) standingChanged(mixed bool) {
+func (k *keeper) standingChanged(mixed bool) {
+	d := k.d
 	saved := make(chan struct{})
 	d.hiding.Go(func() {
 		defer close(saved)
-		_ = d.saveRecord(false) // logged
+		_ = k.saveRecord(false) // logged
 	})
 	select {
 	case <-saved:
@@ -77,56 +82,57 @@ func (d *Daemon) standingChanged(mixed bool) {
 	}
 }
 
-func (d *Daemon) saveAll(final bool) {
-	_ = d.saveRecord(final) // logged
-	d.saveCounters(final)
+func (k *keeper) saveAll(final bool) {
+	_ = k.saveRecord(final) // logged
+	k.saveCounters(final)
 }
 
 // noteState counts the outcome of a write to the state directory, and logs the first failure of a run of them.
-func (d *Daemon) noteState(err error) error {
+func (k *keeper) noteState(err error) error {
 	if err != nil {
-		d.stateErrors.Add(1)
+		k.stateErrors.Add(1)
 	}
-	if !d.failing.Swap(err != nil) && err != nil {
-		d.log.Warn("the state directory cannot be written. No data is at risk, but the next start may be cold and need --cache", "error", err)
+	if !k.failing.Swap(err != nil) && err != nil {
+		k.d.log.Warn("the state directory cannot be written. No data is at risk, but the next start may be cold and need --cache", "error", err)
 	}
 	return err
 }
 
 // takeRecord follows the acceptance of a disk. A copy of the cache with a disk of its own leaves
 // the record to its original.
-func (d *Daemon) takeRecord(disk device.Facts) {
-	s := d.site
+func (k *keeper) takeRecord(disk device.Facts) {
+	s := k.d.site
 	if !s.originalIsPresent() || slices.ContainsFunc(s.record.Volumes, func(v RecordedVolume) bool { return v.Identity == disk.Name }) {
-		d.recordIsAnothers.Store(false)
+		k.recordIsAnothers.Store(false)
 	}
-	_ = d.saveRecord(false) // logged
+	_ = k.saveRecord(false) // logged
 }
 
-func (d *Daemon) saveRecord(final bool) error {
+func (k *keeper) saveRecord(final bool) error {
+	d := k.d
 	s := d.site
-	if s.state == nil || s.away != nil || d.recordIsAnothers.Load() {
+	if s.state == nil || s.away != nil || k.recordIsAnothers.Load() {
 		return nil
 	}
-	d.saveLock.Lock()
-	defer d.saveLock.Unlock()
-	record := d.newRecord(final)
+	k.saveLock.Lock()
+	defer k.saveLock.Unlock()
+	record := k.newRecord(final)
 	same := func(a, b RecordedVolume) bool {
 		return a.ID == b.ID && a.Path == b.Path && a.Identity == b.Identity && a.DirtySince.Equal(b.DirtySince) &&
 			a.Whole == b.Whole && a.WholeAsOf.Equal(b.WholeAsOf) && slices.Equal(a.Group, b.Group)
 	}
-	if old := d.savedRecord; old != nil && !final && slices.EqualFunc(old.Volumes, record.Volumes, same) {
+	if old := k.savedRecord; old != nil && !final && slices.EqualFunc(old.Volumes, record.Volumes, same) {
 		if stored, _ := s.stateDir.Read(); stored != nil && stored.Saved.Equal(old.Saved) && !stored.Outdated {
 			return nil
 		}
 	}
-	err := d.noteState(s.stateDir.Write(record))
+	err := k.noteState(s.stateDir.Write(record))
 	if err == nil {
-		d.savedRecord = record
+		k.savedRecord = record
 	}
 	// One that was saved in this run says that the cache is open, and so claims nothing.
-	misleads := err != nil && s.stateDir.Outdate() != nil && d.savedRecord == nil && d.serving
-	if d.recordMisleads.Swap(misleads) != misleads {
+	misleads := err != nil && s.stateDir.Outdate() != nil && k.savedRecord == nil && d.serving
+	if k.recordMisleads.Swap(misleads) != misleads {
 		for _, v := range d.list() {
 			v.configure()
 		}
@@ -134,7 +140,8 @@ func (d *Daemon) saveRecord(final bool) error {
 	return err
 }
 
-func (d *Daemon) newRecord(final bool) *Record {
+func (k *keeper) newRecord(final bool) *Record {
+	d := k.d
 	s := d.site
 	record := &Record{
 		ID: s.header.ID, Path: s.ssd.Place(), Identity: s.ssd.Identity(), DeviceBytes: s.ssd.Size(), Key: s.key, StateDir: s.stateDir.Path(),
@@ -144,7 +151,7 @@ func (d *Daemon) newRecord(final bool) *Record {
 		record.Path = s.path
 	}
 	for _, v := range d.list() {
-		info, stats := v.Info(), v.Stats()
+		info, stats := v.engine.Info(), v.engine.Stats()
 		doubted := v.inDoubt() || stats.Unflushed || stats.FlushFailed
 		record.Volumes = append(record.Volumes, RecordedVolume{info.ID, info.Name, info.Path, info.Identity, stats.DirtySince, stats.DirtyBytes, doubted, stats.Whole, stats.AsOf, stats.Group})
 		v.recordedDirty.Store(!stats.DirtySince.IsZero())
@@ -157,39 +164,40 @@ func (d *Daemon) newRecord(final bool) *Record {
 
 func volumeKey(cacheID string, volumeID int) string { return fmt.Sprint(cacheID, "/", volumeID) }
 
-func (d *Daemon) saveCounters(final bool) {
+func (k *keeper) saveCounters(final bool) {
+	d := k.d
 	if d.site.state == nil {
 		return
 	}
-	d.saveLock.Lock()
-	defer d.saveLock.Unlock()
+	k.saveLock.Lock()
+	defer k.saveLock.Unlock()
 	values, totals, changed := map[string][]byte{}, map[string]metrics.Totals{}, final
 	add := func(key string, now, origin metrics.Totals) {
 		values["counters/"+key], _ = json.Marshal(metrics.Ledger{Totals: now, Origin: origin, Final: final}) // plain data
-		totals[key], changed = now, changed || !now.SameWork(d.savedTotals[key])
+		totals[key], changed = now, changed || !now.SameWork(k.savedTotals[key])
 	}
-	add(d.site.header.ID, d.totals(), d.ledger.Origin)
+	add(d.site.header.ID, k.totals(), k.ledger.Origin)
 	for _, v := range d.list() {
-		add(v.key, v.totals(), v.ledger.Origin)
+		add(v.key, v.totals(), v.past.ledger.Origin)
 		if l := v.disk(); l != nil {
 			if learned, err := l.power.MarshalPolicy(); err == nil {
 				values["policy/"+v.key] = learned
 			}
 		}
 	}
-	if changed && d.noteState(d.site.state.PutAll(values)) == nil {
-		d.savedTotals = totals
+	if changed && k.noteState(d.site.state.PutAll(values)) == nil {
+		k.savedTotals = totals
 	}
 }
 
-func (d *Daemon) totals() metrics.Totals {
-	stats := d.cache.Stats()
-	stats.StoreErrors += d.stateErrors.Load()
-	return d.ledger.Plus(metrics.OfCache(stats))
+func (k *keeper) totals() metrics.Totals {
+	stats := k.d.cache.Stats()
+	stats.StoreErrors += k.stateErrors.Load()
+	return k.ledger.Plus(metrics.OfCache(stats))
 }
 
-func (d *Daemon) loadLedger(key string) metrics.Ledger {
-	return load[metrics.Ledger](d.site.state, "counters/"+key).Resume()
+func (k *keeper) loadLedger(key string) metrics.Ledger {
+	return load[metrics.Ledger](k.d.site.state, "counters/"+key).Resume()
 }
 
 // load gives the zero value for what is absent or damaged: all of it can be done without.
@@ -202,9 +210,10 @@ func load[T any](dir stateValues, name string) (value T) {
 	return *new(T)
 }
 
-func (d *Daemon) put(values map[string][]byte) error {
+func (k *keeper) put(values map[string][]byte) error {
+	d := k.d
 	if d.site.state == nil {
 		return fmt.Errorf("%s is not this cache's state directory", d.site.stateDir.Path())
 	}
-	return d.noteState(d.site.state.PutAll(values))
+	return k.noteState(d.site.state.PutAll(values))
 }

@@ -110,7 +110,7 @@ func (s *site) noteDisk(label *cache.Label, facts device.Facts) {
 func (v *volume) relabel(change func(*cache.Label)) error {
 	v.labelLock.Lock()
 	defer v.labelLock.Unlock()
-	old, label := v.Info().Label, v.Info().Label
+	old, label := v.engine.Info().Label, v.engine.Info().Label
 	if label.Notes == nil {
 		label.Notes = map[string]string{}
 	}
@@ -118,7 +118,7 @@ func (v *volume) relabel(change func(*cache.Label)) error {
 	if label.Path == old.Path && label.Identity == old.Identity && maps.Equal(label.Notes, old.Notes) {
 		return nil
 	}
-	return v.Relabel(label)
+	return v.engine.Relabel(label)
 }
 
 // note sets a note, or removes it if the value is empty.
@@ -131,7 +131,7 @@ func (v *volume) note(key, value string) error {
 }
 
 // inDoubt reports whether the cache may be out of date, whichever device turns up.
-func (v *volume) inDoubt() bool { return isDoubted(v.Info().Label) }
+func (v *volume) inDoubt() bool { return isDoubted(v.engine.Info().Label) }
 
 func isDoubted(label cache.Label) bool {
 	return refusalIn(label).Cause.Unanswered(false) != identity.NoCause || standingIn(label) != identity.Latest

@@ -31,9 +31,9 @@ func ServeLast(ctx context.Context, willPath string, log *slog.Logger, settled f
 }
 
 // holdNoWrites sends every write on to the disk. Only dirty data that is to be kept stays where it is.
-func (d *Daemon) holdNoWrites() {
-	for _, v := range d.list() {
-		if v.Stats().Mode == cache.WriteBack && (!d.config.Load().KeepDirty || v.Usage().DirtyBytes == 0) {
+func (s *shutdown) holdNoWrites() {
+	for _, v := range s.d.list() {
+		if v.engine.Stats().Mode == cache.WriteBack && (!s.d.config.Load().KeepDirty || v.engine.Usage().DirtyBytes == 0) {
 			v.mu.Lock()
 			v.live["mode"] = cache.WriteThrough.String()
 			v.mu.Unlock()
@@ -43,23 +43,24 @@ func (d *Daemon) holdNoWrites() {
 }
 
 // runLast takes the place of run.
-func (d *Daemon) runLast(ctx context.Context, options ServeOptions, systemd *notifier) error {
-	d.warnIf(together(d.list(), func(v *volume) error { return v.serveOrGiveUp(ctx) }), mayHang)
+func (s *shutdown) runLast(ctx context.Context, options ServeOptions, systemd *notifier) error {
+	d := s.d
+	d.warnIf(together(d.list(), func(v *volume) error { return v.front.serveOrGiveUp(ctx) }), mayHang)
 	kind := drainFirst
 	if d.config.Load().KeepDirty {
 		kind = keepDirty
 	}
-	if !d.awaitRelease(ctx) {
+	if !s.awaitRelease(ctx) {
 		if kind == drainFirst {
 			d.warnIf(d.whileDraining(func() error {
 				return together(d.list(), func(v *volume) error { return v.drain(ctx, nil) })
 			}), "a disk lacks data that the cache keeps")
 		}
-		d.saveAll(false)
+		d.keeper.saveAll(false)
 		d.log.Info("a volume is still in use, and is served until the power goes")
 		options.settled()
 		// systemd takes the stacks down from here on.
-		for len(d.heldDevices(ctx)) > 0 {
+		for len(s.heldDevices(ctx)) > 0 {
 			if await.Pause(ctx, releaseInterval) != nil {
 				break
 			}
@@ -69,16 +70,17 @@ func (d *Daemon) runLast(ctx context.Context, options ServeOptions, systemd *not
 }
 
 // serveOrGiveUp deletes the device of a volume that could not be served, as nobody is left to mend that.
-func (v *volume) serveOrGiveUp(ctx context.Context) error {
-	if v.served() != nil {
+func (f *front) serveOrGiveUp(ctx context.Context) error {
+	v := f.v
+	if f.served() != nil {
 		return nil
 	}
 	v.admin.Lock()
 	defer v.admin.Unlock()
-	if orphan, err := v.orphan(ctx); v.served() != nil || orphan == "" {
+	if orphan, err := f.orphan(ctx); f.served() != nil || orphan == "" {
 		return err
 	}
-	return v.d.site.giveUpDevice(ctx, v.name, v.owner(), v.d.log)
+	return v.d.site.giveUpDevice(ctx, v.name, f.owner(), v.d.log)
 }
 
 // directoryID tells a directory from the mount point that is left when its filesystem is unmounted.

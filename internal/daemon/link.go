@@ -32,22 +32,22 @@ type link struct {
 
 // newLink takes over the file.
 func (v *volume) newLink(file storage, facts device.Facts) (*link, error) {
-	drives, err := v.d.site.Drives(file, v.driveOptions())
+	drives, err := v.d.site.devices.Drives(file, v.driveOptions())
 	if err != nil {
 		_ = file.Close()
 		return nil, err
 	}
 	v.mu.Lock()
 	policy := spindown.NewPolicy(v.sleepSettings(), time.Now())
-	if v.learned != nil {
-		_ = policy.UnmarshalBinary(v.learned) // it can be learned again
+	if v.past.learned != nil {
+		_ = policy.UnmarshalBinary(v.past.learned) // it can be learned again
 	}
 	v.mu.Unlock()
 	l := &link{file: file, facts: facts, drives: drives}
 	l.disk = watchedDisk{file, v, l}
 	l.life, l.stop = context.WithCancel(context.Background())
 	l.power = spindown.NewController(drives, policy, spindown.Options{
-		Asleep: v.Resting() && drives.CannotStop() == "", AsleepSince: time.Now(),
+		Asleep: v.engine.Resting() && drives.CannotStop() == "", AsleepSince: time.Now(),
 		OnWake: v.woke, OnState: v.powerChanged, Log: v.d.log.With("volume", v.name),
 	})
 	return l, nil
@@ -70,10 +70,10 @@ func (l *link) close() {
 
 func (v *volume) woke(w spindown.Wake) {
 	if dir := v.d.site.state; dir != nil {
-		_ = v.d.noteState(dir.LogWake(state.Wake{
+		_ = v.d.keeper.noteState(dir.LogWake(state.Wake{
 			Time: w.Time, Volume: v.name, Reason: w.Reason, Offset: w.Offset, Length: w.Length, Asleep: w.Asleep, Awake: w.Up,
 		}))
-		v.d.saveCounters(false) // with the spin-up budget, which a crash must not reset
+		v.d.keeper.saveCounters(false) // with the spin-up budget, which a crash must not reset
 	}
 }
 
@@ -82,10 +82,10 @@ func (v *volume) powerChanged(to spindown.State) {
 	case spindown.Standby:
 		v.watcher.Rest()
 	case spindown.Active:
-		v.EndRest()
-		v.Nudge()
+		v.engine.EndRest()
+		v.engine.Nudge()
 	case spindown.CannotStop:
-		v.Nudge()
+		v.engine.Nudge()
 	}
 }
 
@@ -117,7 +117,7 @@ func (w watchedDisk) do(kind diskmodel.Kind, offset, length int64, send func() e
 }
 
 func (w watchedDisk) ReadAt(p []byte, offset int64) (n int, err error) {
-	defer w.v.diskReads.Add(1)
+	defer w.v.requests.diskReads.Add(1)
 	err = w.do(diskmodel.Read, offset, int64(len(p)), func() error {
 		n, err = w.storage.ReadAt(p, offset)
 		return err

@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"sync"
 
 	"github.com/ssdcached/ssdcached/internal/control"
 	"github.com/ssdcached/ssdcached/internal/state"
@@ -14,6 +15,13 @@ import (
 	"github.com/ssdcached/ssdcached/internal/warm"
 	"github.com/ssdcached/ssdcached/pkg/cache"
 )
+
+// pins keeps parts of a volume in the cache.
+type pins struct {
+	v    *volume
+	mu   sync.Mutex
+	list []Pin
+}
 
 // WarmRequest asks for parts of a volume to be brought into the cache.
 type WarmRequest struct {
@@ -39,26 +47,27 @@ var Warm = live("warm", func(d *Daemon, ctx context.Context, request WarmRequest
 	if err != nil {
 		return Warmed{}, err
 	}
-	return v.warm(ctx, request, send)
+	return v.pins.warm(ctx, request, send)
 })
 
-func (v *volume) warm(ctx context.Context, request WarmRequest, send func(Progress)) (Warmed, error) {
+func (p *pins) warm(ctx context.Context, request WarmRequest, send func(Progress)) (Warmed, error) {
+	v := p.v
 	all := slices.Concat(request.Data, request.Metadata)
-	if err := cmp.Or(v.d.refuseIfAway(), v.checkRanges(all)); err != nil {
+	if err := cmp.Or(v.d.refuseIfAway(), p.checkRanges(all)); err != nil {
 		return Warmed{}, err
 	}
-	header, before := v.d.site.header, v.Stats().FilledBytes
+	header, before := v.d.site.header, v.engine.Stats().Counts.FilledBytes
 	result := Warmed{Volume: v.name, Bytes: lengthOf(all), CacheBytes: lengthOf(warm.Merge(all, header.SetSize))}
 	if result.CacheBytes > header.Capacity {
 		return result, fmt.Errorf("this would take %v in sets of %v, and the cache holds %v. Nothing was fetched. Name less",
 			units.Size(result.CacheBytes), units.Size(header.SetSize), units.Size(header.Capacity))
 	}
 	send = throttle(send)
-	err := v.Warm(ctx, request.Metadata, cache.Meta, func(done int64) { send(Progress{Done: done, Total: result.Bytes}) })
+	err := v.engine.Warm(ctx, request.Metadata, cache.Meta, func(done int64) { send(Progress{Done: done, Total: result.Bytes}) })
 	if first := lengthOf(request.Metadata); err == nil {
-		err = v.Warm(ctx, request.Data, 0, func(done int64) { send(Progress{Done: first + done, Total: result.Bytes}) })
+		err = v.engine.Warm(ctx, request.Data, 0, func(done int64) { send(Progress{Done: first + done, Total: result.Bytes}) })
 	}
-	result.FetchedBytes = min(result.Bytes, v.Stats().FilledBytes-before)
+	result.FetchedBytes = min(result.Bytes, v.engine.Stats().Counts.FilledBytes-before)
 	if interrupted(err) {
 		return result, errors.New("warming was interrupted. What was fetched stays cached")
 	} else if err != nil {
@@ -67,11 +76,11 @@ func (v *volume) warm(ctx context.Context, request WarmRequest, send func(Progre
 	return result, nil
 }
 
-func (v *volume) checkRanges(ranges []cache.Range) error {
-	size := v.Info().Size
+func (p *pins) checkRanges(ranges []cache.Range) error {
+	size := p.v.engine.Info().Size
 	for _, r := range ranges {
 		if r.Offset < 0 || r.Length <= 0 || r.Length > size-r.Offset {
-			return fmt.Errorf("%d bytes at offset %d are not within volume %s, which has %d. Nothing was changed", r.Length, r.Offset, v.name, size)
+			return fmt.Errorf("%d bytes at offset %d are not within volume %s, which has %d. Nothing was changed", r.Length, r.Offset, p.v.name, size)
 		}
 	}
 	return nil
@@ -111,17 +120,17 @@ var AddPin = live("pin", func(d *Daemon, ctx context.Context, request PinRequest
 		return Pinned{}, err
 	}
 	all := slices.Concat(request.Data, request.Metadata)
-	if err := cmp.Or(v.d.refuseIfAway(), v.checkRanges(all)); err != nil {
+	if err := cmp.Or(v.d.refuseIfAway(), v.pins.checkRanges(all)); err != nil {
 		return Pinned{}, err
 	}
 	pin := Pin{Name: request.Name}
 	for _, r := range warm.Merge(all, d.site.header.SetSize) {
-		pin.Sets = append(pin.Sets, [2]int64{r.Offset, min(r.Length, v.Info().Size-r.Offset)})
+		pin.Sets = append(pin.Sets, [2]int64{r.Offset, min(r.Length, v.engine.Info().Size-r.Offset)})
 	}
-	if err := v.changePins(func(pins []Pin) []Pin { return append(without(pins, pin.Name), pin) }); err != nil {
+	if err := v.pins.change(func(pins []Pin) []Pin { return append(without(pins, pin.Name), pin) }); err != nil {
 		return Pinned{}, err
 	}
-	if _, err := v.warm(ctx, request.WarmRequest, send); err != nil {
+	if _, err := v.pins.warm(ctx, request.WarmRequest, send); err != nil {
 		return Pinned{}, fmt.Errorf("%w. The pin stands: run this again to fetch the rest", err)
 	}
 	return pin.describe(v.name), nil
@@ -149,7 +158,7 @@ var RemovePins = command("unpin", func(d *Daemon, _ context.Context, request Unp
 	}
 	for _, pin := range existing {
 		if v := d.named(pin.Volume); v != nil && slices.Contains(request.Names, pin.Name) {
-			if err := v.changePins(func(pins []Pin) []Pin { return without(pins, pin.Name) }); err != nil {
+			if err := v.pins.change(func(pins []Pin) []Pin { return without(pins, pin.Name) }); err != nil {
 				return nil, err
 			}
 			removed = append(removed, pin)
@@ -166,11 +175,11 @@ var ListPins = command("pins", func(d *Daemon, _ context.Context, _ control.None
 func describePins(volumes []*volume) []Pinned {
 	list := []Pinned{}
 	for _, v := range volumes {
-		v.pinMu.Lock()
-		for _, pin := range v.pins {
+		v.pins.mu.Lock()
+		for _, pin := range v.pins.list {
 			list = append(list, pin.describe(v.name))
 		}
-		v.pinMu.Unlock()
+		v.pins.mu.Unlock()
 	}
 	return list
 }
@@ -192,34 +201,36 @@ func rangesOf(pins []Pin) (ranges []cache.Range) {
 	return ranges
 }
 
-func (v *volume) changePins(change func([]Pin) []Pin) error {
-	v.pinMu.Lock()
-	defer v.pinMu.Unlock()
+func (p *pins) change(change func([]Pin) []Pin) error {
+	v := p.v
+	p.mu.Lock()
+	defer p.mu.Unlock()
 	defer v.health.KeepCopies()
-	pins := change(slices.Clone(v.pins))
+	pins := change(slices.Clone(p.list))
 	stored, _ := json.Marshal(pins) // plain data
 	if len(stored) > state.MaxValueSize {
 		return errors.New("the volume's pins would be in too many pieces to store. Nothing was changed. Pin less, or use 'ssdcached warm'")
 	}
-	if err := v.enforcePins(pins); err != nil {
+	if err := p.enforce(pins); err != nil {
 		return fmt.Errorf("%w. Nothing was changed. Pin less, or see 'ssdcached pin --list'", err)
 	}
-	if err := v.d.put(map[string][]byte{"pins/" + v.key: stored}); err != nil {
-		return errors.Join(fmt.Errorf("the pins could not be stored: %w. Nothing was changed", err), v.enforcePins(v.pins))
+	if err := v.d.keeper.put(map[string][]byte{"pins/" + v.key: stored}); err != nil {
+		return errors.Join(fmt.Errorf("the pins could not be stored: %w. Nothing was changed", err), p.enforce(p.list))
 	}
-	v.pins = pins
+	p.list = pins
 	return nil
 }
 
-func (v *volume) enforcePins(pins []Pin) error {
-	if v.d.site.away != nil { // a stand-in has no room for them
+func (p *pins) enforce(pins []Pin) error {
+	if p.v.d.site.away != nil { // a stand-in has no room for them
 		return nil
 	}
-	return v.SetPins(rangesOf(pins))
+	return p.v.engine.SetPins(rangesOf(pins))
 }
 
-func (v *volume) restorePins() {
-	v.pins = load[[]Pin](v.d.site.state, "pins/"+v.key)
-	v.d.warnIf(v.enforcePins(v.pins), "the stored pins are not in force")
+func (p *pins) restore() {
+	v := p.v
+	p.list = load[[]Pin](v.d.site.state, "pins/"+v.key)
+	v.d.warnIf(p.enforce(p.list), "the stored pins are not in force")
 	v.health.KeepCopies()
 }

@@ -50,8 +50,8 @@ func movedWith(path, oldAnchor, newAnchor string) string {
 
 // same reports whether two paths lead to one file or device. It is no guard, as it is false when in doubt.
 func (sys *system) same(a, b string) bool {
-	first, errA := sys.Look(a)
-	second, errB := sys.Look(b)
+	first, errA := sys.devices.Look(a)
+	second, errB := sys.devices.Look(b)
 	return errA == nil && errB == nil && first.Key == second.Key
 }
 
@@ -66,7 +66,7 @@ func (sys *system) lookFor(paths []string, fits func(device.Facts) bool) (found 
 		if path == "" {
 			continue
 		}
-		if facts, failure := sys.Look(absolute(path)); failure == nil {
+		if facts, failure := sys.devices.Look(absolute(path)); failure == nil {
 			add(facts)
 		} else if !isAbsent(failure) {
 			err = errors.Join(err, failure)
@@ -75,7 +75,7 @@ func (sys *system) lookFor(paths []string, fits func(device.Facts) bool) (found 
 	if fits == nil {
 		return found, err
 	}
-	all, failure := sys.All()
+	all, failure := sys.devices.All()
 	for _, facts := range all {
 		if fits(facts) {
 			add(facts)
@@ -111,7 +111,7 @@ func (sys *system) placeOf(name, path string) string {
 func (sys *system) claim(ctx context.Context, path string, options device.Options, patience time.Duration) (storage, error) {
 	options.Exclusive = true
 	for deadline := time.Now().Add(patience); ; {
-		file, err := sys.Open(path, options)
+		file, err := sys.devices.Open(path, options)
 		if !errors.Is(err, device.ErrBusy) || time.Now().After(deadline) || await.Pause(ctx, 50*time.Millisecond) != nil {
 			return file, err
 		}
@@ -120,7 +120,7 @@ func (sys *system) claim(ctx context.Context, path string, options device.Option
 
 // refuseOverlap fails with the clash if writing to one path could change the other, and also if it can't tell.
 func (sys *system) refuseOverlap(a, b string, clash error) error {
-	switch overlap, err := sys.Overlap(a, b); {
+	switch overlap, err := sys.devices.Overlap(a, b); {
 	case err != nil:
 		return fmt.Errorf("can't tell whether %s and %s overlap: %s", a, b, err.Error())
 	case overlap:
@@ -137,7 +137,7 @@ func (sys *system) checkOverlap(disk, ssd string) error {
 }
 
 func (sys *system) liesOn(path, blockDevice string) (bool, error) {
-	stack, err := sys.Beneath(path)
+	stack, err := sys.devices.Beneath(path)
 	if err != nil {
 		return false, fmt.Errorf("can't tell what %s lies on: %s", path, err.Error())
 	}

@@ -23,8 +23,9 @@ func poolsText(pools []string) string {
 }
 
 // noteDiskPools is how a volume leaves a group: only once its disk shows it, with nothing left to write back.
-func (v *volume) noteDiskPools(pools []string) {
-	stacked, clean := v.stackedPools(), v.Standing().AsOf.IsZero() && v.Usage().DirtyBytes == 0
+func (u *usage) noteDiskPools(pools []string) {
+	v := u.v
+	stacked, clean := u.stackedPools(), v.engine.Standing().AsOf.IsZero() && v.engine.Usage().DirtyBytes == 0
 	v.d.warnIf(v.relabel(func(label *cache.Label) {
 		known := slices.Concat(strings.Fields(label.Notes[notePools]+" "+label.Notes[noteNewPools]), stacked)
 		if clean {
@@ -44,8 +45,9 @@ func addPools(list, more, except []string) []string {
 	return list
 }
 
-func (v *volume) joinPools(pools []string) {
-	if len(addPools(nil, pools, v.ties())) == 0 {
+func (u *usage) joinPools(pools []string) {
+	v := u.v
+	if len(addPools(nil, pools, u.ties())) == 0 {
 		return
 	}
 	v.d.warnIf(v.relabel(func(label *cache.Label) {
@@ -55,30 +57,31 @@ func (v *volume) joinPools(pools []string) {
 }
 
 // stackedPools asks the kernel, which also knows of pools above an encrypted volume.
-func (v *volume) stackedPools() []string {
-	block, ok := v.served().(frontend.Block)
+func (u *usage) stackedPools() []string {
+	block, ok := u.v.front.served().(frontend.Block)
 	if !ok {
 		return nil
 	}
 	pools, err := block.Pools()
-	v.d.warnIf(err, "the volume may be written back apart from its pool")
+	u.v.d.warnIf(err, "the volume may be written back apart from its pool")
 	return pools
 }
 
 // findCachedPools finds a pool that was made through the volume, and has not reached the disk.
-func (v *volume) findCachedPools(ctx context.Context) {
+func (u *usage) findCachedPools(ctx context.Context) {
+	v := u.v
 	if len(v.d.list()) == 1 {
 		return
 	}
 	starts, parts := *v.usage.starts.Load(), map[int64][]byte{}
 	for _, start := range starts {
-		parts[start] = v.Peek(start, poolLabelsEnd)
+		parts[start] = v.engine.Peek(start, poolLabelsEnd)
 	}
-	pools, err := v.d.site.Pools(ctx, v.Info().Size, parts, starts[1:])
+	pools, err := v.d.site.devices.Pools(ctx, v.engine.Info().Size, parts, starts[1:])
 	if ctx.Err() == nil {
 		v.d.warnIf(err, "the volume may be written back apart from its pool")
 	}
-	v.joinPools(pools)
+	u.joinPools(pools)
 }
 
 // poolLabelsEnd takes in ZFS's first two labels, and LVM's description of its group.

@@ -42,29 +42,36 @@ const (
 	mayHang      = "a power-off may hang while a volume is in use"
 )
 
-// prepareForShutdown comes before any volume is served.
-func (d *Daemon) prepareForShutdown(options ServeOptions) {
+// shutdown sees a daemon through the end of a power-off.
+type shutdown struct {
+	d      *Daemon
+	will   *willFile // or nil
+	isLast bool      // it is the last daemon
+}
+
+// prepare comes before any volume is served.
+func (s *shutdown) prepare(options ServeOptions) {
 	var err error
-	d.will, err = openWill(d.site.key)
-	d.warnIf(err, mayHang)
-	if d.isLast = options.settled != nil; d.isLast {
-		d.holdNoWrites()
+	s.will, err = openWill(s.d.site.key)
+	s.d.warnIf(err, mayHang)
+	if s.isLast = options.settled != nil; s.isLast {
+		s.holdNoWrites()
 	}
 }
 
 // makeWay lets a last daemon start. The cache is closed.
-func (d *Daemon) makeWay() {
-	if d.will != nil {
-		d.control.Close()
-		_ = d.will.file.Close()
+func (s *shutdown) makeWay() {
+	if s.will != nil {
+		s.d.control.Close()
+		_ = s.will.file.Close()
 	}
 }
 
 // heldDevices lists the block devices that are, or may be, in use.
-func (d *Daemon) heldDevices(ctx context.Context) (paths []string) {
-	for _, v := range d.list() {
-		served := v.served()
-		if _, isBlock := served.(frontend.Block); isBlock && v.mayBeInUse(ctx) {
+func (s *shutdown) heldDevices(ctx context.Context) (paths []string) {
+	for _, v := range s.d.list() {
+		served := v.front.served()
+		if _, isBlock := served.(frontend.Block); isBlock && v.front.mayBeInUse(ctx) {
 			paths = append(paths, served.Address())
 		}
 	}
@@ -73,14 +80,14 @@ func (d *Daemon) heldDevices(ctx context.Context) (paths []string) {
 
 // awaitRelease reports whether the volumes' users have let go. systemd orders our stop only after the unmounts of
 // the volumes themselves, and leaves most stacked devices up.
-func (d *Daemon) awaitRelease(ctx context.Context) bool {
+func (s *shutdown) awaitRelease(ctx context.Context) bool {
 	deadline := time.Now().Add(releasePatience)
-	for tries := 0; len(d.heldDevices(ctx)) > 0; {
+	for tries := 0; len(s.heldDevices(ctx)) > 0; {
 		if tries == dismantleTries {
 			return false
 		}
 		if time.Now().After(deadline) || !othersAreStopping(ctx) {
-			if tries++; !d.dismantle(ctx) {
+			if tries++; !s.dismantle(ctx) {
 				return false
 			}
 		}
@@ -99,8 +106,8 @@ func othersAreStopping(ctx context.Context) bool {
 }
 
 // dismantle takes down what is idle on the volumes. It returns false if it gave up waiting.
-func (d *Daemon) dismantle(ctx context.Context) bool {
-	held, done := d.heldDevices(ctx), make(chan struct{})
+func (s *shutdown) dismantle(ctx context.Context) bool {
+	held, done := s.heldDevices(ctx), make(chan struct{})
 	go func() {
 		defer close(done)
 		for _, path := range held {
@@ -116,22 +123,23 @@ func (d *Daemon) dismantle(ctx context.Context) bool {
 }
 
 // stopWhenAsked is the stop for SIGTERM, which may be part of a shutdown.
-func (d *Daemon) stopWhenAsked(options ServeOptions, systemd *notifier) error {
+func (s *shutdown) stopWhenAsked(options ServeOptions, systemd *notifier) error {
+	d := s.d
 	ctx, kind := context.Background(), keepDirty
 	if !d.config.Load().KeepDirty {
 		ctx, kind = options.Impatience(), drainFirst
 	}
-	d.leaveWill()
+	s.leaveWill()
 	switch {
-	case d.will == nil || len(d.heldDevices(ctx)) == 0:
+	case s.will == nil || len(s.heldDevices(ctx)) == 0:
 	case systemctl.Finalizing():
 		// After 'poweroff --force' no unit is stopped, and a drain of ours would be cut short by SIGKILL.
 		err := d.stop(ctx, handOver, systemd)
-		d.makeWay()
-		return errors.Join(err, succeed(ctx, d.will.path, d.log))
+		s.makeWay()
+		return errors.Join(err, succeed(ctx, s.will.path, d.log))
 	case systemctl.Stopping(ctx):
 		systemd.stopping()
-		d.awaitRelease(ctx)
+		s.awaitRelease(ctx)
 	}
 	return d.stop(ctx, kind, systemd)
 }

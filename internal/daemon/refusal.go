@@ -33,7 +33,7 @@ type explainer struct {
 
 func (v *volume) explainer(try attempt) explainer {
 	s := v.d.site
-	return explainer{v.Info(), v.Usage(), s.path, try, s.flags(s.state == nil || v.d.recordIsAnothers.Load())}
+	return explainer{v.engine.Info(), v.engine.Usage(), s.path, try, s.flags(s.state == nil || v.d.keeper.recordIsAnothers.Load())}
 }
 
 func (s *site) flags(byPath bool) (flags []string) {

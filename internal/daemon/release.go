@@ -19,6 +19,7 @@ const (
 
 // usage follows what a volume's users do with it.
 type usage struct {
+	v       *volume
 	changed await.Signal
 	// held says that it has been mounted, or used by a client that said goodbye, since it was last found released.
 	held atomic.Bool
@@ -40,50 +41,52 @@ func (u *usage) clientLeft() {
 func (d *Daemon) followMounts() {
 	d.warnIf(users.WatchMounts(d.life, func() {
 		for _, v := range d.list() {
-			v.mounted() // before it can be unmounted again
+			v.usage.mounted() // before it can be unmounted again
 			v.usage.changed.Raise()
 		}
 	}), "mounts cannot be watched, so an unmount is noticed later")
 }
 
-// followUsage writes back at once what a user would expect on the disk, and finds the volume's pools.
-func (v *volume) followUsage(ctx context.Context) {
+// follow writes back at once what a user would expect on the disk, and finds the volume's pools.
+func (u *usage) follow(ctx context.Context) {
+	v := u.v
 	u, probed, mounted := &v.usage, time.Time{}, false
 	for {
 		var again <-chan time.Time
-		if u.held.Load() && !mounted && v.Usage().DirtyBytes > 0 || u.poolsTouched.Load() && !mounted {
+		if u.held.Load() && !mounted && v.engine.Usage().DirtyBytes > 0 || u.poolsTouched.Load() && !mounted {
 			again = time.After(holderInterval)
 		}
 		select {
 		case <-ctx.Done():
 			return
 		case <-u.changed:
-			v.joinPools(v.stackedPools())
+			u.joinPools(u.stackedPools())
 		case <-again:
 		}
 		if await.Pause(ctx, settleDelay) != nil {
 			return
 		}
 		// The kernel knows the pools of what is mounted.
-		if mounted = v.mounted(); !mounted && time.Since(probed) >= holderInterval && u.poolsTouched.Swap(false) {
+		if mounted = u.mounted(); !mounted && time.Since(probed) >= holderInterval && u.poolsTouched.Swap(false) {
 			probed = time.Now()
-			v.findCachedPools(ctx)
+			u.findCachedPools(ctx)
 		}
-		if v.headerChanged() {
-			v.WriteBackSoon("header")
+		if u.headerChanged() {
+			v.engine.WriteBackSoon("header")
 		}
-		if !mounted && v.released() && !v.d.config.Load().KeepDirty {
-			v.WriteBackSoon("unmount")
+		if !mounted && u.released() && !v.d.config.Load().KeepDirty {
+			v.engine.WriteBackSoon("unmount")
 		}
 	}
 }
 
 // mounted is false if that can't be told, which at worst brings on a write-back.
-func (v *volume) mounted() (mounted bool) {
-	if block, ok := v.served().(frontend.Unmarked); ok && block.MountedAnywhere() {
+func (u *usage) mounted() (mounted bool) {
+	v := u.v
+	if block, ok := v.front.served().(frontend.Unmarked); ok && block.MountedAnywhere() {
 		v.usage.held.Store(true)
 	}
-	if block, ok := v.served().(frontend.Block); ok {
+	if block, ok := v.front.served().(frontend.Block); ok {
 		if mounted, _ = block.Mounted(); mounted {
 			v.usage.held.Store(true)
 		}
@@ -92,8 +95,9 @@ func (v *volume) mounted() (mounted bool) {
 }
 
 // released reports, once, that the volume's last holder has let go.
-func (v *volume) released() bool {
-	served := v.served()
+func (u *usage) released() bool {
+	v := u.v
+	served := v.front.served()
 	if served == nil || !v.usage.held.Load() {
 		return false
 	}
@@ -102,7 +106,7 @@ func (v *volume) released() bool {
 		stillHeld = block.Claimed
 	}
 	// The trial could get in a new mount's way, so it is made only if there is something to write back.
-	if v.Standing().AsOf.IsZero() && v.Usage().DirtyBytes == 0 {
+	if v.engine.Standing().AsOf.IsZero() && v.engine.Usage().DirtyBytes == 0 {
 		return v.usage.held.Swap(false)
 	}
 	held, _ := stillHeld()

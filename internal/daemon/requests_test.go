@@ -10,15 +10,15 @@ func TestOnlyAWriteToAVolumeOnRecordAsCleanCallsForANewRecord(t *testing.T) {
 			d.workers.Wait() // so that nobody takes the call
 			v, p := d.named("v"), make([]byte, block)
 			v.recordedDirty.Store(request.recordedDirty)
-			for len(d.dirtied) > 0 {
-				<-d.dirtied
+			for len(d.keeper.dirtied) > 0 {
+				<-d.keeper.dirtied
 			}
 			if request.write {
-				b.must(v.write(p, placeAt(9), 0))
+				b.must(v.requests.write(p, placeAt(9), 0))
 			} else {
-				b.must(v.read(p, placeAt(9), 0))
+				b.must(v.requests.read(p, placeAt(9), 0))
 			}
-			if (len(d.dirtied) == 1) != request.calls {
+			if (len(d.keeper.dirtied) == 1) != request.calls {
 				b.Errorf("%+v: got the opposite", request)
 			}
 			b.must(d.end(drainFirst))

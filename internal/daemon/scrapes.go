@@ -9,6 +9,8 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/prometheus/client_golang/prometheus"
+
 	"github.com/ssdcached/ssdcached/internal/await"
 )
 
@@ -20,8 +22,9 @@ const (
 
 // scrapes serves the metrics as soon as their address can be had. No volume waits for that.
 type scrapes struct {
-	address atomic.Pointer[string]
-	problem atomic.Pointer[string]
+	registry *prometheus.Registry
+	address  atomic.Pointer[string]
+	problem  atomic.Pointer[string]
 }
 
 func (s *scrapes) start(address string, web *http.Server, log *slog.Logger) (stop func()) {

@@ -14,6 +14,13 @@ import (
 
 var errDiskAbsent = errors.New("its disk is absent")
 
+// finder looks for a volume's disk. The volume's admin lock guards it.
+type finder struct {
+	v          *volume
+	looks      map[device.Facts]look // at the devices that might be the disk
+	turnedAway device.Facts          // the last of them that was refused
+}
+
 // candidate is a device that may be a volume's disk.
 type candidate struct {
 	device.Facts
@@ -51,17 +58,18 @@ func (c candidate) rivals(chosen candidate) bool {
 
 // search picks the device that is most likely the volume's disk, for the engine to judge. It claims
 // none, and reads none if the hardware name settles it. The caller holds admin.
-func (v *volume) search(ctx context.Context, given string) (candidate, error) {
+func (f *finder) search(ctx context.Context, given string) (candidate, error) {
+	v := f.v
 	if given != "" {
-		facts, err := v.d.site.Look(given)
+		facts, err := v.d.site.devices.Look(given)
 		if err == nil && v.d.belongsToAnother(v, facts) {
 			err = fmt.Errorf("%s is the disk of another volume", given)
 		}
-		return v.candidateOf(facts, true), err
+		return f.candidateOf(facts, true), err
 	}
-	list, failure := v.candidates()
+	list, failure := f.candidates()
 	if own := slices.IndexFunc(list, func(c candidate) bool { return c.name == identity.OwnName }); own >= 0 {
-		return v.withNamesake(list[own], list), nil
+		return f.withNamesake(list[own], list), nil
 	}
 	switch {
 	case failure != nil:
@@ -69,14 +77,15 @@ func (v *volume) search(ctx context.Context, given string) (candidate, error) {
 	case len(list) == 1 && list[0].expected:
 		return list[0], nil
 	}
-	return v.chooseByContents(ctx, list)
+	return f.chooseByContents(ctx, list)
 }
 
 // candidates lists the devices at the places where the disk may be, and those of its name or size.
-func (v *volume) candidates() (list []candidate, err error) {
-	s, info := v.d.site, v.Info()
+func (f *finder) candidates() (list []candidate, err error) {
+	v := f.v
+	s, info := v.d.site, v.engine.Info()
 	listed, _ := v.d.config.Load().Volume(v.name)
-	paths := []string{listed.Backing, v.besideCache(), info.Path}
+	paths := []string{listed.Backing, f.besideCache(), info.Path}
 	var fits func(device.Facts) bool
 	if !wasFile(info.Identity, info.Path) {
 		fits = func(facts device.Facts) bool {
@@ -85,12 +94,12 @@ func (v *volume) candidates() (list []candidate, err error) {
 	}
 	var swapped []string
 	for _, other := range v.d.list() {
-		swapped = append(swapped, other.Info().Path)
+		swapped = append(swapped, other.engine.Info().Path)
 	}
 	found, err := s.lookFor(slices.Concat(paths, swapped), fits)
-	ssd, _ := s.Look(s.path) // if that is missed, the check for overlaps refuses it
+	ssd, _ := s.devices.Look(s.path) // if that is missed, the check for overlaps refuses it
 	for _, facts := range found {
-		c := v.candidateOf(facts, slices.Contains(paths, facts.Path) || facts.Name != "" && facts.Name == info.Identity)
+		c := f.candidateOf(facts, slices.Contains(paths, facts.Path) || facts.Name != "" && facts.Name == info.Identity)
 		if c.name == identity.OwnName || (c.expected || fits != nil && fits(facts)) && facts.Key != ssd.Key && !v.d.belongsToAnother(v, facts) {
 			list = append(list, c)
 		}
@@ -102,32 +111,33 @@ func (v *volume) candidates() (list []candidate, err error) {
 }
 
 // besideCache is where the disk file would be, had it been moved or copied with the cache's.
-func (v *volume) besideCache() string {
+func (f *finder) besideCache() string {
+	v := f.v
 	if v.d.site.away != nil {
-		return v.d.site.besideState(v.Info().ID)
+		return v.d.site.besideState(v.engine.Info().ID)
 	}
-	label := v.Info().Label
+	label := v.engine.Info().Label
 	return movedWith(label.Path, filepath.Dir(label.Notes[noteCachePath]), filepath.Dir(v.d.site.path))
 }
 
 func (d *Daemon) belongsToAnother(self *volume, facts device.Facts) bool {
 	return slices.ContainsFunc(d.list(), func(v *volume) bool {
 		l := v.disk()
-		return v != self && (l != nil && l.facts.Key == facts.Key || compareName(v.Info().Label, facts) == identity.OwnName)
+		return v != self && (l != nil && l.facts.Key == facts.Key || compareName(v.engine.Info().Label, facts) == identity.OwnName)
 	})
 }
 
-func (v *volume) candidateOf(facts device.Facts, expected bool) candidate {
-	c := candidate{Facts: facts, name: compareName(v.Info().Label, facts), expected: expected}
-	if c.File && (c.name == identity.OtherName || c.name == identity.LostName) && v.originalsGone() {
+func (f *finder) candidateOf(facts device.Facts, expected bool) candidate {
+	c := candidate{Facts: facts, name: compareName(f.v.engine.Info().Label, facts), expected: expected}
+	if c.File && (c.name == identity.OtherName || c.name == identity.LostName) && f.originalsGone() {
 		c.name = identity.MovedName
 	}
 	return c
 }
 
 // originalsGone reports whether both the cache file and the disk file have given way to copies.
-func (v *volume) originalsGone() bool {
-	s, label := v.d.site, v.Info().Label
+func (f *finder) originalsGone() bool {
+	s, label := f.v.d.site, f.v.engine.Info().Label
 	return wasFile(label.Identity, label.Path) && s.ssd.IsFile() && s.key != label.Notes[noteCacheKey] && !s.originalIsPresent() &&
 		s.isGone(label.Path, func(disk device.Facts) bool { return disk.Name == label.Identity }) &&
 		s.isGone(label.Notes[noteCachePath], func(ssd device.Facts) bool {
@@ -137,21 +147,22 @@ func (v *volume) originalsGone() bool {
 
 // withNamesake notes a file that lies beside a copy of the cache as the disk does beside the original.
 // Only a person knows which of the two that copy is meant for.
-func (v *volume) withNamesake(own candidate, list []candidate) candidate {
+func (f *finder) withNamesake(own candidate, list []candidate) candidate {
+	v := f.v
 	for _, other := range list {
-		if other.Path == v.besideCache() && other.Key != own.Key && (v.unproven() || v.d.site.key != v.Info().Notes[noteCacheKey]) {
+		if other.Path == f.besideCache() && other.Key != own.Key && (v.unproven() || v.d.site.key != v.engine.Info().Notes[noteCacheKey]) {
 			own.twin = other.Path
 		}
 	}
 	return own
 }
 
-func (v *volume) chooseByContents(ctx context.Context, list []candidate) (best candidate, err error) {
+func (f *finder) chooseByContents(ctx context.Context, list []candidate) (best candidate, err error) {
 	for i := range list {
 		c := &list[i]
-		c.look, err = v.lookAt(ctx, c.Facts)
+		c.look, err = f.lookAt(ctx, c.Facts)
 		switch {
-		case err != nil && (c.expected || c.Name == v.Info().Identity):
+		case err != nil && (c.expected || c.Name == f.v.engine.Info().Identity):
 			return candidate{}, fmt.Errorf("%s may be its disk, and can't be read: %w", c.Path, err)
 		case c.stamp != identity.NoSign, c.name == identity.BridgeName && c.blocks == identity.Matches:
 			return *c, nil
@@ -172,32 +183,34 @@ func (v *volume) chooseByContents(ctx context.Context, list []candidate) (best c
 }
 
 // lookAt reads a device unless it has been read since it came, as it may be another's sleeping disk.
-func (v *volume) lookAt(ctx context.Context, facts device.Facts) (seen look, err error) {
-	if seen, ok := v.looks[facts]; ok {
+func (f *finder) lookAt(ctx context.Context, facts device.Facts) (seen look, err error) {
+	v := f.v
+	if seen, ok := f.looks[facts]; ok {
 		return seen, nil
 	}
-	file, err := v.d.site.Open(facts.Path, device.Options{ReadOnly: true, SectorSize: v.Info().SectorSize})
+	file, err := v.d.site.devices.Open(facts.Path, device.Options{ReadOnly: true, SectorSize: v.engine.Info().SectorSize})
 	if err == nil {
-		seen.stamp, seen.blocks, err = v.Compare(file)
+		seen.stamp, seen.blocks, err = v.engine.Compare(file)
 		_ = file.Close()
 	}
 	if err != nil {
 		return look{}, err
 	}
 	if seen.stamp == identity.NoSign {
-		seen.content = v.compareContent(ctx, facts.Path)
+		seen.content = f.compareContent(ctx, facts.Path)
 	}
-	v.looks[facts] = seen
+	f.looks[facts] = seen
 	return seen, nil
 }
 
 // compareContent gives no sign if the content name can't be read, which leaves it to the watched blocks.
-func (v *volume) compareContent(ctx context.Context, path string) identity.Sign {
-	recorded, known := v.Info().Notes[noteContent]
+func (f *finder) compareContent(ctx context.Context, path string) identity.Sign {
+	v := f.v
+	recorded, known := v.engine.Info().Notes[noteContent]
 	if !known {
 		return identity.NoSign
 	}
-	found, err := v.d.site.Contents(ctx, path)
+	found, err := v.d.site.devices.Contents(ctx, path)
 	switch {
 	case err != nil:
 		v.d.log.Warn("the device's UUIDs can't be read", "device", path, "error", err)
@@ -209,8 +222,9 @@ func (v *volume) compareContent(ctx context.Context, path string) identity.Sign 
 }
 
 // mayBe reports whether a device that is offered as a new disk could be this volume's.
-func (v *volume) mayBe(ctx context.Context, facts device.Facts) (bool, error) {
-	s, info := v.d.site, v.Info()
+func (f *finder) mayBe(ctx context.Context, facts device.Facts) (bool, error) {
+	v := f.v
+	s, info := v.d.site, v.engine.Info()
 	if l := v.disk(); l != nil {
 		return l.facts.Key == facts.Key, nil
 	}
@@ -222,21 +236,22 @@ func (v *volume) mayBe(ctx context.Context, facts device.Facts) (bool, error) {
 	if err != nil || found && compareName(info.Label, own) == identity.OwnName {
 		return false, err
 	}
-	content := v.compareContent(ctx, facts.Path)
+	content := f.compareContent(ctx, facts.Path)
 	return content == identity.Matches || content == identity.NoSign && (name == identity.BridgeName || s.same(facts.Path, info.Path)), nil
 }
 
 // isAt reports whether a path leads to the volume's device or disk.
-func (v *volume) isAt(path string) bool {
-	s, label := v.d.site, v.Info().Label
+func (f *finder) isAt(path string) bool {
+	v := f.v
+	s, label := v.d.site, v.engine.Info().Label
 	if !filepath.IsAbs(path) {
 		return false
 	}
-	facts, err := s.Look(path)
+	facts, err := s.devices.Look(path)
 	switch l := v.disk(); {
 	case err != nil:
 		return path == label.Path
-	case s.same(path, v.servedAt()):
+	case s.same(path, v.front.address()):
 		return true
 	case l != nil:
 		return l.facts.Key == facts.Key
@@ -252,12 +267,12 @@ func (d *Daemon) assign(path string, volumes []*volume) (*volume, error) {
 		return nil, errNoVolumes
 	}
 	for _, v := range volumes {
-		if len(volumes) == 1 || v.isAt(path) {
+		if len(volumes) == 1 || v.finder.isAt(path) {
 			return v, nil
 		}
 	}
 	for _, v := range volumes {
-		if d.site.same(path, v.Info().Path) || d.site.same(path, v.besideCache()) {
+		if d.site.same(path, v.engine.Info().Path) || d.site.same(path, v.finder.besideCache()) {
 			return v, nil
 		}
 	}

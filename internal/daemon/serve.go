@@ -14,7 +14,6 @@ import (
 	"github.com/ssdcached/ssdcached/internal/control"
 	"github.com/ssdcached/ssdcached/internal/health"
 	"github.com/ssdcached/ssdcached/internal/metrics"
-	"github.com/ssdcached/ssdcached/internal/nbd"
 	"github.com/ssdcached/ssdcached/internal/uevent"
 	"github.com/ssdcached/ssdcached/internal/units"
 	"github.com/ssdcached/ssdcached/pkg/cache"
@@ -72,24 +71,24 @@ func Serve(ctx context.Context, options ServeOptions) error {
 	if err != nil {
 		return err
 	}
-	d.version, d.control, d.registry = options.Version, server, metrics.NewRegistry(d.snapshot)
-	d.prepareForShutdown(options)
-	defer d.makeWay()
+	d.version, d.control, d.scrapes.registry = options.Version, server, metrics.NewRegistry(d.snapshot)
+	d.shutdown.prepare(options)
+	defer d.shutdown.makeWay()
 	fitHeap()
 	d.useFrontend(kernel)
-	if d.nbd == nil && !d.isLast {
+	if d.socket.server == nil && !d.shutdown.isLast {
 		d.guardMachine()
 	}
 	d.noteConfig(options.Broken)
 	d.listen()
 	if err = d.start(ctx, options.Disk, systemd.present); err == nil {
-		err = d.listenForNBD()
+		err = d.socket.listen()
 	}
 	if err != nil {
 		return errors.Join(err, d.stop(context.Background(), keepDirty, systemd))
 	}
 	if c.Listen != "" {
-		defer d.scrapes.start(c.Listen, metrics.NewServer(d.registry, func() bool { return d.config.Load().Pprof }), d.log)()
+		defer d.scrapes.start(c.Listen, metrics.NewServer(d.scrapes.registry, func() bool { return d.config.Load().Pprof }), d.log)()
 	}
 	server.Serve()
 	d.log.Info("ready", "cache", s.path, "size", units.Size(s.header.Capacity), "metrics", orEmpty(d.scrapes.address.Load()))
@@ -135,7 +134,7 @@ func (d *Daemon) listen() {
 	d.workers.Go(d.followMounts)
 	statusMethod.Handle(d.control, func(context.Context, control.None, func(control.None)) (control.Status, error) {
 		for _, v := range d.list() {
-			_ = v.CheckDisk() // a loss becomes the volume's problem
+			_ = v.engine.CheckDisk() // a loss becomes the volume's problem
 		}
 		return d.status(), nil
 	})
@@ -143,7 +142,7 @@ func (d *Daemon) listen() {
 		offer(d)
 	}
 	d.offerHealthCalls()
-	d.registry.MustRegister(health.Collector(d.monitored))
+	d.scrapes.registry.MustRegister(health.Collector(d.monitored))
 }
 
 // start serves the volumes whose disks are present. If none can be served and only the user can mend that, it fails,
@@ -158,10 +157,10 @@ func (d *Daemon) start(ctx context.Context, choice DiskChoice, isService bool) e
 	}
 	d.serving, d.profile = true, reuse.NewCollector(d.site.header.SetSize, d.site.header.Capacity, time.Now())
 	d.planNumbers()
-	if !d.recordIsAnothers.Load() {
+	if !d.keeper.recordIsAnothers.Load() {
 		d.warnIf(d.site.rules.KeepOnly(d.names()), "old udev rules could not be removed")
 	}
-	d.saveAll(false)
+	d.keeper.saveAll(false)
 
 	volumes := d.list()
 	outcomes := make(chan error, len(volumes))
@@ -192,7 +191,7 @@ func (d *Daemon) start(ctx context.Context, choice DiskChoice, isService bool) e
 		d.log.Warn(err.Error())
 	}
 	d.attachListed()
-	d.workers.Go(d.keepState)
+	d.workers.Go(d.keeper.run)
 	d.eraseInBackground()
 	if d.site.away != nil {
 		d.log.Warn(d.absenceProblem())
@@ -219,24 +218,7 @@ func gather(ctx context.Context, outcomes <-chan error, count int) (failures []e
 
 // hasProspects reports whether the volume is served, or waits for a drive that may yet be plugged in.
 func (v *volume) hasProspects() bool {
-	return v.served() != nil || errors.Is(v.now().why, errDiskAbsent) && isDevicePath(v.Info().Path)
-}
-
-func (d *Daemon) listenForNBD() error {
-	if d.nbd == nil {
-		return nil
-	}
-	listener, err := nbd.Listen(d.config.Load().NBD)
-	if err != nil {
-		return fmt.Errorf("%w. No data is at risk", err)
-	}
-	d.nbdListener = listener
-	go func() {
-		if err := d.nbd.Serve(listener); err != nil && d.life.Err() == nil {
-			d.fail(fmt.Errorf("the NBD socket failed: %w. No write is lost. Run 'ssdcached serve' again", err))
-		}
-	}()
-	return nil
+	return v.front.served() != nil || errors.Is(v.now().why, errDiskAbsent) && isDevicePath(v.engine.Info().Path)
 }
 
 // fail ends the daemon, so that another can take over.
@@ -248,8 +230,8 @@ func (d *Daemon) fail(err error) {
 }
 
 func (d *Daemon) run(ctx context.Context, options ServeOptions, systemd *notifier) error {
-	if d.isLast {
-		return d.runLast(ctx, options, systemd)
+	if d.shutdown.isLast {
+		return d.shutdown.runLast(ctx, options, systemd)
 	}
 	for {
 		select {
@@ -263,7 +245,7 @@ func (d *Daemon) run(ctx context.Context, options ServeOptions, systemd *notifie
 			if !systemd.present { // whoever starts the next daemon can be told of a broken file
 				defer d.config.Load().Forget()
 			}
-			return d.stopWhenAsked(options, systemd)
+			return d.shutdown.stopWhenAsked(options, systemd)
 		}
 	}
 }

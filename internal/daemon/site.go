@@ -156,7 +156,7 @@ func trueFirst(a, b bool) int {
 }
 
 func (sys *system) peek(path string) (cache.Header, error) {
-	ssd, err := sys.Open(path, device.Options{ReadOnly: true})
+	ssd, err := sys.devices.Open(path, device.Options{ReadOnly: true})
 	if err != nil {
 		return cache.Header{}, err
 	}
@@ -210,7 +210,7 @@ func (s *site) originalIsPresent() bool {
 }
 
 func (sys *system) isGone(path string, isOriginal func(device.Facts) bool) bool {
-	facts, err := sys.Look(path)
+	facts, err := sys.devices.Look(path)
 	return isAbsent(err) || err == nil && !isOriginal(facts)
 }
 

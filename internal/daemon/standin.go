@@ -157,7 +157,7 @@ func (s *site) makeStandIn(ctx context.Context) error {
 		return err
 	}
 	s.logs.Remove(s.logKey(), s.path)
-	if _, err := s.Preallocate(s.path, size+spareBlock); err != nil {
+	if _, err := s.devices.Preallocate(s.path, size+spareBlock); err != nil {
 		return err
 	}
 	if s.ssd, err = s.claim(ctx, s.path, device.Options{}, claimPatience); err != nil {
@@ -185,7 +185,7 @@ func (s *site) besideState(volumeID int) string {
 // unproven reports a volume of a stand-in whose disk has yet to bear the record out. Until it has, the
 // record may be an old one, and the SSD may hold anything.
 func (v *volume) unproven() bool {
-	return v.d.site.away != nil && v.Info().Notes[notePassed] != passedSurely
+	return v.d.site.away != nil && v.engine.Info().Notes[notePassed] != passedSurely
 }
 
 // beginPassing must succeed before a stand-in serves a disk.

@@ -100,8 +100,8 @@ func TestUnpinningNeedsNoSSD(t *testing.T) {
 		b.takeOutSSD()
 		d := b.start()
 		v := d.named("v")
-		v.pins = []Pin{{Name: "large", Sets: [][2]int64{{0, 1 << 30}}}, {Name: "other"}} // more than a stand-in takes
-		b.must(v.changePins(func(pins []Pin) []Pin { return pins[:1] }))
+		v.pins.list = []Pin{{Name: "large", Sets: [][2]int64{{0, 1 << 30}}}, {Name: "other"}} // more than a stand-in takes
+		b.must(v.pins.change(func(pins []Pin) []Pin { return pins[:1] }))
 		b.must(d.end(keepDirty))
 	})
 }

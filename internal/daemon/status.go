@@ -47,7 +47,7 @@ func Problems(ctx context.Context, stateDir string) ([]string, error) {
 
 func (d *Daemon) status() control.Status {
 	status := control.Status{
-		Running: true, Stopping: d.life.Err() != nil, PID: os.Getpid(), Version: d.version, Metrics: orEmpty(d.scrapes.address.Load()), NBD: d.nbdSocket,
+		Running: true, Stopping: d.life.Err() != nil, PID: os.Getpid(), Version: d.version, Metrics: orEmpty(d.scrapes.address.Load()), NBD: d.socket.path,
 		Cache: d.cacheStatus(), Volumes: []control.VolumeStatus{},
 	}
 	for _, v := range d.list() {
@@ -58,7 +58,7 @@ func (d *Daemon) status() control.Status {
 }
 
 func (d *Daemon) cacheStatus() control.CacheStatus {
-	stats, status := d.cache.Stats(), d.site.status(d.totals())
+	stats, status := d.cache.Stats(), d.site.status(d.keeper.totals())
 	status.UsedBytes, status.PinnedBytes = int64(stats.Slots-stats.FreeSlots)*stats.SetSize, int64(stats.PinnedSlots)*stats.SetSize
 	if status.FillBudget = d.config.Load().FillBudget; status.FillBudget == 0 {
 		status.FillBudget = status.SizeBytes
@@ -78,10 +78,10 @@ func (d *Daemon) cacheStatus() control.CacheStatus {
 	for _, stray := range device.Strays(sysfs.Host) {
 		status.Problems = append(status.Problems, stray+". Save or delete it")
 	}
-	if d.recordMisleads.Load() {
+	if d.keeper.recordMisleads.Load() {
 		status.Problems = append(status.Problems, "no write is held on the SSD, as the state directory can't be told that the cache is in use")
 	}
-	if d.failing.Load() {
+	if d.keeper.failing.Load() {
 		status.Problems = append(status.Problems, fmt.Sprintf("the state directory %s cannot be written. No data is at risk; make room there", d.site.stateDir.Path()))
 	}
 	return status
@@ -109,13 +109,13 @@ func volumeStatus(info cache.VolumeInfo, usage cache.Usage, totals metrics.Total
 }
 
 func (d *Daemon) snapshot() metrics.Snapshot {
-	snapshot := metrics.Snapshot{Version: d.version, Cache: d.cacheStatus(), Origin: d.ledger.Origin}
+	snapshot := metrics.Snapshot{Version: d.version, Cache: d.cacheStatus(), Origin: d.keeper.ledger.Origin}
 	for _, v := range d.list() {
 		v.mu.Lock()
 		settings := v.settings
 		v.mu.Unlock()
 		snapshot.Volumes = append(snapshot.Volumes, metrics.Volume{
-			VolumeStatus: v.status(), Origin: v.ledger.Origin, MaxDirtyAge: settings.MaxDirtyAge, MaxSpinUps: settings.MaxSpinUps, Latencies: &v.latencies,
+			VolumeStatus: v.status(), Origin: v.past.ledger.Origin, MaxDirtyAge: settings.MaxDirtyAge, MaxSpinUps: settings.MaxSpinUps, Latencies: &v.requests.latencies,
 		})
 	}
 	return snapshot

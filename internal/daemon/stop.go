@@ -46,8 +46,8 @@ func (d *Daemon) whileDraining(job func() error) error {
 		}
 		var written, dirty int64
 		for _, v := range d.list() {
-			stats := v.Stats()
-			written, dirty = written+stats.WrittenBackBytes, dirty+stats.DirtyBytes
+			stats := v.engine.Stats()
+			written, dirty = written+stats.Counts.WrittenBackBytes, dirty+stats.DirtyBytes
 		}
 		if written != moved {
 			moved, progressed = written, time.Now()
@@ -62,9 +62,9 @@ func (d *Daemon) whileDraining(job func() error) error {
 
 func (d *Daemon) windDown(ctx context.Context, kind stopKind) error {
 	d.commands.Lock() // for good
-	if d.nbdListener != nil {
-		_ = d.nbd.Shutdown(context.Background()) // it fails only with its context
-		_ = d.nbdListener.Close()
+	if d.socket.listener != nil {
+		_ = d.socket.server.Shutdown(context.Background()) // it fails only with its context
+		_ = d.socket.listener.Close()
 	}
 	// An attach that is under way ends first, and no other begins once life has ended.
 	d.admin.Lock()
@@ -74,11 +74,11 @@ func (d *Daemon) windDown(ctx context.Context, kind stopKind) error {
 	err := together(volumes, func(v *volume) error {
 		v.admin.Lock()
 		defer v.admin.Unlock()
-		if err := v.endService(kind); err != nil {
+		if err := v.front.endService(kind); err != nil {
 			serving.Store(true)
 			return fmt.Errorf("%w. No write is lost, but the disk may lack some. Run 'ssdcached serve' or 'ssdcached drain'", err)
 		}
-		switch dirty := v.Usage().DirtyBytes; {
+		switch dirty := v.engine.Usage().DirtyBytes; {
 		case v.now().over():
 		case kind == drainFirst:
 			return v.drainToStop(ctx)
@@ -94,13 +94,14 @@ func (d *Daemon) windDown(ctx context.Context, kind stopKind) error {
 }
 
 // endService returns once no request can arrive. A device that is in use stays, and waits for the next daemon.
-func (v *volume) endService(kind stopKind) error {
-	served := v.served()
+func (f *front) endService(kind stopKind) error {
+	v := f.v
+	served := f.served()
 	if served == nil {
 		return nil
 	}
 	if kind != handOver {
-		err := v.withdraw(context.Background())
+		err := f.withdraw(context.Background())
 		if err == nil {
 			return nil
 		} else if !errors.Is(err, frontend.ErrInUse) {
@@ -114,12 +115,12 @@ func (v *volume) endService(kind stopKind) error {
 
 // drainToStop fails unless the device at the disk's place has everything. A drive that lacks nothing may be unplugged or in use.
 func (v *volume) drainToStop(ctx context.Context) error {
-	stats := v.Stats()
+	stats := v.engine.Stats()
 	if stats.DirtyBytes > 0 {
 		v.d.log.Info("writing dirty data back; interrupt again to leave it in the cache", "volume", v.name, "dirty", units.Size(stats.DirtyBytes))
 	}
 	err := v.connect(ctx, attempt{unasked: true})
-	unplugged := errors.Is(err, errDiskAbsent) && isDevicePath(v.Info().Path) && stats.DirtyBytes == 0
+	unplugged := errors.Is(err, errDiskAbsent) && isDevicePath(v.engine.Info().Path) && stats.DirtyBytes == 0
 	if err != nil && !unplugged && !v.owesNothingTo(err) {
 		return err
 	}

@@ -26,23 +26,23 @@ const (
 func (v *volume) bringUp(ctx context.Context, try attempt) error {
 	d, had := v.d, v.disk()
 	if err := v.connect(ctx, try); err != nil {
-		if !d.serving || !d.frontend.Resumes() || v.served() != nil || try.Path != "" || !v.hitsBeatWaiting(err) {
+		if !d.serving || !d.frontend.Resumes() || v.front.served() != nil || try.Path != "" || !v.hitsBeatWaiting(err) {
 			return err
 		}
-		if orphan, failure := v.orphan(ctx); orphan == "" {
+		if orphan, failure := v.front.orphan(ctx); orphan == "" {
 			return errors.Join(err, failure)
 		}
-		return errors.Join(err, v.expose(ctx))
+		return errors.Join(err, v.front.expose(ctx))
 	}
 	if !d.serving {
 		return nil
 	}
-	if l, served := v.disk(), v.served(); l != nil && l != had && served != nil {
+	if l, served := v.disk(), v.front.served(); l != nil && l != had && served != nil {
 		d.log.Info("the disk is back", "volume", v.name, "disk", l.file.Path())
 		d.warnIf(served.Reprobe(), "udev was not told to look at the volume again")
 	}
-	if v.now().goal == leave || d.isLast {
-		if orphan, err := v.orphan(ctx); orphan == "" {
+	if v.now().goal == leave || d.shutdown.isLast {
+		if orphan, err := v.front.orphan(ctx); orphan == "" {
 			return err // a new user would hold up the detach, or the shutdown
 		}
 	}
@@ -52,7 +52,7 @@ func (v *volume) bringUp(ctx context.Context, try attempt) error {
 		case <-time.After(orderPatience):
 		}
 	}
-	return v.expose(ctx)
+	return v.front.expose(ctx)
 }
 
 // hitsBeatWaiting reports whether to resume a waiting mount although the disk could not be connected. Its hits
@@ -68,12 +68,12 @@ func (v *volume) supervise() {
 	ctx, cancel := context.WithCancel(v.d.life)
 	defer cancel()
 	v.d.workers.Go(func() { v.tap.run(ctx) })
-	v.d.workers.Go(func() { v.followUsage(ctx) })
+	v.d.workers.Go(func() { v.usage.follow(ctx) })
 	for {
 		var retry <-chan time.Time
 		if now := v.now(); now.goal == leave {
 			retry = time.After(detachInterval)
-		} else if now.stage != online || v.served() == nil {
+		} else if now.stage != online || v.front.served() == nil {
 			retry = time.After(connectInterval)
 		}
 		select {

@@ -17,7 +17,7 @@ import (
 // system is all that a cache uses of the machine. Tests give it one in memory. Time comes from
 // package time alone, and no mutex is held across a wait, so testing/synctest is their clock.
 type system struct {
-	devices
+	devices  devices
 	stateDir stateDir
 	logs     handoverLogs
 	rules    udevRules

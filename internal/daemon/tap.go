@@ -26,7 +26,7 @@ type tap struct {
 func (t *tap) run(ctx context.Context) {
 	for {
 		select {
-		case <-t.v.Follower().Waiting:
+		case <-t.v.engine.Follower().Waiting:
 			t.empty()
 		case <-ctx.Done():
 			return
@@ -35,10 +35,10 @@ func (t *tap) run(ctx context.Context) {
 }
 
 func (t *tap) empty() {
-	v, info, now := t.v, t.v.Info(), time.Now()
+	v, info, now := t.v, t.v.engine.Info(), time.Now()
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	lost := v.Follower().Take(func(r cache.Request) {
+	lost := v.engine.Follower().Take(func(r cache.Request) {
 		if r.Zeroes {
 			return
 		}
@@ -111,7 +111,7 @@ func (t *tap) listen(batch *Batch, on bool) {
 	if delete(t.listeners, batch); on {
 		t.listeners[batch] = true
 	}
-	t.v.Follower().SetTimed(len(t.listeners) > 0)
+	t.v.engine.Follower().SetTimed(len(t.listeners) > 0)
 }
 
 // ProfileCall gives what `advise` needs of the requests since the daemon started.

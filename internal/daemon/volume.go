@@ -9,7 +9,6 @@ import (
 	"github.com/ssdcached/ssdcached/internal/await"
 	"github.com/ssdcached/ssdcached/internal/config"
 	"github.com/ssdcached/ssdcached/internal/control"
-	"github.com/ssdcached/ssdcached/internal/daemon/frontend"
 	"github.com/ssdcached/ssdcached/internal/device"
 	"github.com/ssdcached/ssdcached/internal/diskmodel"
 	"github.com/ssdcached/ssdcached/internal/drive"
@@ -22,62 +21,63 @@ import (
 
 // volume is the engine's volume, with its disk and its front end.
 type volume struct {
-	*cache.Volume
-	d    *Daemon
-	name string
-	key  string // of its values in the state directory
+	engine *cache.Volume
+	d      *Daemon
+	name   string
+	key    string // of its values in the state directory
 
 	life atomic.Pointer[life]
 	look await.Signal // its disk may have come, gone or changed
-
-	// admin is held to connect, expose, disconnect or remove the volume, and guards what follows.
-	admin      await.Lock
-	number     int                   // the N of /dev/ublkbN that it asks for
-	looks      map[device.Facts]look // at the devices that might be its disk
-	turnedAway device.Facts          // the last of them that was refused
-
-	// mu guards what follows, and is never held across disk I/O.
-	mu        sync.Mutex
-	device    frontend.Device  // nil unless it is served
-	live      config.Overrides // from `set`, which wins over the file until that changes
-	settings  config.Settings
-	pastPower metrics.Totals // of links that have ended
-	learned   []byte         // the sleep policy's, for the next link
-
+	// admin is held to connect, expose, disconnect or remove the volume.
+	admin     await.Lock
 	labelLock await.Lock
 	rulesLock await.Lock
-	pinMu     sync.Mutex
-	pins      []Pin
 
-	ledger         metrics.Ledger // as at the start
-	recordedDirty  atomic.Bool
-	mayBeEncrypted atomic.Bool
-	diskReads      atomic.Uint64
-	watcher        *diskmodel.Watcher
-	health         *health.Monitor
-	latencies      metrics.Latencies
-	tap            tap
-	usage          usage
+	// mu guards the settings, and is never held across disk I/O.
+	mu       sync.Mutex
+	live     config.Overrides // from `set`, which wins over the file until that changes
+	settings config.Settings
+	past     past // guarded by mu
+
+	recordedDirty atomic.Bool
+	watcher       *diskmodel.Watcher
+	health        *health.Monitor
+
+	finder     finder
+	front      front
+	requests   requests
+	usage      usage
+	pins       pins
+	encryption encryption
+	tap        tap
+}
+
+// past is what a volume carries over from earlier daemons, and from earlier connections of its disk.
+type past struct {
+	ledger  metrics.Ledger // never changes
+	power   metrics.Totals
+	learned []byte // the sleep policy's
 }
 
 func (d *Daemon) adopt(engine *cache.Volume) *volume {
 	info := engine.Info()
 	v := &volume{
-		Volume: engine, d: d, name: info.Name, key: volumeKey(d.site.header.ID, info.ID), number: ublk.AnyNumber,
+		engine: engine, d: d, name: info.Name, key: volumeKey(d.site.header.ID, info.ID),
 		look: await.NewSignal(), live: config.Overrides{}, watcher: diskmodel.NewWatcher(info.Size),
-		admin: await.NewLock(), labelLock: await.NewLock(), rulesLock: await.NewLock(), looks: map[device.Facts]look{},
+		admin: await.NewLock(), labelLock: await.NewLock(), rulesLock: await.NewLock(),
 	}
 	v.life.Store(&life{goal: goalIn(info.Label)})
-	v.tap.v = v
+	v.finder.v, v.front.v, v.requests.v, v.usage.v, v.pins.v, v.encryption.v, v.tap.v = v, v, v, v, v, v, v
+	v.finder.looks, v.front.number = map[device.Facts]look{}, ublk.AnyNumber
 	v.usage.changed = await.NewSignal()
 	v.usage.setStarts(info.Landmarks)
-	v.ledger = d.loadLedger(v.key)
+	v.past.ledger = d.keeper.loadLedger(v.key)
 	if d.site.state != nil {
-		v.learned, _ = d.site.state.Get("policy/" + v.key) // it can be learned again
+		v.past.learned, _ = d.site.state.Get("policy/" + v.key) // it can be learned again
 	}
 	v.health = health.New(engine, v.watcher, d.healthStore(), d.log)
 	v.configure()
-	v.restorePins()
+	v.pins.restore()
 	d.listMu.Lock()
 	defer d.listMu.Unlock()
 	d.volumes = append(d.volumes, v)
@@ -106,14 +106,14 @@ func (v *volume) configure() {
 	v.mu.Lock()
 	defer v.mu.Unlock()
 	before := v.settings
-	v.settings = settingsOf(v.Info().Label, v.d.config.Load(), v.live)
+	v.settings = settingsOf(v.engine.Info().Label, v.d.config.Load(), v.live)
 	mode, _ := cache.ParseMode(v.settings.Mode) // checked by config
-	if v.d.site.away != nil || v.mayBeEncrypted.Load() {
+	if v.d.site.away != nil || v.encryption.unsure.Load() {
 		mode = cache.PassThrough
-	} else if mode == cache.WriteBack && v.d.recordMisleads.Load() {
+	} else if mode == cache.WriteBack && v.d.keeper.recordMisleads.Load() {
 		mode = cache.WriteThrough
 	}
-	v.d.warnIf(v.Configure(cache.Settings{Mode: mode, MaxDirtyAge: v.settings.MaxDirtyAge, Placement: v.settings.Placement}), "the volume keeps its settings")
+	v.d.warnIf(v.engine.Configure(cache.Settings{Mode: mode, MaxDirtyAge: v.settings.MaxDirtyAge, Placement: v.settings.Placement}), "the volume keeps its settings")
 	if l := v.disk(); l != nil && before != v.settings {
 		l.power.Configure(v.sleepSettings())
 	}
@@ -141,30 +141,10 @@ func (v *volume) driveOptions() drive.Options {
 	return drive.Options{Method: v.settings.PowerMethod, Methods: v.d.config.Load().DriveMethods, Poll: v.settings.PowerPoll, Log: v.d.log.With("volume", v.name)}
 }
 
-func (v *volume) served() frontend.Device {
-	v.mu.Lock()
-	defer v.mu.Unlock()
-	return v.device
-}
-
-// servedAt is empty unless the volume is served.
-func (v *volume) servedAt() string {
-	if served := v.served(); served != nil {
-		return served.Address()
-	}
-	return ""
-}
-
-func (v *volume) setServed(device frontend.Device) {
-	v.mu.Lock()
-	defer v.mu.Unlock()
-	v.device = device
-}
-
 func (v *volume) totals() metrics.Totals {
 	v.mu.Lock()
 	defer v.mu.Unlock()
-	totals := v.ledger.Plus(metrics.OfVolume(v.Stats())).Plus(v.pastPower)
+	totals := v.past.ledger.Plus(metrics.OfVolume(v.engine.Stats())).Plus(v.past.power)
 	if l := v.now().disk; l != nil {
 		totals = totals.Plus(metrics.OfPower(l.power.Status()))
 	}
@@ -173,16 +153,16 @@ func (v *volume) totals() metrics.Totals {
 
 // needsHandover reports whether the next process must hear of a flush that failed or is owed, or of a disk that it should not wake.
 func (v *volume) needsHandover() bool {
-	label := v.Info().Label
-	stats := v.Stats()
-	return stats.FlushFailed || stats.Unflushed || v.Resting() && !wasFile(label.Identity, label.Path)
+	label := v.engine.Info().Label
+	stats := v.engine.Stats()
+	return stats.FlushFailed || stats.Unflushed || v.engine.Resting() && !wasFile(label.Identity, label.Path)
 }
 
 func (v *volume) status() control.VolumeStatus {
-	info, stats := v.Info(), v.Stats()
+	info, stats := v.engine.Info(), v.engine.Stats()
 	status := volumeStatus(info, stats.Usage, v.totals())
 	status.Mode, status.Online = stats.Mode.String(), stats.Online
-	status.Device = v.servedAt()
+	status.Device = v.front.address()
 	v.mu.Lock()
 	status.Settings = v.settings.Text()
 	v.mu.Unlock()
@@ -199,7 +179,7 @@ func (v *volume) status() control.VolumeStatus {
 		}
 	}
 	status.Problems = slices.Concat(status.Problems, problemsIn(stats), encryptionProblems(info.Label))
-	if v.mayBeEncrypted.Load() {
+	if v.encryption.unsure.Load() {
 		status.Problems = append(status.Problems, unsureOfEncryption)
 	}
 	v.addHealth(&status)
@@ -213,7 +193,7 @@ func problemsIn(stats cache.VolumeStats) (problems []string) {
 	if stats.FlushFailed {
 		problems = append(problems, "writes that were acknowledged may be lost, so every flush fails. Unmount the volume, stop and start the daemon, and run fsck")
 	}
-	if stats.UnreadableDirty > 0 {
+	if stats.Counts.UnreadableDirty > 0 {
 		problems = append(problems, "the cache device could not read data that the disk lacks. Run 'ssdcached drain' to save the rest; the log has the places")
 	}
 	return problems

@@ -57,12 +57,13 @@ func openWill(cacheKey string) (*willFile, error) {
 }
 
 // leaveWill comes before a device is made.
-func (d *Daemon) leaveWill() {
-	if d.will == nil {
+func (s *shutdown) leaveWill() {
+	d := s.d
+	if s.will == nil {
 		return
 	}
-	d.will.mu.Lock()
-	defer d.will.mu.Unlock()
+	s.will.mu.Lock()
+	defer s.will.mu.Unlock()
 	dir := d.site.stateDir.Path()
 	w := will{Cache: absolute(d.site.path), StateDir: dir, StateID: identifyDirectory(dir), KeepDirty: d.config.Load().KeepDirty}
 	if d.site.away != nil {
@@ -72,11 +73,11 @@ func (d *Daemon) leaveWill() {
 		w.StateID = fixed.id
 	}
 	for _, v := range d.list() {
-		w.Volumes = append(w.Volumes, willVolume{v.name, v.owner()})
+		w.Volumes = append(w.Volumes, willVolume{v.name, v.front.owner()})
 	}
 	text, _ := json.Marshal(w) // plain data
 	// In place, as the lock is on the file. A reader stops before what is left of a longer text.
-	_, err := d.will.file.WriteAt(text, 0)
+	_, err := s.will.file.WriteAt(text, 0)
 	d.warnIf(err, mayHang)
 }
 

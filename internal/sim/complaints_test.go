@@ -122,7 +122,7 @@ func TestRandomReadsKeepToTheWearBudget(t *testing.T) {
 		}
 		m.play(w.requests)
 		// Filling the empty cache once is free, and the day's budget is another cache size. The journal takes a little more.
-		if filled, written := m.volume.Stats().FilledBytes, m.cache.Stats().WrittenBytes; filled < size || filled > 2*size || written > 5*size/2 {
+		if filled, written := m.volume.Stats().Counts.FilledBytes, m.cache.Stats().WrittenBytes; filled < size || filled > 2*size || written > 5*size/2 {
 			t.Errorf("a cache of %d MiB was filled with %d and written with %d", size/mib, filled/mib, written/mib)
 		}
 	})
@@ -162,8 +162,8 @@ func TestAColdRegionWarmsUpInSeconds(t *testing.T) {
 		time.Sleep(2 * time.Second)
 		early := m.volume.Stats()
 		readers.Wait()
-		if late := m.volume.Stats(); late.ReadMisses != early.ReadMisses || late.ReadHits == early.ReadHits {
-			t.Errorf("the third second had %d misses and %d hits", late.ReadMisses-early.ReadMisses, late.ReadHits-early.ReadHits)
+		if late := m.volume.Stats(); late.Counts.ReadMisses != early.Counts.ReadMisses || late.Counts.ReadHits == early.Counts.ReadHits {
+			t.Errorf("the third second had %d misses and %d hits", late.Counts.ReadMisses-early.Counts.ReadMisses, late.Counts.ReadHits-early.Counts.ReadHits)
 		}
 	})
 }

@@ -144,7 +144,7 @@ func (m *machine) play(requests []trace.Request) (hits int64, wakes []string) {
 	m.mu.Lock()
 	m.wakeLog, m.sent = nil, nil
 	m.mu.Unlock()
-	start, before := time.Now(), m.volume.Stats().ReadHits
+	start, before := time.Now(), m.volume.Stats().Counts.ReadHits
 	var pending sync.WaitGroup
 	for _, r := range requests {
 		time.Sleep(time.Until(start.Add(r.Time)))
@@ -169,7 +169,7 @@ func (m *machine) play(requests []trace.Request) (hits int64, wakes []string) {
 	synctest.Wait()
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	return m.volume.Stats().ReadHits - before, m.wakeLog
+	return m.volume.Stats().Counts.ReadHits - before, m.wakeLog
 }
 
 // bursts counts the spells of disk requests since play began, taking a second's pause to end one.
@@ -213,7 +213,7 @@ func compareWithEngine(t *testing.T, w *workload, config Config, hitTolerance in
 		m := newMachine(t, &config)
 		hits, wakes := m.play(w.requests)
 		r := w.run(t, config)
-		filled := m.volume.Stats().FilledBytes
+		filled := m.volume.Stats().Counts.FilledBytes
 		t.Logf("engine: %d hits of %d, %d spin-ups, %d MiB filled; simulator: %d, %d, %d", hits, r.Reads, len(wakes), filled/mib, r.ReadHits, r.SpinUps, r.FilledBytes/mib)
 		if max(hits-r.ReadHits, r.ReadHits-hits) > hitTolerance || len(wakes) != r.SpinUps || math.Abs(float64(filled)/float64(r.FilledBytes)-1) > 0.05 {
 			t.Error("they differ")

@@ -319,7 +319,7 @@ func TestAFlushCoversWritesThatAFullCacheSentToTheDisk(t *testing.T) {
 			expect(t, other.Write(make([]byte, 8*MiB), 0, 0), cache.ErrOffline)
 		}
 		must(t, r.write(4*MiB, block, 0))
-		if stats := r.v.Stats(); stats.DiskWrites != 1 {
+		if stats := r.v.Stats(); stats.Counts.DiskWrites != 1 {
 			t.Fatalf("the write was held: %+v", stats)
 		}
 		must(t, r.flush())

@@ -157,7 +157,7 @@ func TestADeadSSDIsNotRereadBlockByBlock(t *testing.T) {
 			return errBroken
 		})
 		expect(t, r.drain(), cache.ErrUnreadable)
-		if logged := r.v.Stats().UnreadableDirty; reads.Load() > 2*400 || logged > 2*16 { // the worker makes a pass too
+		if logged := r.v.Stats().Counts.UnreadableDirty; reads.Load() > 2*400 || logged > 2*16 { // the worker makes a pass too
 			t.Errorf("768 dirty blocks took %d reads and %d lines of log", reads.Load(), logged)
 		}
 	})

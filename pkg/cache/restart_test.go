@@ -18,8 +18,8 @@ func (r *rig) warm(t *testing.T, offset, length int64) {
 
 func (r *rig) expectHit(t *testing.T, offset, length int64) {
 	t.Helper()
-	before := r.v.Stats().ReadMisses
-	if must(t, r.read(offset, length)); r.v.Stats().ReadMisses != before {
+	before := r.v.Stats().Counts.ReadMisses
+	if must(t, r.read(offset, length)); r.v.Stats().Counts.ReadMisses != before {
 		t.Errorf("the %d bytes at %d are not all cached", length, offset)
 	}
 }
@@ -60,7 +60,7 @@ func TestACrashWithLittleDirtyWritesBackLittle(t *testing.T) {
 		synctest.Wait()
 		r.expectHit(t, 2*MiB, cached*block)
 		must(t, r.drain())
-		if written := r.v.Stats().DiskWrittenBytes; written != dirty*block {
+		if written := r.v.Stats().Counts.DiskWrittenBytes; written != dirty*block {
 			t.Errorf("%d bytes were written back; want %d", written, dirty*block)
 		}
 	})

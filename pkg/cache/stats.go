@@ -46,7 +46,7 @@ type (
 // Follower returns the volume's only one.
 func (v *Volume) Follower() *Follower { return &v.plan.Follower }
 
-// VolumeStats is a volume's state, and counts since Open.
+// VolumeStats is a volume's state, and its counts.
 type VolumeStats struct {
 	Usage
 	// Mode is the one in force, which a drain or a failing cache device overrides.
@@ -57,7 +57,11 @@ type VolumeStats struct {
 	FlushFailed bool
 	// Unflushed says that writes went to the disk, and it has not been flushed since.
 	Unflushed bool
+	Counts    Counts
+}
 
+// Counts are a volume's since Open.
+type Counts struct {
 	ReadHits, ReadMisses, ReadBytes int64
 	// AbsorbedWrites went to the SSD alone, and DiskWrites needed the disk.
 	AbsorbedWrites, DiskWrites, WrittenBytes int64
@@ -84,12 +88,14 @@ func (v *Volume) Stats() VolumeStats {
 	return VolumeStats{
 		Usage: v.Usage(), Mode: v.modeNow(),
 		Online: disk.Online(), DiskFailing: disk.Failing(), FlushFailed: disk.FlushFailed(), Unflushed: disk.Unflushed(),
-		ReadHits: n.readHits.Load(), ReadMisses: n.readMisses.Load(), ReadBytes: n.readBytes.Load(),
-		AbsorbedWrites: n.absorbedWrites.Load(), DiskWrites: n.diskWrites.Load(), WrittenBytes: back.Arrived.Load(),
-		Flushes: n.flushes.Load(), Discards: n.discards.Load(), FailedRequests: n.failedRequests.Load(), Stalls: back.Stalls.Load(),
-		FilledBytes: n.filledBytes.Load(), WrittenBackBytes: back.WrittenBack.Load(),
-		DiskReadBytes: disk.Traffic.Read.Load(), DiskWrittenBytes: disk.Traffic.Written.Load(),
-		DiskErrors: disk.Errors.Load(), WriteBackErrors: back.Errors.Load(), UnreadableDirty: v.sets.Unreadable.Load(),
+		Counts: Counts{
+			ReadHits: n.readHits.Load(), ReadMisses: n.readMisses.Load(), ReadBytes: n.readBytes.Load(),
+			AbsorbedWrites: n.absorbedWrites.Load(), DiskWrites: n.diskWrites.Load(), WrittenBytes: back.Arrived.Load(),
+			Flushes: n.flushes.Load(), Discards: n.discards.Load(), FailedRequests: n.failedRequests.Load(), Stalls: back.Stalls.Load(),
+			FilledBytes: n.filledBytes.Load(), WrittenBackBytes: back.WrittenBack.Load(),
+			DiskReadBytes: disk.Traffic.Read.Load(), DiskWrittenBytes: disk.Traffic.Written.Load(),
+			DiskErrors: disk.Errors.Load(), WriteBackErrors: back.Errors.Load(), UnreadableDirty: v.sets.Unreadable.Load(),
+		},
 	}
 }
 

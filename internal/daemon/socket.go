@@ -1,0 +1,34 @@
+package daemon
+
+import (
+	"fmt"
+	"net"
+
+	"github.com/ssdcached/ssdcached/internal/nbd"
+)
+
+// socket serves the volumes to other programs' NBD clients.
+type socket struct {
+	d        *Daemon
+	server   *nbd.Server // nil if the volumes are block devices
+	path     string
+	listener net.Listener
+}
+
+func (s *socket) listen() error {
+	d := s.d
+	if s.server == nil {
+		return nil
+	}
+	listener, err := nbd.Listen(d.config.Load().NBD)
+	if err != nil {
+		return fmt.Errorf("%w. No data is at risk", err)
+	}
+	s.listener = listener
+	go func() {
+		if err := s.server.Serve(listener); err != nil && d.life.Err() == nil {
+			d.fail(fmt.Errorf("the NBD socket failed: %w. No write is lost. Run 'ssdcached serve' again", err))
+		}
+	}()
+	return nil
+}
