@@ -77,7 +77,7 @@ func (h warningHandler) Handle(_ context.Context, record slog.Record) error {
 	return err
 }
 
-// addDiskFlags gives a command the flags that settle a disk which is refused.
+// addDiskFlags gives a command the flags that answer the refusal of a disk.
 func addDiskFlags(cmd *cobra.Command) *daemon.DiskChoice {
 	choice := new(daemon.DiskChoice)
 	cmd.Flags().Var((*pathFlag)(&choice.Path), "backing", "the volume's `disk`, if it is not found by itself")

@@ -34,7 +34,7 @@ func newSystemCommand() *cobra.Command {
 	})
 	add("serve-last FILE", "Serve the devices that are still in use, until the power goes", 1, func(cmd *cobra.Command, args []string) error {
 		return withLog(cmd, func(log *slog.Logger) error {
-			return daemon.ServeLast(cmd.Context(), args[0], log, func() { fmt.Fprintln(cmd.OutOrStdout(), "settled") })
+			return daemon.ServeLast(cmd.Context(), args[0], log, func() { fmt.Fprintln(cmd.OutOrStdout(), "drained") })
 		})
 	})
 	add("lvm-volume DEVICE UUID", "Make LVM use the physical volume on a volume", 2, func(cmd *cobra.Command, args []string) error {

@@ -98,7 +98,7 @@ func (v *volume) connectTo(ctx context.Context, found candidate, try attempt) er
 		_ = file.Close()
 		return fmt.Errorf("%s went to another device as it was opened", found.Path)
 	}
-	l, err := v.newLink(file, found.Facts)
+	l, err := v.newConnection(file, found.Facts)
 	if err != nil {
 		return err
 	}
@@ -124,7 +124,7 @@ func (v *volume) connectTo(ctx context.Context, found candidate, try attempt) er
 }
 
 // offer gives the engine the evidence that only the machine has.
-func (v *volume) offer(ctx context.Context, l *link, found candidate, try attempt) cache.Disk {
+func (v *volume) offer(ctx context.Context, l *connection, found candidate, try attempt) cache.Disk {
 	label, answer := v.engine.Info().Label, cache.Answer{IsTheDisk: try.Clone, Keep: try.IfChanged, Leaving: try.toDetach}
 	return cache.Disk{
 		Device: l.disk, Power: l.power,
@@ -173,7 +173,7 @@ func (v *volume) checkListed(found candidate, try attempt) error {
 }
 
 // accept records a disk that the engine has taken.
-func (v *volume) accept(ctx context.Context, l *link) {
+func (v *volume) accept(ctx context.Context, l *connection) {
 	d := v.d
 	if l.ruling.Action != identity.Serve {
 		d.log.Warn("the disk is not as the cache left it, so what was cached from it is forgotten", "volume", v.name, "disk", l.facts.Path)
@@ -192,7 +192,7 @@ func (v *volume) accept(ctx context.Context, l *link) {
 }
 
 // lose is called when the engine has let go of a disk. It must not block.
-func (v *volume) lose(l *link, cause error) {
+func (v *volume) lose(l *connection, cause error) {
 	v.d.log.Error("the volume has lost its disk. Hits are still served, and dirty data is kept", "volume", v.name, "error", cause)
 	why := fmt.Errorf("volume %s has lost its disk: %w. %s. Run 'ssdcached drain %s' to see what is there now", v.name, cause, v.explainer(attempt{}).risk(), v.name)
 	v.change(func(now life) life {

@@ -11,7 +11,7 @@ const headSize = 256 << 10
 
 // followContents brings the content name and the partitions up to date with what was written through
 // the volume. The disk must be up.
-func (v *volume) followContents(ctx context.Context, l *link) {
+func (v *volume) followContents(ctx context.Context, l *connection) {
 	if !l.headWritten.Swap(false) {
 		return
 	}
@@ -42,7 +42,7 @@ func (v *volume) followContentsIfUp(ctx context.Context) {
 	}
 }
 
-func (v *volume) prepareStandby(ctx context.Context, l *link) error {
+func (v *volume) prepareStandby(ctx context.Context, l *connection) error {
 	err := v.engine.PrepareStandby(ctx)
 	if err == nil && l.headWritten.Load() {
 		v.engine.EndRest()
@@ -53,7 +53,7 @@ func (v *volume) prepareStandby(ctx context.Context, l *link) error {
 }
 
 // hide keeps udev from offering the bare disk in the volume's place. It may take seconds, so it works in the background.
-func (v *volume) hide(l *link) {
+func (v *volume) hide(l *connection) {
 	v.d.hiding.Go(func() {
 		v.rulesLock.Lock()
 		defer v.rulesLock.Unlock()

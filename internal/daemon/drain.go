@@ -81,7 +81,7 @@ func (v *volume) owesNothingTo(failure error) bool {
 // snapshot is a volume before a drain.
 type snapshot struct {
 	cache.VolumeStats
-	disk *link
+	disk *connection
 }
 
 func (v *volume) beforeDrain() snapshot { return snapshot{v.engine.Stats(), v.disk()} }

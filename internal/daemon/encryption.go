@@ -85,7 +85,7 @@ func (e *encryption) note(value string) {
 }
 
 // vacateIfNeeded drains and erases the volume in the background, for as long as it has this disk.
-func (e *encryption) vacateIfNeeded(l *link) {
+func (e *encryption) vacateIfNeeded(l *connection) {
 	v := e.v
 	d, label := v.d, v.engine.Info().Label
 	for _, problem := range encryptionProblems(label) {
@@ -108,7 +108,7 @@ func (e *encryption) vacateIfNeeded(l *link) {
 	})
 }
 
-func (e *encryption) vacate(l *link) error {
+func (e *encryption) vacate(l *connection) error {
 	v := e.v
 	if err := v.drain(v.d.life, nil); err != nil {
 		return err

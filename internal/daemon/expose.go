@@ -137,7 +137,7 @@ func (f *front) expose(ctx context.Context) error {
 	if !v.d.serving || f.served() != nil {
 		return nil
 	}
-	v.d.shutdown.leaveWill()
+	v.d.shutdown.writeBrief()
 	served, err := f.offerToUsers(ctx)
 	if err != nil {
 		err = fmt.Errorf("volume %s cannot be served, and its data is untouched: %w", v.name, err)

@@ -57,7 +57,7 @@ func (u *usage) headerChanged() (changed bool) {
 }
 
 // noteHeads records what the disk, which must be up, has at the beginnings.
-func (u *usage) noteHeads(l *link, found contents.Contents) {
+func (u *usage) noteHeads(l *connection, found contents.Contents) {
 	v := u.v
 	v.usage.setStarts(found.Starts)
 	var headers []string

@@ -11,8 +11,8 @@ import (
 	"github.com/ssdcached/ssdcached/internal/health"
 )
 
-// linkPoll is how often a scan that waits for a sleeping disk checks that the disk is still there.
-const linkPoll = time.Second
+// diskPoll is how often a scan that waits for a sleeping disk checks that the disk is still there.
+const diskPoll = time.Second
 
 // The calls of `scan` and `calibrate`.
 const (
@@ -72,7 +72,7 @@ func (v *volume) lendDisk(ctx context.Context, use func(context.Context, health.
 			select {
 			case <-ctx.Done():
 				return
-			case <-time.After(linkPoll):
+			case <-time.After(diskPoll):
 			}
 		}
 		cancel(errors.New("the disk was disconnected"))

@@ -14,9 +14,9 @@ import (
 )
 
 // ServeLast is the last daemon of a shutdown. It serves the devices that wait until their users have gone, or the
-// power has. It calls settled if it has to go on alone, once the disks have everything.
-func ServeLast(ctx context.Context, willPath string, log *slog.Logger, settled func()) error {
-	w, err := readWill(willPath)
+// power has. It calls drained if it has to go on alone, once the disks have everything.
+func ServeLast(ctx context.Context, briefPath string, log *slog.Logger, drained func()) error {
+	w, err := readBrief(briefPath)
 	if err != nil {
 		return err
 	}
@@ -27,7 +27,7 @@ func ServeLast(ctx context.Context, willPath string, log *slog.Logger, settled f
 	}
 	sys := hostSystem(w.StateDir, log)
 	sys.stateDir = fixedStateDir{sys.stateDir, w.StateID}
-	return Serve(ctx, ServeOptions{Options: Options{Config: c, Log: log, fake: sys}, Impatience: context.Background, settled: settled})
+	return Serve(ctx, ServeOptions{Options: Options{Config: c, Log: log, fake: sys}, Impatience: context.Background, drained: drained})
 }
 
 // holdNoWrites sends every write on to the disk. Only dirty data that is to be kept stays where it is.
@@ -58,7 +58,7 @@ func (s *shutdown) runLast(ctx context.Context, options ServeOptions, systemd *n
 		}
 		d.keeper.saveAll(false)
 		d.log.Info("a volume is still in use, and is served until the power goes")
-		options.settled()
+		options.drained()
 		// systemd takes the stacks down from here on.
 		for len(s.heldDevices(ctx)) > 0 {
 			if await.Pause(ctx, releaseInterval) != nil {

@@ -36,13 +36,13 @@ const (
 type life struct {
 	stage stage
 	goal  goal
-	disk  *link // while online or lost
-	why   error // it has no disk, is not served, or can't leave; or nil
+	disk  *connection // while online or lost
+	why   error       // it has no disk, is not served, or can't leave; or nil
 }
 
 // to returns the life after a move, or the same one if there is no such move. Late news of a disk
 // can then neither revive a volume nor cover up a loss.
-func (l life) to(next stage, disk *link, why error) life {
+func (l life) to(next stage, disk *connection, why error) life {
 	if !slices.Contains(moves[l.stage], next) {
 		return l
 	}
@@ -54,7 +54,7 @@ func (l life) over() bool { return l.stage == stranded || l.stage == removed }
 func (v *volume) now() life { return *v.life.Load() }
 
 // disk returns nil unless the volume is online.
-func (v *volume) disk() *link {
+func (v *volume) disk() *connection {
 	if now := v.now(); now.stage == online {
 		return now.disk
 	}
@@ -68,7 +68,7 @@ func (v *volume) change(step func(life) life) {
 	}
 }
 
-func (v *volume) enter(next stage, disk *link, why error) {
+func (v *volume) enter(next stage, disk *connection, why error) {
 	v.change(func(l life) life { return l.to(next, disk, why) })
 }
 

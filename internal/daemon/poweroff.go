@@ -45,25 +45,25 @@ const (
 // shutdown sees a daemon through the end of a power-off.
 type shutdown struct {
 	d      *Daemon
-	will   *willFile // or nil
-	isLast bool      // it is the last daemon
+	brief  *briefFile // or nil
+	isLast bool       // it is the last daemon
 }
 
 // prepare comes before any volume is served.
 func (s *shutdown) prepare(options ServeOptions) {
 	var err error
-	s.will, err = openWill(s.d.site.key)
+	s.brief, err = openBrief(s.d.site.key)
 	s.d.warnIf(err, mayHang)
-	if s.isLast = options.settled != nil; s.isLast {
+	if s.isLast = options.drained != nil; s.isLast {
 		s.holdNoWrites()
 	}
 }
 
 // makeWay lets a last daemon start. The cache is closed.
 func (s *shutdown) makeWay() {
-	if s.will != nil {
+	if s.brief != nil {
 		s.d.control.Close()
-		_ = s.will.file.Close()
+		_ = s.brief.file.Close()
 	}
 }
 
@@ -129,14 +129,14 @@ func (s *shutdown) stopWhenAsked(options ServeOptions, systemd *notifier) error 
 	if !d.config.Load().KeepDirty {
 		ctx, kind = options.Impatience(), drainFirst
 	}
-	s.leaveWill()
+	s.writeBrief()
 	switch {
-	case s.will == nil || len(s.heldDevices(ctx)) == 0:
+	case s.brief == nil || len(s.heldDevices(ctx)) == 0:
 	case systemctl.Finalizing():
 		// After 'poweroff --force' no unit is stopped, and a drain of ours would be cut short by SIGKILL.
 		err := d.stop(ctx, handOver, systemd)
 		s.makeWay()
-		return errors.Join(err, succeed(ctx, s.will.path, d.log))
+		return errors.Join(err, startSuccessor(ctx, s.brief.path, d.log))
 	case systemctl.Stopping(ctx):
 		systemd.stopping()
 		s.awaitRelease(ctx)
@@ -149,12 +149,12 @@ func FinishShutdown(ctx context.Context, log *slog.Logger) error {
 	if !systemctl.Stopping(ctx) {
 		return nil
 	}
-	paths := wills()
+	paths := briefs()
 	outcomes := make(chan error)
 	for _, path := range paths {
 		go func() {
 			if awaitDaemon(ctx, path) {
-				outcomes <- succeed(ctx, path, log)
+				outcomes <- startSuccessor(ctx, path, log)
 			} else {
 				outcomes <- nil
 			}
@@ -167,10 +167,10 @@ func FinishShutdown(ctx context.Context, log *slog.Logger) error {
 	return err
 }
 
-// awaitDaemon reports whether a will's daemon has ended. One that no unit stops gets its signal when the units are
+// awaitDaemon reports whether a brief's daemon has ended. One that no unit stops gets its signal when the units are
 // gone, and then finds its own successor.
 func awaitDaemon(ctx context.Context, path string) bool {
-	for round, idle := 1, 0; isLiving(path); round++ {
+	for round, idle := 1, 0; daemonRuns(path); round++ {
 		if round%lookEvery == 0 {
 			busy, _ := systemctl.Busy(ctx)
 			if idle++; slices.ContainsFunc(busy, func(unit string) bool { return unit != shutdownUnit }) {
@@ -184,14 +184,14 @@ func awaitDaemon(ctx context.Context, path string) bool {
 	return true
 }
 
-// succeed starts a last daemon if a device of the will's cache waits.
-func succeed(ctx context.Context, path string, log *slog.Logger) error {
-	w, err := readWill(path)
+// startSuccessor starts a last daemon if a device of the brief's cache waits.
+func startSuccessor(ctx context.Context, path string, log *slog.Logger) error {
+	w, err := readBrief(path)
 	if err != nil {
 		return err
 	}
 	sys := hostSystem(w.StateDir, log)
-	waits := func(v willVolume) bool {
+	waits := func(v briefVolume) bool {
 		device, err := sys.orphans.Find(ctx, v.Owner)
 		return device != "" || err != nil
 	}
@@ -214,7 +214,7 @@ func (sys *system) giveUpDevice(ctx context.Context, name string, owner frontend
 }
 
 // startLastDaemon reports whether it serves. It returns once that has drained, or has ended.
-func startLastDaemon(willPath string) bool {
+func startLastDaemon(briefPath string) bool {
 	program, err := os.Executable()
 	if err != nil {
 		return false
@@ -226,7 +226,7 @@ func startLastDaemon(willPath string) bool {
 	defer heard.Close()
 	cmd := &exec.Cmd{
 		// systemd spares a process whose name begins with @: https://systemd.io/ROOT_STORAGE_DAEMONS/
-		Path: program, Args: []string{"@ssdcached", "system", "serve-last", willPath}, Dir: "/",
+		Path: program, Args: []string{"@ssdcached", "system", "serve-last", briefPath}, Dir: "/",
 		Env:    slices.DeleteFunc(os.Environ(), func(pair string) bool { return strings.HasPrefix(pair, notifySocket+"=") }),
 		Stdout: told, Stderr: os.Stderr, SysProcAttr: &syscall.SysProcAttr{Setsid: true},
 	}

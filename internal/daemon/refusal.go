@@ -14,7 +14,7 @@ import (
 	"github.com/ssdcached/ssdcached/pkg/cache"
 )
 
-// refusalError says why a device is not taken for a volume's disk, and what settles that.
+// refusalError says why a device is not taken for a volume's disk, and how to answer that.
 type refusalError struct {
 	text  string
 	cause identity.Cause
@@ -64,8 +64,8 @@ func (x explainer) command(verb string, flags ...string) string {
 	return strings.Join(slices.Concat([]string{"ssdcached", verb, x.info.Name}, flags, x.flags), " ")
 }
 
-// settle spells a command that answers a refusal, and repeats what was already said of the device.
-func (x explainer) settle(flags ...string) string {
+// answer spells a command that answers a refusal, and repeats what was already said of the device.
+func (x explainer) answer(flags ...string) string {
 	if x.try.Path != "" && !slices.Contains(flags, "--backing") {
 		flags = append(flags, "--backing", ShellWord(x.try.Path))
 	}
@@ -79,14 +79,14 @@ func (x explainer) settle(flags ...string) string {
 }
 
 func (x explainer) refusal(r storedRefusal, twin string, inUse bool) string {
-	abandon, clone := "'"+x.command("detach", "--abandon")+"'", "'"+x.settle("--backing", ShellWord(r.Path), "--clone")+"'"
+	abandon, clone := "'"+x.command("detach", "--abandon")+"'", "'"+x.answer("--backing", ShellWord(r.Path), "--clone")+"'"
 	var finding, advice string
 	switch r.Cause {
 	case identity.HasGrown:
 		finding = fmt.Sprintf("has grown beyond the volume's %v", units.Size(x.info.Size))
 		x.try.toDetach = true
 		advice = fmt.Sprintf("If it was only enlarged, run '%s', which writes the dirty data back, and attach it again. "+
-			"If something else was copied over it, %s leaves it as it is", x.settle(), abandon)
+			"If something else was copied over it, %s leaves it as it is", x.answer(), abandon)
 	case identity.NewName:
 		finding = "has another name than the volume's disk, but like contents: it is that disk behind another bridge or driver, or a copy of it"
 		advice = fmt.Sprintf("If it is the disk or an exact copy, run %s. If it is an older backup, %s drops the cache's writes and leaves it as it is", clone, abandon)
@@ -95,13 +95,13 @@ func (x explainer) refusal(r storedRefusal, twin string, inUse bool) string {
 		advice = fmt.Sprintf("Connect that; if it is gone for good, run %s. A copy of it is taken with --backing and --clone, and a new disk with 'ssdcached attach'", abandon)
 	case identity.HasTwin:
 		finding = fmt.Sprintf("and %s could each be the volume's disk", cmp.Or(twin, "another device"))
-		advice = fmt.Sprintf("Name the one that is: '%s'", x.settle("--backing", "DISK", "--clone"))
+		advice = fmt.Sprintf("Name the one that is: '%s'", x.answer("--backing", "DISK", "--clone"))
 	case identity.CutShort:
 		finding = fmt.Sprintf("is smaller than the volume's %v", units.Size(x.info.Size))
-		advice = fmt.Sprintf("Give it its size again and run '%s'; or run %s, which drops the cache's writes", x.settle(), abandon)
+		advice = fmt.Sprintf("Give it its size again and run '%s'; or run %s, which drops the cache's writes", x.answer(), abandon)
 	case identity.WrongSector:
 		finding = fmt.Sprintf("has larger sectors than the volume's, of %d bytes", x.info.SectorSize)
-		advice = fmt.Sprintf("Connect it as it was before, and run '%s'", x.settle())
+		advice = fmt.Sprintf("Connect it as it was before, and run '%s'", x.answer())
 	default:
 		finding, advice = x.doubt(r.Cause), x.choices(r.Path, inUse)
 	}
@@ -122,13 +122,13 @@ func (x explainer) doubt(cause identity.Cause) string {
 
 func (x explainer) choices(path string, inUse bool) string {
 	if inUse {
-		return fmt.Sprintf("The volume is in use, and its user would write what it remembers over the disk. Unmount it, then run '%s'", x.settle("--if-changed", "keep-disk"))
+		return fmt.Sprintf("The volume is in use, and its user would write what it remembers over the disk. Unmount it, then run '%s'", x.answer("--if-changed", "keep-disk"))
 	}
 	return fmt.Sprintf("Choose:\n"+
 		"  %s    drops the cache's writes, and fails a mount that is still in use; right if the bare disk was mounted or repaired, or was restored without the cache\n"+
 		"  %s   lays them over the disk, and lets such a mount go on; right if disk and cache come from one backup, or nothing has changed where they go\n"+
 		"Then run fsck. To keep both, copy %s and %s first",
-		x.settle("--if-changed", "keep-disk"), x.settle("--if-changed", "keep-cache"), path, x.ssd)
+		x.answer("--if-changed", "keep-disk"), x.answer("--if-changed", "keep-cache"), path, x.ssd)
 }
 
 // explainFailure is for a disk that could not be judged.

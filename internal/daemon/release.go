@@ -11,8 +11,8 @@ import (
 )
 
 const (
-	// settleDelay lets an unmount or a partitioning tool make its last writes.
-	settleDelay = time.Second
+	// lastWritesDelay lets an unmount or a partitioning tool make its last writes.
+	lastWritesDelay = time.Second
 	// No event tells of an unmount in another namespace, or of a ZFS export.
 	holderInterval = 5 * time.Second
 )
@@ -50,7 +50,7 @@ func (d *Daemon) followMounts() {
 // follow writes back at once what a user would expect on the disk, and finds the volume's pools.
 func (u *usage) follow(ctx context.Context) {
 	v := u.v
-	u, probed, mounted := &v.usage, time.Time{}, false
+	probed, mounted := time.Time{}, false
 	for {
 		var again <-chan time.Time
 		if u.held.Load() && !mounted && v.engine.Usage().DirtyBytes > 0 || u.poolsTouched.Load() && !mounted {
@@ -63,7 +63,7 @@ func (u *usage) follow(ctx context.Context) {
 			u.joinPools(u.stackedPools())
 		case <-again:
 		}
-		if await.Pause(ctx, settleDelay) != nil {
+		if await.Pause(ctx, lastWritesDelay) != nil {
 			return
 		}
 		// The kernel knows the pools of what is mounted.

@@ -57,7 +57,7 @@ func (c candidate) rivals(chosen candidate) bool {
 }
 
 // search picks the device that is most likely the volume's disk, for the engine to judge. It claims
-// none, and reads none if the hardware name settles it. The caller holds admin.
+// none, and reads none if the hardware name decides. The caller holds admin.
 func (f *finder) search(ctx context.Context, given string) (candidate, error) {
 	v := f.v
 	if given != "" {

@@ -38,7 +38,7 @@ type ServeOptions struct {
 	// Impatience is called as the stop begins. Its context ending gives up the drain.
 	Impatience func() context.Context
 
-	settled func() // makes it the last daemon of a shutdown
+	drained func() // makes it the last daemon of a shutdown
 }
 
 // Serve offers the cache's volumes until ctx ends or a handover is asked for.

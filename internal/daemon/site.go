@@ -39,8 +39,8 @@ type site struct {
 type access struct {
 	readOnly bool
 	patience time.Duration
-	// settle makes the state directory this cache's. Otherwise one that is not is left alone.
-	settle bool
+	// takeOver makes the state directory this cache's. Otherwise one that is not is left alone.
+	takeOver bool
 }
 
 // locate finds the cache that the configuration or its state directory names.
@@ -54,7 +54,7 @@ func locate(ctx context.Context, options Options, how access) (*site, error) {
 	s.record = record
 	switch {
 	case record != nil && record.ID == s.header.ID:
-	case !how.settle && (record != nil || sys.stateDir.Empty()):
+	case !how.takeOver && (record != nil || sys.stateDir.Empty()):
 		return s, nil
 	case record != nil:
 		if err := s.refuseTakeover(); err != nil {

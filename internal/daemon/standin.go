@@ -62,7 +62,7 @@ func locateToServe(ctx context.Context, options Options, isService bool) (*site,
 		deadline = time.Now().Add(ssdPatienceAtBoot)
 	}
 	for {
-		s, missing := locate(ctx, options, access{patience: claimPatience, settle: true})
+		s, missing := locate(ctx, options, access{patience: claimPatience, takeOver: true})
 		if missing == nil {
 			return s, nil
 		}

@@ -4,13 +4,14 @@ import (
 	"context"
 	"errors"
 	"io/fs"
-	"strings"
+	"slices"
 	"syscall"
 	"time"
 
 	"github.com/ssdcached/ssdcached/internal/await"
 	"github.com/ssdcached/ssdcached/internal/base/identity"
 	"github.com/ssdcached/ssdcached/internal/daemon/frontend"
+	"github.com/ssdcached/ssdcached/internal/device"
 	"github.com/ssdcached/ssdcached/internal/uevent"
 )
 
@@ -96,7 +97,7 @@ func (v *volume) tend(ctx context.Context) bool {
 	if before.over() || ctx.Err() != nil {
 		return false
 	}
-	if err := v.bringUp(ctx, attempt{unasked: true}); err != nil && ctx.Err() == nil && (before.why == nil || cause(before.why) != cause(err)) {
+	if err := v.bringUp(ctx, attempt{unasked: true}); err != nil && ctx.Err() == nil && (before.why == nil || before.stage == lost || !sameTrouble(before.why, err)) {
 		v.d.log.Warn(err.Error())
 	}
 	v.followContentsIfUp(ctx)
@@ -110,10 +111,12 @@ func (v *volume) tend(ctx context.Context) bool {
 	return !v.now().over()
 }
 
-// cause leaves out the figures and advice that follow the first sentence.
-func cause(err error) string {
-	first, _, _ := strings.Cut(err.Error(), ". ")
-	return first
+// sameTrouble reports whether two failures to connect are of one kind, whatever their figures.
+func sameTrouble(a, b error) bool {
+	first, _ := errors.AsType[refusalError](a)
+	second, _ := errors.AsType[refusalError](b)
+	differs := func(kind error) bool { return errors.Is(a, kind) != errors.Is(b, kind) }
+	return first.cause == second.cause && !slices.ContainsFunc([]error{errDiskAbsent, device.ErrBusy, syscall.EIO}, differs)
 }
 
 func (d *Daemon) followUevents(listener *uevent.Listener) {

@@ -59,7 +59,7 @@ type smartdEntry struct {
 	line   int
 	device string
 	wakes  bool
-	listed []string // for DEVICESCAN, the devices that earlier lines have settled
+	listed []string // for DEVICESCAN, the devices that earlier lines have covered
 }
 
 const deviceScan = "DEVICESCAN"

@@ -129,7 +129,7 @@ func (g *Group) Standby(ctx context.Context) error {
 		return errors.New(why)
 	}
 	l := g.layout.Load()
-	if err := l.settle(ctx); err != nil {
+	if err := l.awaitQuiet(ctx); err != nil {
 		return err
 	}
 	var mu sync.Mutex

@@ -10,9 +10,9 @@ import (
 	"github.com/ssdcached/ssdcached/internal/sysfs"
 )
 
-// settle waits until md has nothing more to write. Some time after the last write it marks the array clean and clears
+// awaitQuiet waits until md has nothing more to write. Some time after the last write it marks the array clean and clears
 // its bitmap, on every member, which would wake them all.
-func (l *layout) settle(ctx context.Context) error {
+func (l *layout) awaitQuiet(ctx context.Context) error {
 	var quiet time.Duration
 	for _, node := range l.stack {
 		switch action := node.Attr("md/sync_action"); action {

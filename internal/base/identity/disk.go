@@ -256,7 +256,7 @@ func (d Disk) atStake() bool {
 	return d.Dirty || d.InUse || d.Cache == BehindLoss && d.Name != MovedName || d.Unanswered != NoCause && !d.Unanswered.AboutName()
 }
 
-// beyondDoubt reports whether the hardware name settles which device this is.
+// beyondDoubt reports whether the hardware name decides which device this is.
 func (d Disk) beyondDoubt() bool {
 	return d.Name == OwnName || d.Stamp != NoSign || d.Name == BridgeName && d.Content == Matches
 }

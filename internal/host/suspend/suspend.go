@@ -34,7 +34,7 @@ const (
 	statePath = "/sys/power/state"
 
 	// Neither limit counts the time asleep. Together they stay below the three minutes of systemd's watchdogs.
-	settleLimit = time.Minute // for the devices to fall quiet
+	quietLimit = time.Minute // for the devices to fall quiet
 	writeLimit  = time.Minute // for the kernel's own sync, which might wait for a process that is paused
 )
 
@@ -99,11 +99,11 @@ func (g guard) run(ctx context.Context) {
 
 // prepare returns once the machine is ready for the sleeper's write. Call resume when that has returned.
 func (g guard) prepare(ctx context.Context, sleeper int) (resume func()) {
-	paused, resume := context.WithTimeout(ctx, settleLimit+writeLimit)
-	settling, cancel := context.WithTimeout(paused, settleLimit)
+	paused, resume := context.WithTimeout(ctx, quietLimit+writeLimit)
+	quieting, cancel := context.WithTimeout(paused, quietLimit)
 	defer cancel()
 	began := time.Now()
-	if err := settle(settling, startPause(paused, sleeper)); err != nil {
+	if err := pauseAll(quieting, startPause(paused, sleeper)); err != nil {
 		resume()
 		g.log.Warn("the volumes did not fall quiet, so this suspend may fail. No data is at risk", "error", err)
 	} else {
@@ -112,8 +112,8 @@ func (g guard) prepare(ctx context.Context, sleeper int) (resume func()) {
 	return resume
 }
 
-// settle goes round again for the processes that were born meanwhile.
-func settle(ctx context.Context, p *pause) error {
+// pauseAll goes round again for the processes that were born meanwhile.
+func pauseAll(ctx context.Context, p *pause) error {
 	for first := true; ; first = false {
 		added, err := p.extend(ctx)
 		if err != nil || added == 0 && !first {

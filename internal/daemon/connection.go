@@ -14,8 +14,8 @@ import (
 	"github.com/ssdcached/ssdcached/pkg/spindown"
 )
 
-// link is a volume's disk while it is present.
-type link struct {
+// connection is a volume's disk while it is present.
+type connection struct {
 	file   storage
 	facts  device.Facts // as it was found
 	ruling cache.Ruling // by which it was taken
@@ -30,8 +30,8 @@ type link struct {
 	running sync.WaitGroup
 }
 
-// newLink takes over the file.
-func (v *volume) newLink(file storage, facts device.Facts) (*link, error) {
+// newConnection takes over the file.
+func (v *volume) newConnection(file storage, facts device.Facts) (*connection, error) {
 	drives, err := v.d.site.devices.Drives(file, v.driveOptions())
 	if err != nil {
 		_ = file.Close()
@@ -43,7 +43,7 @@ func (v *volume) newLink(file storage, facts device.Facts) (*link, error) {
 		_ = policy.UnmarshalBinary(v.past.learned) // it can be learned again
 	}
 	v.mu.Unlock()
-	l := &link{file: file, facts: facts, drives: drives}
+	l := &connection{file: file, facts: facts, drives: drives}
 	l.disk = watchedDisk{file, v, l}
 	l.life, l.stop = context.WithCancel(context.Background())
 	l.power = spindown.NewController(drives, policy, spindown.Options{
@@ -53,16 +53,16 @@ func (v *volume) newLink(file storage, facts device.Facts) (*link, error) {
 	return l, nil
 }
 
-func (l *link) startController(prepare func(context.Context) error) {
+func (l *connection) startController(prepare func(context.Context) error) {
 	l.running.Go(func() { l.power.Run(l.life, prepare) })
 }
 
-func (l *link) stopController() {
+func (l *connection) stopController() {
 	l.stop()
 	l.running.Wait()
 }
 
-func (l *link) close() {
+func (l *connection) close() {
 	l.stop()
 	_ = l.drives.Close()
 	_ = l.file.Close()
@@ -93,7 +93,7 @@ func (v *volume) powerChanged(to spindown.State) {
 type watchedDisk struct {
 	storage
 	v *volume
-	l *link
+	l *connection
 }
 
 func (w watchedDisk) do(kind diskmodel.Kind, offset, length int64, send func() error) error {

@@ -14,58 +14,58 @@ import (
 	"github.com/ssdcached/ssdcached/internal/host/systemctl"
 )
 
-// willPrefix is in a directory that only root can write, and that a reboot empties.
-const willPrefix = "/run/ssdcached/will-"
+// briefPrefix is in a directory that only root can write, and that a reboot empties.
+const briefPrefix = "/run/ssdcached/brief-"
 
-// will is what a last daemon needs in order to take over. By then the configuration file may be broken, and the
+// brief is what a last daemon needs in order to take over. By then the configuration file may be broken, and the
 // state directory unmounted.
-type will struct {
-	Cache     string       `json:"cache"`
-	StateDir  string       `json:"state_dir"`
-	StateID   directoryID  `json:"state_id"`
-	KeepDirty bool         `json:"keep_dirty"`
-	Volumes   []willVolume `json:"volumes"`
+type brief struct {
+	Cache     string        `json:"cache"`
+	StateDir  string        `json:"state_dir"`
+	StateID   directoryID   `json:"state_id"`
+	KeepDirty bool          `json:"keep_dirty"`
+	Volumes   []briefVolume `json:"volumes"`
 }
 
-type willVolume struct {
+type briefVolume struct {
 	Name  string         `json:"name"`
 	Owner frontend.Owner `json:"owner"`
 }
 
-// willFile is locked for as long as its daemon lives.
-type willFile struct {
+// briefFile is locked for as long as its daemon lives.
+type briefFile struct {
 	path string
 	mu   sync.Mutex
 	file *os.File
 }
 
-// openWill returns nil where no shutdown would use it. The caller has claimed the cache.
-func openWill(cacheKey string) (*willFile, error) {
+// openBrief returns nil where no shutdown would use it. The caller has claimed the cache.
+func openBrief(cacheKey string) (*briefFile, error) {
 	if os.Geteuid() != 0 || !systemctl.Booted() {
 		return nil, nil
 	}
-	path := willPrefix + cacheKey
+	path := briefPrefix + cacheKey
 	file, err := os.OpenFile(path, os.O_RDWR|os.O_CREATE|unix.O_NOFOLLOW, 0o600)
 	if err != nil {
 		return nil, err
 	}
-	// Only a look by isLiving, or a predecessor on its way out, can be in the way.
+	// Only a look by daemonRuns, or a predecessor on its way out, can be in the way.
 	if err := unix.Flock(int(file.Fd()), unix.LOCK_EX); err != nil {
 		return nil, errors.Join(err, file.Close())
 	}
-	return &willFile{path: path, file: file}, nil
+	return &briefFile{path: path, file: file}, nil
 }
 
-// leaveWill comes before a device is made.
-func (s *shutdown) leaveWill() {
+// writeBrief comes before a device is made.
+func (s *shutdown) writeBrief() {
 	d := s.d
-	if s.will == nil {
+	if s.brief == nil {
 		return
 	}
-	s.will.mu.Lock()
-	defer s.will.mu.Unlock()
+	s.brief.mu.Lock()
+	defer s.brief.mu.Unlock()
 	dir := d.site.stateDir.Path()
-	w := will{Cache: absolute(d.site.path), StateDir: dir, StateID: identifyDirectory(dir), KeepDirty: d.config.Load().KeepDirty}
+	w := brief{Cache: absolute(d.site.path), StateDir: dir, StateID: identifyDirectory(dir), KeepDirty: d.config.Load().KeepDirty}
 	if d.site.away != nil {
 		w.Cache = "" // only the record leads to the stand-in
 	}
@@ -73,20 +73,20 @@ func (s *shutdown) leaveWill() {
 		w.StateID = fixed.id
 	}
 	for _, v := range d.list() {
-		w.Volumes = append(w.Volumes, willVolume{v.name, v.front.owner()})
+		w.Volumes = append(w.Volumes, briefVolume{v.name, v.front.owner()})
 	}
 	text, _ := json.Marshal(w) // plain data
 	// In place, as the lock is on the file. A reader stops before what is left of a longer text.
-	_, err := s.will.file.WriteAt(text, 0)
+	_, err := s.brief.file.WriteAt(text, 0)
 	d.warnIf(err, mayHang)
 }
 
-func wills() []string {
-	paths, _ := filepath.Glob(willPrefix + "*") // the pattern is sound
+func briefs() []string {
+	paths, _ := filepath.Glob(briefPrefix + "*") // the pattern is sound
 	return paths
 }
 
-func readWill(path string) (w will, _ error) {
+func readBrief(path string) (w brief, _ error) {
 	file, err := os.Open(path)
 	if err != nil {
 		return w, err
@@ -101,8 +101,8 @@ func readWill(path string) (w will, _ error) {
 	return w, nil
 }
 
-// isLiving reports whether a will's daemon runs.
-func isLiving(path string) bool {
+// daemonRuns reports whether a brief's daemon runs.
+func daemonRuns(path string) bool {
 	file, err := os.Open(path)
 	if err != nil {
 		return false
