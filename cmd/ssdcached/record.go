@@ -7,6 +7,8 @@ import (
 	"os"
 	"time"
 
+	"github.com/ssdcached/ssdcached/internal/base/message"
+
 	"github.com/spf13/cobra"
 
 	"github.com/ssdcached/ssdcached/internal/daemon"
@@ -39,7 +41,7 @@ It runs until it is interrupted, or --for a time. FILE must be new; without it t
 		if len(args) == 1 && args[0] != "-" {
 			file, failure := os.OpenFile(args[0], os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600)
 			if failure != nil {
-				return fmt.Errorf("%w. Nothing was changed. Name a new file", failure)
+				return message.Refuse("%w", failure).Next("Name a new file")
 			}
 			defer func() {
 				if err = errors.Join(err, file.Close()); !began {

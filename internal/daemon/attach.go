@@ -9,6 +9,8 @@ import (
 	"maps"
 	"slices"
 
+	"github.com/ssdcached/ssdcached/internal/base/message"
+
 	"github.com/ssdcached/ssdcached/internal/config"
 	"github.com/ssdcached/ssdcached/internal/control"
 	"github.com/ssdcached/ssdcached/internal/device"
@@ -50,7 +52,7 @@ func (d *Daemon) attach(ctx context.Context, request AttachRequest) (Attached, e
 		return Attached{}, err
 	}
 	if err := d.checkNew(ctx, request.Path); err != nil {
-		return Attached{}, fmt.Errorf("%w. Nothing was changed", err)
+		return Attached{}, message.Refuse("%w", err)
 	}
 	file, err := d.site.openNewDisk(ctx, request.Path)
 	if err != nil {
@@ -77,10 +79,10 @@ func (s *site) openNewDisk(ctx context.Context, path string) (storage, error) {
 	}
 	file, err := s.claim(ctx, path, device.Options{}, claimPatience/10)
 	if err != nil {
-		return nil, fmt.Errorf("the disk cannot be used: %w. Nothing was changed", err)
+		return nil, message.Refuse("the disk cannot be used: %w", err)
 	}
 	if file.Size() == 0 {
-		err = fmt.Errorf("the disk %s is empty, with a size of 0. Nothing was changed", path)
+		err = message.Refuse("the disk %s is empty, with a size of 0", path)
 	} else if _, found := cache.Identify(file); found == nil {
 		err = fmt.Errorf("the disk %s holds an ssdcached cache: are --backing and --cache the wrong way round? Nothing was changed", path)
 	} else {
@@ -97,10 +99,10 @@ func (s *site) openNewDisk(ctx context.Context, path string) (storage, error) {
 func (s *site) refuseZones(path string) error {
 	switch facts, err := s.devices.Look(path); {
 	case facts.Shape.HostManaged:
-		return fmt.Errorf("%s is or lies on a host-managed zoned device, such as an SMR drive, which takes writes only in order. "+
-			"Nothing was changed. Use another device, or put dm-zoned on this one and name that", path)
+		return message.Refuse("%s is or lies on a host-managed zoned device, such as an SMR drive, which takes writes only in order", path).
+			Next("Use another device, or put dm-zoned on this one and name that")
 	case err != nil && !errors.Is(err, fs.ErrNotExist):
-		return fmt.Errorf("the device cannot be used: %w. Nothing was changed", err)
+		return message.Refuse("the device cannot be used: %w", err)
 	}
 	return nil
 }
@@ -111,7 +113,7 @@ func (d *Daemon) addVolume(ctx context.Context, file storage, request AttachRequ
 	facts, lookErr := s.devices.Look(request.Path)
 	_, err := config.DefaultSettings().With(request.Settings)
 	if err := errors.Join(err, lookErr, config.CheckName(name)); err != nil {
-		return nil, Attached{}, fmt.Errorf("%w. Nothing was changed", err)
+		return nil, Attached{}, message.Refuse("%w", err)
 	}
 	result := Attached{Name: name, Disk: request.Path, SizeBytes: file.Size(), Warnings: d.cautions(facts)}
 	label := cache.Label{Name: name, Path: request.Path, Notes: map[string]string{}}

@@ -4,6 +4,8 @@ import (
 	"context"
 	"errors"
 
+	"github.com/ssdcached/ssdcached/internal/base/message"
+
 	"github.com/ssdcached/ssdcached/internal/control"
 	"github.com/ssdcached/ssdcached/pkg/cache"
 )
@@ -62,7 +64,7 @@ func Check(ctx context.Context, options Options, progress func(done, total int64
 		}
 	}
 	if interrupted(err) {
-		return result, errors.New("the check was interrupted. Nothing was changed")
+		return result, message.Refuse("the check was interrupted")
 	} else if err != nil {
 		return result, explainCache(s.path, err)
 	}

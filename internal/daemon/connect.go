@@ -5,6 +5,8 @@ import (
 	"errors"
 	"fmt"
 
+	"github.com/ssdcached/ssdcached/internal/base/message"
+
 	"github.com/ssdcached/ssdcached/internal/base/identity"
 	"github.com/ssdcached/ssdcached/internal/device"
 	"github.com/ssdcached/ssdcached/internal/metrics"
@@ -42,7 +44,7 @@ func (v *volume) connect(ctx context.Context, try attempt) error {
 	case now.stage == stranded:
 		return now.why
 	case now.stage == online && try.Path != "" && !v.d.site.same(try.Path, now.disk.file.Place()):
-		return fmt.Errorf("volume %s has its disk, %s, so it cannot take %s. Nothing was changed", v.name, now.disk.file.Place(), try.Path)
+		return message.Refuse("volume %s has its disk, %s, so it cannot take %s", v.name, now.disk.file.Place(), try.Path)
 	case now.stage == online:
 		return nil
 	}

@@ -15,6 +15,8 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/ssdcached/ssdcached/internal/base/message"
+
 	"github.com/ssdcached/ssdcached/internal/await"
 	"github.com/ssdcached/ssdcached/internal/base/identity"
 	"github.com/ssdcached/ssdcached/internal/base/reuse"
@@ -193,14 +195,14 @@ func (d *Daemon) find(ref string) (*volume, error) {
 	case ref == "" && len(volumes) == 1:
 		return volumes[0], nil
 	case ref == "":
-		return nil, fmt.Errorf("name one of the volumes: %s. Nothing was changed", strings.Join(d.names(), ", "))
+		return nil, message.Refuse("name one of the volumes: %s", strings.Join(d.names(), ", "))
 	}
 	for _, v := range volumes {
 		if v.name == ref || v.finder.isAt(ref) {
 			return v, nil
 		}
 	}
-	return nil, fmt.Errorf("%q is no volume of this cache, which has %s. Nothing was changed", ref, strings.Join(d.names(), ", "))
+	return nil, message.Refuse("%q is no volume of this cache, which has %s", ref, strings.Join(d.names(), ", "))
 }
 
 // findAll takes no name to mean every volume.

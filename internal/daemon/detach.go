@@ -7,6 +7,8 @@ import (
 	"fmt"
 	"slices"
 
+	"github.com/ssdcached/ssdcached/internal/base/message"
+
 	"github.com/ssdcached/ssdcached/internal/base/identity"
 	"github.com/ssdcached/ssdcached/internal/daemon/frontend"
 	"github.com/ssdcached/ssdcached/internal/device"
@@ -109,7 +111,7 @@ func (v *volume) prepareDetach(ctx context.Context, request DetachRequest, progr
 		}
 	} else if request.Abandon {
 		if err := v.front.withdraw(ctx); err != nil {
-			return nil, fmt.Errorf("volume %s: %w. Nothing was changed. Unmount it, or end its clients, first", v.name, err)
+			return nil, message.Refuse("volume %s: %w", v.name, err).Next("Unmount it, or end its clients, first")
 		}
 		v.look.Raise() // to serve it again, should the rest fail
 	}

@@ -5,6 +5,8 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/ssdcached/ssdcached/internal/base/message"
+
 	"github.com/ssdcached/ssdcached/internal/await"
 	"github.com/ssdcached/ssdcached/pkg/cache"
 )
@@ -40,10 +42,9 @@ func (s *site) wouldExpose(disk string) (bool, error) {
 func (s *site) refuseToExpose(disk string) error {
 	switch exposed, err := s.wouldExpose(disk); {
 	case err != nil:
-		return fmt.Errorf("%w, and the SSD must not hold an encrypted disk's plain text. Nothing was changed. Check that /sys is mounted, and run this as root", err)
+		return message.Refuse("%w, and the SSD must not hold an encrypted disk's plain text", err).Next("Check that /sys is mounted, and run this as root")
 	case exposed:
-		return fmt.Errorf("the disk %s is encrypted and the cache %s is not, so the SSD would hold the disk's data in plain text. Nothing was changed. %s",
-			disk, s.path, goodSetUps)
+		return message.Refuse("the disk %s is encrypted and the cache %s is not, so the SSD would hold the disk's data in plain text", disk, s.path).Next("%s", goodSetUps)
 	}
 	return nil
 }

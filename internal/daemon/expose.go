@@ -10,6 +10,8 @@ import (
 	"strconv"
 	"sync"
 
+	"github.com/ssdcached/ssdcached/internal/base/message"
+
 	"github.com/ssdcached/ssdcached/internal/config"
 	"github.com/ssdcached/ssdcached/internal/daemon/frontend"
 	"github.com/ssdcached/ssdcached/pkg/ublk"
@@ -62,7 +64,7 @@ func (f *front) orphan(ctx context.Context) (string, error) {
 func (sys *system) removeOrphan(ctx context.Context, name string, owner frontend.Owner, force bool) error {
 	switch err := sys.orphans.Remove(ctx, name, owner, force); {
 	case errors.Is(err, frontend.ErrInUse):
-		return fmt.Errorf("the device of volume %s is still in use, and waits for the daemon. Nothing was changed. Run 'ssdcached serve' without --nbd, and unmount it first", name)
+		return message.Refuse("the device of volume %s is still in use, and waits for the daemon", name).Next("Run 'ssdcached serve' without --nbd, and unmount it first")
 	case err != nil:
 		return fmt.Errorf("the old device of volume %s could not be removed: %w. No data was changed. Unmount it, and try again", name, err)
 	}

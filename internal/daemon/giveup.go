@@ -7,6 +7,8 @@ import (
 	"log/slog"
 	"syscall"
 
+	"github.com/ssdcached/ssdcached/internal/base/message"
+
 	"github.com/ssdcached/ssdcached/internal/config"
 	"github.com/ssdcached/ssdcached/internal/control"
 	"github.com/ssdcached/ssdcached/internal/device"
@@ -25,7 +27,7 @@ type GivenUp struct {
 func GiveUpCache(ctx context.Context, options Options) (GivenUp, error) {
 	sys := options.system()
 	if control.Running(sys.stateDir.Path()) {
-		return GivenUp{}, errors.New("the daemon is running, and may still save data. Nothing was changed. Run 'ssdcached drain', stop the daemon, and try again")
+		return GivenUp{}, message.Refuse("the daemon is running, and may still save data").Next("Run 'ssdcached drain', stop the daemon, and try again")
 	}
 	record, err := sys.stateDir.Read()
 	if err != nil || record == nil {
@@ -37,7 +39,7 @@ func GiveUpCache(ctx context.Context, options Options) (GivenUp, error) {
 	}
 	for _, v := range record.Volumes {
 		if _, err := sys.orphans.Find(ctx, ownerOf(record.Key, v.ID)); err != nil {
-			return GivenUp{}, fmt.Errorf("%w. Nothing was changed. Try again", err)
+			return GivenUp{}, message.Refuse("%w", err).Next("Try again")
 		}
 	}
 	result := GivenUp{Record: record, Exposure: []string{}}
@@ -109,12 +111,12 @@ func (sys *system) refuseIfUsable(ctx context.Context, record *Record, path stri
 	}
 	switch {
 	case whole > 0 && report.Salvaged:
-		return fmt.Errorf("the cache on %s is present, and %v that the disks lack can be saved from it. Nothing was changed. Run 'ssdcached drain --salvage' first", path, whole)
+		return message.Refuse("the cache on %s is present, and %v that the disks lack can be saved from it", path, whole).Next("Run 'ssdcached drain --salvage' first")
 	case whole > 0:
-		return fmt.Errorf("the cache on %s is present, and %v that the disks lack can be read from it. Nothing was changed. Run 'ssdcached detach' without --cache-lost; "+
-			"if the device takes no writes, copy it with ddrescue and run 'ssdcached drain --cache COPY'", path, whole)
+		return message.Refuse("the cache on %s is present, and %v that the disks lack can be read from it", path, whole).
+			Next("Run 'ssdcached detach' without --cache-lost; if the device takes no writes, copy it with ddrescue and run 'ssdcached drain --cache COPY'")
 	case !s.rewound() && !report.Salvaged && len(report.Unreadable) == 0 && s.takesWrites(ctx):
-		return fmt.Errorf("the cache on %s is present and works, so nothing need be lost. Nothing was changed. Run 'ssdcached detach' without --cache-lost", path)
+		return message.Refuse("the cache on %s is present and works, so nothing need be lost", path).Next("Run 'ssdcached detach' without --cache-lost")
 	}
 	return nil
 }

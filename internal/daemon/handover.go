@@ -8,6 +8,8 @@ import (
 	"path/filepath"
 	"strings"
 
+	"github.com/ssdcached/ssdcached/internal/base/message"
+
 	"golang.org/x/sys/unix"
 
 	"github.com/ssdcached/ssdcached/internal/device"
@@ -49,8 +51,8 @@ func (hostLogs) Remove(key, cachePath string) {
 }
 
 func handoverError(err error) error {
-	return fmt.Errorf("the log of writes that a killed daemon leaves behind cannot be used: %w. Nothing was changed. "+
-		"Make room there, or run this as the user who last served the cache", err)
+	return message.Refuse("the log of writes that a killed daemon leaves behind cannot be used: %w", err).
+		Next("Make room there, or run this as the user who last served the cache")
 }
 
 func (hostLogs) Share(key, cachePath string) (memory []byte, created bool, err error) {

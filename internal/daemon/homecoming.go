@@ -9,6 +9,8 @@ import (
 	"slices"
 	"syscall"
 
+	"github.com/ssdcached/ssdcached/internal/base/message"
+
 	"github.com/ssdcached/ssdcached/internal/await"
 	"github.com/ssdcached/ssdcached/internal/base/identity"
 	"github.com/ssdcached/ssdcached/internal/device"
@@ -83,7 +85,7 @@ func (s *site) readStandIn(ctx context.Context, salvage bool) (*homecoming, erro
 	token, outline, err := s.standInsOutline(ctx)
 	switch {
 	case errors.Is(err, device.ErrBusy):
-		return nil, fmt.Errorf("a daemon serves the disks without their cache: %w. Nothing was changed. Restart it", err)
+		return nil, message.Refuse("a daemon serves the disks without their cache: %w", err).Next("Restart it")
 	case err == nil && outline.ID == s.header.ID:
 		return s.homecoming(token, outline), nil
 	}

@@ -9,6 +9,8 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/ssdcached/ssdcached/internal/base/message"
+
 	"github.com/ssdcached/ssdcached/internal/config"
 	"github.com/ssdcached/ssdcached/internal/control"
 	"github.com/ssdcached/ssdcached/internal/device"
@@ -79,8 +81,8 @@ func (f *formatter) closeAll() {
 func (f *formatter) checkPaths(context.Context) error {
 	s := f.site
 	if control.Running(s.stateDir.Path()) {
-		return fmt.Errorf("a daemon is serving the cache of %s, so that is in use. Nothing was changed. "+
-			"Add a disk to it with 'ssdcached attach', or stop it first", s.stateDir.Path())
+		return message.Refuse("a daemon is serving the cache of %s, so that is in use", s.stateDir.Path()).
+			Next("Add a disk to it with 'ssdcached attach', or stop it first")
 	}
 	for i, v := range f.Volumes {
 		err := s.checkOverlap(v.Path, s.path)
@@ -88,7 +90,7 @@ func (f *formatter) checkPaths(context.Context) error {
 			err = cmp.Or(err, s.refuseOverlap(v.Path, earlier.Path, fmt.Errorf("the disks %s and %s are the same, or overlap", earlier.Path, v.Path)))
 		}
 		if err != nil {
-			return fmt.Errorf("%w. Nothing was changed", err)
+			return message.Refuse("%w", err)
 		}
 	}
 	return nil
@@ -98,7 +100,7 @@ func (f *formatter) openCache(ctx context.Context) (err error) {
 	s := f.site
 	if _, err := s.devices.Look(s.path); errors.Is(err, fs.ErrNotExist) {
 		if isDevicePath(s.path) {
-			return fmt.Errorf("the cache device %s does not exist. Nothing was changed", s.path)
+			return message.Refuse("the cache device %s does not exist", s.path)
 		}
 		return nil
 	}
@@ -106,7 +108,7 @@ func (f *formatter) openCache(ctx context.Context) (err error) {
 		return err
 	}
 	if s.ssd, err = s.claim(ctx, s.path, device.Options{}, claimPatience/5); err != nil {
-		return fmt.Errorf("the cache device cannot be used: %w. Nothing was changed", err)
+		return message.Refuse("the cache device cannot be used: %w", err)
 	}
 	return nil
 }
@@ -125,11 +127,11 @@ func (f *formatter) checkSignatures(context.Context) error {
 		}
 	}
 	if err != nil {
-		return fmt.Errorf("the cache device %s cannot be read: %w. Nothing was changed", s.path, err)
+		return message.Refuse("the cache device %s cannot be read: %w", s.path, err)
 	}
 	if f.foreign = len(found) > 0; f.foreign && !f.Force {
-		return fmt.Errorf("the cache device %s holds %s, which init would destroy. Nothing was changed. "+
-			"Check that --cache names the SSD, and add --force to wipe it", s.path, strings.Join(found, " and "))
+		return message.Refuse("the cache device %s holds %s, which init would destroy", s.path, strings.Join(found, " and ")).
+			Next("Check that --cache names the SSD, and add --force to wipe it")
 	}
 	return nil
 }
@@ -149,13 +151,13 @@ func (f *formatter) checkSize(context.Context) error {
 	ssd, size := f.site.ssd, f.Layout.Size
 	switch {
 	case size == 0 && (ssd == nil || ssd.Size() == 0):
-		return fmt.Errorf("the cache file %s does not exist or is empty. Nothing was changed. To create it, give its size, as in --cache-size 100GiB", f.site.path)
+		return message.Refuse("the cache file %s does not exist or is empty", f.site.path).Next("To create it, give its size, as in --cache-size 100GiB")
 	case size == 0:
 		if f.Layout.Size = ssd.Size(); ssd.IsFile() && f.Layout.Size%f.Layout.SetSize == spareBlock {
 			f.Layout.Size -= spareBlock
 		}
 	case ssd != nil && !ssd.IsFile() && size > ssd.Size():
-		return fmt.Errorf("--cache-size %v is larger than %s, which has %v. Nothing was changed", units.Size(size), f.site.path, units.Size(ssd.Size()))
+		return message.Refuse("--cache-size %v is larger than %s, which has %v", units.Size(size), f.site.path, units.Size(ssd.Size()))
 	}
 	f.Layout.Size -= f.Layout.Size % (4 * units.KiB)
 	geometry, err := journal.Plan(f.Layout.Size, f.Layout.SetSize)
@@ -166,14 +168,14 @@ func (f *formatter) checkSize(context.Context) error {
 		}
 	}
 	if err != nil {
-		return fmt.Errorf("%w. Nothing was changed", err)
+		return message.Refuse("%w", err)
 	}
 	return nil
 }
 
 func (f *formatter) checkStateDir(context.Context) error {
 	if err := f.site.stateDir.Prepare(); err != nil {
-		return fmt.Errorf("the state directory cannot be written: %w. Nothing was changed. Run this as root, or name another with --state-dir", err)
+		return message.Refuse("the state directory cannot be written: %w", err).Next("Run this as root, or name another with --state-dir")
 	}
 	return nil
 }

@@ -8,6 +8,8 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/ssdcached/ssdcached/internal/base/message"
+
 	"github.com/ssdcached/ssdcached/internal/base/identity"
 	"github.com/ssdcached/ssdcached/internal/daemon/frontend"
 	"github.com/ssdcached/ssdcached/internal/units"
@@ -24,8 +26,8 @@ type oldVolume struct {
 func (f *formatter) checkOldCache(context.Context) (err error) {
 	s := f.site
 	if s.record, err = s.stateDir.Read(); err != nil {
-		return fmt.Errorf("can't tell whether the state directory's cache holds dirty data: %w. Nothing was changed. "+
-			"Run 'ssdcached drain --cache SSD' with that cache, or if there is none, remove the file", err)
+		return message.Refuse("can't tell whether the state directory's cache holds dirty data: %w", err).
+			Next("Run 'ssdcached drain --cache SSD' with that cache, or if there is none, remove the file")
 	}
 	if s.ssd == nil {
 		return nil
@@ -34,8 +36,8 @@ func (f *formatter) checkOldCache(context.Context) (err error) {
 	case err == nil:
 		return f.refuseIfDirty(s)
 	case errors.Is(err, cache.ErrDamaged) && !f.Force:
-		return fmt.Errorf("%s holds a cache whose superblocks are damaged, so what its disks lack cannot be found. Nothing was changed. "+
-			"'ssdcached detach --cache-lost' says what is lost, and --force wipes it", s.path)
+		return message.Refuse("%s holds a cache whose superblocks are damaged, so what its disks lack cannot be found", s.path).
+			Next("'ssdcached detach --cache-lost' says what is lost, and --force wipes it")
 	case !errors.Is(err, cache.ErrNoCache) && !errors.Is(err, cache.ErrDamaged):
 		return explainCache(s.path, err)
 	}

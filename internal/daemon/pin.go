@@ -9,6 +9,8 @@ import (
 	"slices"
 	"sync"
 
+	"github.com/ssdcached/ssdcached/internal/base/message"
+
 	"github.com/ssdcached/ssdcached/internal/control"
 	"github.com/ssdcached/ssdcached/internal/state"
 	"github.com/ssdcached/ssdcached/internal/units"
@@ -80,7 +82,7 @@ func (p *pins) checkRanges(ranges []cache.Range) error {
 	size := p.v.engine.Info().Size
 	for _, r := range ranges {
 		if r.Offset < 0 || r.Length <= 0 || r.Length > size-r.Offset {
-			return fmt.Errorf("%d bytes at offset %d are not within volume %s, which has %d. Nothing was changed", r.Length, r.Offset, p.v.name, size)
+			return message.Refuse("%d bytes at offset %d are not within volume %s, which has %d", r.Length, r.Offset, p.v.name, size)
 		}
 	}
 	return nil
@@ -153,7 +155,7 @@ var RemovePins = command("unpin", func(d *Daemon, _ context.Context, request Unp
 	existing := describePins(volumes)
 	for _, name := range request.Names {
 		if !slices.ContainsFunc(existing, func(pin Pinned) bool { return pin.Name == name }) {
-			return nil, fmt.Errorf("%q is not pinned. Nothing was changed. 'ssdcached pin --list' shows what is", name)
+			return nil, message.Refuse("%q is not pinned", name).Next("'ssdcached pin --list' shows what is")
 		}
 	}
 	for _, pin := range existing {
@@ -209,13 +211,13 @@ func (p *pins) change(change func([]Pin) []Pin) error {
 	pins := change(slices.Clone(p.list))
 	stored, _ := json.Marshal(pins) // plain data
 	if len(stored) > state.MaxValueSize {
-		return errors.New("the volume's pins would be in too many pieces to store. Nothing was changed. Pin less, or use 'ssdcached warm'")
+		return message.Refuse("the volume's pins would be in too many pieces to store").Next("Pin less, or use 'ssdcached warm'")
 	}
 	if err := p.enforce(pins); err != nil {
-		return fmt.Errorf("%w. Nothing was changed. Pin less, or see 'ssdcached pin --list'", err)
+		return message.Refuse("%w", err).Next("Pin less, or see 'ssdcached pin --list'")
 	}
 	if err := v.d.keeper.put(map[string][]byte{"pins/" + v.key: stored}); err != nil {
-		return errors.Join(fmt.Errorf("the pins could not be stored: %w. Nothing was changed", err), p.enforce(p.list))
+		return errors.Join(message.Refuse("the pins could not be stored: %w", err), p.enforce(p.list))
 	}
 	p.list = pins
 	return nil

@@ -8,6 +8,8 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/ssdcached/ssdcached/internal/base/message"
+
 	"github.com/ssdcached/ssdcached/internal/base/identity"
 	"github.com/ssdcached/ssdcached/internal/device"
 )
@@ -276,6 +278,6 @@ func (d *Daemon) assign(path string, volumes []*volume) (*volume, error) {
 			return v, nil
 		}
 	}
-	return nil, fmt.Errorf("%s is the disk of none of the volumes (%s). Nothing was changed. Leave --backing out, "+
-		"or add the disk with 'ssdcached attach'", path, strings.Join(d.names(), ", "))
+	return nil, message.Refuse("%s is the disk of none of the volumes (%s)", path, strings.Join(d.names(), ", ")).
+		Next("Leave --backing out, or add the disk with 'ssdcached attach'")
 }

@@ -9,6 +9,8 @@ import (
 	"strings"
 	"time"
 
+	"github.com/ssdcached/ssdcached/internal/base/message"
+
 	"github.com/ssdcached/ssdcached/internal/base/reuse"
 	"github.com/ssdcached/ssdcached/internal/config"
 	"github.com/ssdcached/ssdcached/internal/control"
@@ -48,9 +50,9 @@ func Serve(ctx context.Context, options ServeOptions) error {
 	c := options.Config
 	server, err := control.Listen(c.StateDir)
 	if errors.Is(err, control.ErrRunning) {
-		return fmt.Errorf("%w for %s. Nothing was changed. See 'ssdcached status', or give a second cache its own --state-dir", err, c.StateDir)
+		return message.Refuse("%w for %s", err, c.StateDir).Next("See 'ssdcached status', or give a second cache its own --state-dir")
 	} else if err != nil {
-		return fmt.Errorf("the control socket cannot be made: %w. Nothing was changed", err)
+		return message.Refuse("the control socket cannot be made: %w", err)
 	}
 	defer server.Close()
 
@@ -117,7 +119,7 @@ func (s *site) refuseStateOnVolume(ctx context.Context, info cache.VolumeInfo) e
 	}
 	switch {
 	case err != nil:
-		return fmt.Errorf("%w. Nothing was changed", err)
+		return message.Refuse("%w", err)
 	case on:
 		return fmt.Errorf("the state directory %s is on the volume %s, so the daemon would wait for itself. Name another with --state-dir", s.stateDir.Path(), path)
 	}

@@ -12,6 +12,8 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/ssdcached/ssdcached/internal/base/message"
+
 	"github.com/ssdcached/ssdcached/internal/base/identity"
 	"github.com/ssdcached/ssdcached/internal/device"
 	"github.com/ssdcached/ssdcached/pkg/cache"
@@ -175,8 +177,8 @@ func (s *site) refuseTakeover() error {
 	case err != nil:
 		return fmt.Errorf("%s is not the cache that the state directory %s belongs to. Nothing was changed: %w", s.path, s.stateDir.Path(), err)
 	}
-	return fmt.Errorf("the state directory %s belongs to the cache on %s, and %s is another. Nothing was changed. "+
-		"Give each cache a --state-dir of its own", s.stateDir.Path(), path, s.path)
+	return message.Refuse("the state directory %s belongs to the cache on %s, and %s is another", s.stateDir.Path(), path, s.path).
+		Next("Give each cache a --state-dir of its own")
 }
 
 // standing says whether this cache is the last that the state directory knows to have served a disk.
@@ -285,13 +287,13 @@ func explainCache(path string, err error) error {
 	case err == nil:
 		return nil
 	case errors.Is(err, device.ErrBusy):
-		return fmt.Errorf("%w. Nothing was changed. If a daemon serves this cache, name its --state-dir", err)
+		return message.Refuse("%w", err).Next("If a daemon serves this cache, name its --state-dir")
 	case errors.Is(err, fs.ErrPermission):
 		return err
 	case errors.Is(err, fs.ErrNotExist):
-		return fmt.Errorf("%w. Nothing was changed. Check the cache device's path; 'ssdcached init' makes a new cache", err)
+		return message.Refuse("%w", err).Next("Check the cache device's path; 'ssdcached init' makes a new cache")
 	case errors.Is(err, cache.ErrNoCache):
-		return fmt.Errorf("%s: %w. Nothing was changed. Check the path; 'ssdcached init' makes a new cache", path, err)
+		return message.Refuse("%s: %w", path, err).Next("Check the path; 'ssdcached init' makes a new cache")
 	case errors.Is(err, cache.ErrTooNew):
 		return fmt.Errorf("%s: %w. Nothing was changed, and no data is at risk. Use that version, or drain with it first", path, err)
 	case errors.Is(err, cache.ErrDamaged):

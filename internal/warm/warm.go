@@ -15,6 +15,8 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/ssdcached/ssdcached/internal/base/message"
+
 	"golang.org/x/sys/unix"
 
 	"github.com/ssdcached/ssdcached/internal/base/blockio"
@@ -108,7 +110,7 @@ func (f Finder) locate(path string) (place, error) {
 			return place{matches[0].Name, node.Start(), node.Size(), depth == 0 && slices.Contains(mapped, mount.Type)}, nil
 		}
 	}
-	return place{}, fmt.Errorf("%s is not on a volume of this cache. Nothing was changed. 'ssdcached status' lists the volumes' devices", path)
+	return place{}, message.Refuse("%s is not on a volume of this cache", path).Next("'ssdcached status' lists the volumes' devices")
 }
 
 // traced returns what the volume was asked to read during work.

@@ -3,12 +3,13 @@ package frontend
 import (
 	"context"
 	"errors"
-	"fmt"
 	"io/fs"
 	"log/slog"
 	"os"
 	"os/exec"
 	"strings"
+
+	"github.com/ssdcached/ssdcached/internal/base/message"
 
 	"github.com/ssdcached/ssdcached/internal/nbd/driver"
 	"github.com/ssdcached/ssdcached/internal/sysfs"
@@ -53,7 +54,7 @@ func (k *Kernel) Prepare(ctx context.Context) error {
 		err = driver.Probe()
 	}
 	if err != nil {
-		return fmt.Errorf("%w. NBD can't take its place: %w. Nothing was changed. Run 'modprobe ublk_drv' or 'modprobe nbd' on the host, %s", k.NoUblk, err, instead)
+		return message.Refuse("%w. NBD can't take its place: %w", k.NoUblk, err).Next("Run 'modprobe ublk_drv' or 'modprobe nbd' on the host, %s", instead)
 	}
 	return nil
 }
