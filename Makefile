@@ -30,7 +30,7 @@ tools: guest-tools
 
 test-host: tools
 	go test ./...
-	CGO_ENABLED=1 go test -race ./pkg/... ./internal/engine/feed ./internal/nbd ./internal/daemon
+	CGO_ENABLED=1 go test -race ./pkg/... ./internal/engine/feed ./internal/daemon/nbd ./internal/daemon
 	SSDCACHED_CUTS=10000 go test -count=1 -v $(SWEEP)
 	SSDCACHED_HISTORIES=2000 go test -count=1 -v $(HISTORIES)
 	$(GUEST) -skip UnderSystemd ./test/service

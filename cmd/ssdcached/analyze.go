@@ -4,8 +4,8 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/ssdcached/ssdcached/internal/analysis"
-	"github.com/ssdcached/ssdcached/internal/progress"
-	"github.com/ssdcached/ssdcached/internal/units"
+	"github.com/ssdcached/ssdcached/internal/base/progress"
+	"github.com/ssdcached/ssdcached/internal/base/units"
 )
 
 func init() { commands = append(commands, newAnalyzeCommand) }

@@ -12,9 +12,9 @@ import (
 	"time"
 
 	"github.com/ssdcached/ssdcached/internal/base/reuse"
-	"github.com/ssdcached/ssdcached/internal/control"
+	"github.com/ssdcached/ssdcached/internal/base/units"
 	"github.com/ssdcached/ssdcached/internal/daemon"
-	"github.com/ssdcached/ssdcached/internal/units"
+	"github.com/ssdcached/ssdcached/internal/daemon/control"
 )
 
 // writeWorkload saves a day in which every ten minutes bring a burst on one of two disks.

@@ -12,15 +12,15 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/ssdcached/ssdcached/internal/control"
+	"github.com/ssdcached/ssdcached/internal/analysis/trace"
+	"github.com/ssdcached/ssdcached/internal/base/progress"
 	"github.com/ssdcached/ssdcached/internal/daemon"
-	"github.com/ssdcached/ssdcached/internal/device"
-	"github.com/ssdcached/ssdcached/internal/diskmodel"
-	"github.com/ssdcached/ssdcached/internal/diskmodel/calibrate"
-	"github.com/ssdcached/ssdcached/internal/diskmodel/chart"
-	"github.com/ssdcached/ssdcached/internal/progress"
-	"github.com/ssdcached/ssdcached/internal/state"
-	"github.com/ssdcached/ssdcached/internal/trace"
+	"github.com/ssdcached/ssdcached/internal/daemon/control"
+	"github.com/ssdcached/ssdcached/internal/daemon/state"
+	"github.com/ssdcached/ssdcached/internal/health/diskmodel"
+	"github.com/ssdcached/ssdcached/internal/health/diskmodel/calibrate"
+	"github.com/ssdcached/ssdcached/internal/health/diskmodel/chart"
+	"github.com/ssdcached/ssdcached/internal/host/device"
 )
 
 func init() { commands = append(commands, newCalibrateCommand) }

@@ -7,8 +7,8 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/ssdcached/ssdcached/internal/base/units"
 	"github.com/ssdcached/ssdcached/internal/daemon"
-	"github.com/ssdcached/ssdcached/internal/units"
 )
 
 func init() { commands = append(commands, newCheckCommand) }

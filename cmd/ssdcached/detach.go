@@ -6,9 +6,9 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/ssdcached/ssdcached/internal/base/progress"
+	"github.com/ssdcached/ssdcached/internal/base/units"
 	"github.com/ssdcached/ssdcached/internal/daemon"
-	"github.com/ssdcached/ssdcached/internal/progress"
-	"github.com/ssdcached/ssdcached/internal/units"
 )
 
 func init() { commands = append(commands, newDetachCommand) }

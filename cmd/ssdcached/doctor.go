@@ -13,8 +13,8 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/ssdcached/ssdcached/internal/daemon"
-	"github.com/ssdcached/ssdcached/internal/doctor"
-	"github.com/ssdcached/ssdcached/internal/sysfs"
+	"github.com/ssdcached/ssdcached/internal/host/doctor"
+	"github.com/ssdcached/ssdcached/internal/host/sysfs"
 )
 
 func init() { commands = append(commands, newDoctorCommand) }

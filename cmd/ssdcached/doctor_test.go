@@ -8,7 +8,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/ssdcached/ssdcached/internal/doctor"
+	"github.com/ssdcached/ssdcached/internal/host/doctor"
 )
 
 func TestDoctorFailsExactlyWhenItListsAProblem(t *testing.T) {

@@ -6,11 +6,11 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/ssdcached/ssdcached/internal/device"
-	"github.com/ssdcached/ssdcached/internal/diskmodel"
-	"github.com/ssdcached/ssdcached/internal/diskmodel/chart"
-	"github.com/ssdcached/ssdcached/internal/state"
-	"github.com/ssdcached/ssdcached/internal/textfile"
+	"github.com/ssdcached/ssdcached/internal/base/textfile"
+	"github.com/ssdcached/ssdcached/internal/daemon/state"
+	"github.com/ssdcached/ssdcached/internal/health/diskmodel"
+	"github.com/ssdcached/ssdcached/internal/health/diskmodel/chart"
+	"github.com/ssdcached/ssdcached/internal/host/device"
 )
 
 // loadDriveModel reads a file that `calibrate --json` wrote, or the stored model of a disk. It wakes no disk.

@@ -7,10 +7,10 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/ssdcached/ssdcached/internal/config"
+	"github.com/ssdcached/ssdcached/internal/base/units"
 	"github.com/ssdcached/ssdcached/internal/daemon"
-	"github.com/ssdcached/ssdcached/internal/journal"
-	"github.com/ssdcached/ssdcached/internal/units"
+	"github.com/ssdcached/ssdcached/internal/daemon/config"
+	"github.com/ssdcached/ssdcached/internal/engine/journal"
 )
 
 func init() { commands = append(commands, newInitCommand) }

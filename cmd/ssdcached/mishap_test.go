@@ -12,7 +12,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/ssdcached/ssdcached/internal/rundir"
+	"github.com/ssdcached/ssdcached/internal/host/rundir"
 )
 
 func (b *bench) problems() string { return strings.Join(b.status().Cache.Problems, "\n") }

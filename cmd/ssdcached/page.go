@@ -7,7 +7,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/ssdcached/ssdcached/internal/report"
+	"github.com/ssdcached/ssdcached/internal/base/report"
 )
 
 // addHTMLFlag adds --html. Call checkHTMLFlag before the work and savePage after it.

@@ -10,15 +10,15 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/ssdcached/ssdcached/internal/control"
+	"github.com/ssdcached/ssdcached/internal/base/progress"
+	"github.com/ssdcached/ssdcached/internal/base/units"
 	"github.com/ssdcached/ssdcached/internal/daemon"
-	"github.com/ssdcached/ssdcached/internal/device"
-	"github.com/ssdcached/ssdcached/internal/diskmodel/chart"
+	"github.com/ssdcached/ssdcached/internal/daemon/control"
+	"github.com/ssdcached/ssdcached/internal/daemon/state"
 	"github.com/ssdcached/ssdcached/internal/health"
-	"github.com/ssdcached/ssdcached/internal/progress"
-	"github.com/ssdcached/ssdcached/internal/scan"
-	"github.com/ssdcached/ssdcached/internal/state"
-	"github.com/ssdcached/ssdcached/internal/units"
+	"github.com/ssdcached/ssdcached/internal/health/diskmodel/chart"
+	"github.com/ssdcached/ssdcached/internal/health/scan"
+	"github.com/ssdcached/ssdcached/internal/host/device"
 )
 
 func init() { commands = append(commands, newScanCommand) }

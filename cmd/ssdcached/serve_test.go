@@ -16,8 +16,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/ssdcached/ssdcached/internal/control"
-	"github.com/ssdcached/ssdcached/internal/rundir"
+	"github.com/ssdcached/ssdcached/internal/daemon/control"
+	"github.com/ssdcached/ssdcached/internal/host/rundir"
 )
 
 // The test binary is also the daemon, so that a test can kill a real process.

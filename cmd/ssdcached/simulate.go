@@ -9,12 +9,12 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/ssdcached/ssdcached/internal/config"
-	"github.com/ssdcached/ssdcached/internal/placement"
-	"github.com/ssdcached/ssdcached/internal/progress"
-	"github.com/ssdcached/ssdcached/internal/sim"
-	"github.com/ssdcached/ssdcached/internal/trace"
-	"github.com/ssdcached/ssdcached/internal/units"
+	"github.com/ssdcached/ssdcached/internal/analysis/sim"
+	"github.com/ssdcached/ssdcached/internal/analysis/trace"
+	"github.com/ssdcached/ssdcached/internal/base/progress"
+	"github.com/ssdcached/ssdcached/internal/base/units"
+	"github.com/ssdcached/ssdcached/internal/daemon/config"
+	"github.com/ssdcached/ssdcached/internal/engine/policy/placement"
 )
 
 func init() { commands = append(commands, newSimulateCommand) }

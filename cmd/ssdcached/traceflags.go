@@ -8,8 +8,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/ssdcached/ssdcached/internal/progress"
-	"github.com/ssdcached/ssdcached/internal/trace"
+	"github.com/ssdcached/ssdcached/internal/analysis/trace"
+	"github.com/ssdcached/ssdcached/internal/base/progress"
 )
 
 // traceHelp ends the help of each command that reads a trace.

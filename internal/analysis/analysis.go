@@ -9,8 +9,8 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/ssdcached/ssdcached/internal/trace"
-	"github.com/ssdcached/ssdcached/internal/units"
+	"github.com/ssdcached/ssdcached/internal/analysis/trace"
+	"github.com/ssdcached/ssdcached/internal/base/units"
 )
 
 // Defaults and limits of Options.

@@ -5,10 +5,10 @@ import (
 	"testing"
 	"time"
 
-	"github.com/ssdcached/ssdcached/internal/racetest"
-	"github.com/ssdcached/ssdcached/internal/trace"
-	"github.com/ssdcached/ssdcached/internal/trace/tracetest"
-	"github.com/ssdcached/ssdcached/internal/units"
+	"github.com/ssdcached/ssdcached/internal/analysis/trace"
+	"github.com/ssdcached/ssdcached/internal/analysis/trace/tracetest"
+	"github.com/ssdcached/ssdcached/internal/base/units"
+	"github.com/ssdcached/ssdcached/internal/testutil/racetest"
 )
 
 func analyze(t testing.TB, reader *trace.Reader) *Result {

@@ -4,9 +4,9 @@ import (
 	"cmp"
 	"slices"
 
-	"github.com/ssdcached/ssdcached/internal/policy"
-	"github.com/ssdcached/ssdcached/internal/trace"
-	"github.com/ssdcached/ssdcached/internal/units"
+	"github.com/ssdcached/ssdcached/internal/analysis/trace"
+	"github.com/ssdcached/ssdcached/internal/base/units"
+	"github.com/ssdcached/ssdcached/internal/engine/policy"
 )
 
 // Classes counts requests by the most recent earlier request that shares a sector with them.

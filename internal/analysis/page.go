@@ -5,7 +5,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/ssdcached/ssdcached/internal/report"
+	"github.com/ssdcached/ssdcached/internal/base/report"
 )
 
 // plotColumns is the most columns that a plot of chunks gets. Beyond it, neighbours share one.

@@ -11,9 +11,9 @@ import (
 
 	"github.com/ssdcached/ssdcached/internal/base/message"
 
-	"github.com/ssdcached/ssdcached/internal/config"
-	"github.com/ssdcached/ssdcached/internal/control"
-	"github.com/ssdcached/ssdcached/internal/device"
+	"github.com/ssdcached/ssdcached/internal/daemon/config"
+	"github.com/ssdcached/ssdcached/internal/daemon/control"
+	"github.com/ssdcached/ssdcached/internal/host/device"
 	"github.com/ssdcached/ssdcached/pkg/cache"
 )
 

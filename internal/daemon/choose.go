@@ -3,11 +3,11 @@ package daemon
 import (
 	"context"
 
-	"github.com/ssdcached/ssdcached/internal/control"
+	"github.com/ssdcached/ssdcached/internal/daemon/control"
 	"github.com/ssdcached/ssdcached/internal/daemon/frontend"
-	"github.com/ssdcached/ssdcached/internal/nbd"
-	"github.com/ssdcached/ssdcached/internal/reclaim"
-	"github.com/ssdcached/ssdcached/internal/udev"
+	"github.com/ssdcached/ssdcached/internal/daemon/nbd"
+	"github.com/ssdcached/ssdcached/internal/host/reclaim"
+	"github.com/ssdcached/ssdcached/internal/host/udev"
 )
 
 // chooseKernel returns what will make the block devices, or nil if the volumes are to be served on a socket.

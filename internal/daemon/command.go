@@ -6,7 +6,7 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/ssdcached/ssdcached/internal/control"
+	"github.com/ssdcached/ssdcached/internal/daemon/control"
 	"github.com/ssdcached/ssdcached/pkg/cache"
 )
 

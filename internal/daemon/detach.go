@@ -11,7 +11,7 @@ import (
 
 	"github.com/ssdcached/ssdcached/internal/base/identity"
 	"github.com/ssdcached/ssdcached/internal/daemon/frontend"
-	"github.com/ssdcached/ssdcached/internal/device"
+	"github.com/ssdcached/ssdcached/internal/host/device"
 )
 
 // DetachRequest names the volume to remove.

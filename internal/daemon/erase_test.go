@@ -8,8 +8,8 @@ import (
 	"testing/synctest"
 	"time"
 
-	"github.com/ssdcached/ssdcached/internal/config"
-	"github.com/ssdcached/ssdcached/internal/device"
+	"github.com/ssdcached/ssdcached/internal/daemon/config"
+	"github.com/ssdcached/ssdcached/internal/host/device"
 )
 
 var (

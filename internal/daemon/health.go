@@ -6,9 +6,9 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/ssdcached/ssdcached/internal/control"
-	"github.com/ssdcached/ssdcached/internal/diskmodel"
+	"github.com/ssdcached/ssdcached/internal/daemon/control"
 	"github.com/ssdcached/ssdcached/internal/health"
+	"github.com/ssdcached/ssdcached/internal/health/diskmodel"
 )
 
 // diskPoll is how often a scan that waits for a sleeping disk checks that the disk is still there.

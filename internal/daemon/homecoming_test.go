@@ -6,7 +6,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/ssdcached/ssdcached/internal/fakedev"
+	"github.com/ssdcached/ssdcached/internal/testutil/fakedev"
 )
 
 const standInAt = "/site/state/" + standInName

@@ -7,9 +7,9 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/ssdcached/ssdcached/internal/await"
-	"github.com/ssdcached/ssdcached/internal/device"
-	"github.com/ssdcached/ssdcached/internal/metrics"
+	"github.com/ssdcached/ssdcached/internal/base/await"
+	"github.com/ssdcached/ssdcached/internal/daemon/metrics"
+	"github.com/ssdcached/ssdcached/internal/host/device"
 )
 
 const (

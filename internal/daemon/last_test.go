@@ -6,7 +6,7 @@ import (
 	"path/filepath"
 	"testing"
 
-	"github.com/ssdcached/ssdcached/internal/state"
+	"github.com/ssdcached/ssdcached/internal/daemon/state"
 )
 
 func TestTheLastDaemonLeavesAMountPointEmpty(t *testing.T) {

@@ -1,12 +1,12 @@
 package daemon
 
 import (
-	"github.com/ssdcached/ssdcached/internal/device"
+	"github.com/ssdcached/ssdcached/internal/base/units"
+	"github.com/ssdcached/ssdcached/internal/host/device"
+	"github.com/ssdcached/ssdcached/internal/host/reclaim"
 	"github.com/ssdcached/ssdcached/internal/host/suspend"
+	"github.com/ssdcached/ssdcached/internal/host/sysfs"
 	"github.com/ssdcached/ssdcached/internal/host/users"
-	"github.com/ssdcached/ssdcached/internal/reclaim"
-	"github.com/ssdcached/ssdcached/internal/sysfs"
-	"github.com/ssdcached/ssdcached/internal/units"
 )
 
 // guardMachine lets the machine suspend and swap although its own kernel waits for this process.

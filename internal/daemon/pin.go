@@ -11,10 +11,10 @@ import (
 
 	"github.com/ssdcached/ssdcached/internal/base/message"
 
-	"github.com/ssdcached/ssdcached/internal/control"
-	"github.com/ssdcached/ssdcached/internal/state"
-	"github.com/ssdcached/ssdcached/internal/units"
-	"github.com/ssdcached/ssdcached/internal/warm"
+	"github.com/ssdcached/ssdcached/internal/base/units"
+	"github.com/ssdcached/ssdcached/internal/daemon/control"
+	"github.com/ssdcached/ssdcached/internal/daemon/state"
+	"github.com/ssdcached/ssdcached/internal/host/warm"
 	"github.com/ssdcached/ssdcached/pkg/cache"
 )
 

@@ -11,8 +11,8 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/ssdcached/ssdcached/internal/await"
-	"github.com/ssdcached/ssdcached/internal/device"
+	"github.com/ssdcached/ssdcached/internal/base/await"
+	"github.com/ssdcached/ssdcached/internal/host/device"
 )
 
 // claimPatience outlasts the I/O of a killed daemon, which holds its devices until that has ended.

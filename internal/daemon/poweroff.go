@@ -19,7 +19,7 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/ssdcached/ssdcached/internal/await"
+	"github.com/ssdcached/ssdcached/internal/base/await"
 	"github.com/ssdcached/ssdcached/internal/daemon/frontend"
 	"github.com/ssdcached/ssdcached/internal/host/stack"
 	"github.com/ssdcached/ssdcached/internal/host/systemctl"

@@ -3,7 +3,7 @@ package daemon
 import (
 	"fmt"
 
-	"github.com/ssdcached/ssdcached/internal/config"
+	"github.com/ssdcached/ssdcached/internal/daemon/config"
 )
 
 // noteConfig keeps a file that is in force for a successor, or has status say why it is not.

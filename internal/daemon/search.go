@@ -11,7 +11,7 @@ import (
 	"github.com/ssdcached/ssdcached/internal/base/message"
 
 	"github.com/ssdcached/ssdcached/internal/base/identity"
-	"github.com/ssdcached/ssdcached/internal/device"
+	"github.com/ssdcached/ssdcached/internal/host/device"
 )
 
 var errDiskAbsent = errors.New("its disk is absent")

@@ -12,12 +12,12 @@ import (
 	"github.com/ssdcached/ssdcached/internal/base/message"
 
 	"github.com/ssdcached/ssdcached/internal/base/reuse"
-	"github.com/ssdcached/ssdcached/internal/config"
-	"github.com/ssdcached/ssdcached/internal/control"
+	"github.com/ssdcached/ssdcached/internal/base/units"
+	"github.com/ssdcached/ssdcached/internal/daemon/config"
+	"github.com/ssdcached/ssdcached/internal/daemon/control"
+	"github.com/ssdcached/ssdcached/internal/daemon/metrics"
 	"github.com/ssdcached/ssdcached/internal/health"
-	"github.com/ssdcached/ssdcached/internal/metrics"
-	"github.com/ssdcached/ssdcached/internal/uevent"
-	"github.com/ssdcached/ssdcached/internal/units"
+	"github.com/ssdcached/ssdcached/internal/host/uevent"
 	"github.com/ssdcached/ssdcached/pkg/cache"
 )
 

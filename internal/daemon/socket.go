@@ -4,7 +4,7 @@ import (
 	"fmt"
 	"net"
 
-	"github.com/ssdcached/ssdcached/internal/nbd"
+	"github.com/ssdcached/ssdcached/internal/daemon/nbd"
 )
 
 // socket serves the volumes to other programs' NBD clients.

@@ -10,7 +10,7 @@ import (
 	"time"
 
 	"github.com/ssdcached/ssdcached/internal/base/identity"
-	"github.com/ssdcached/ssdcached/internal/journal"
+	"github.com/ssdcached/ssdcached/internal/engine/journal"
 	"github.com/ssdcached/ssdcached/pkg/cache"
 )
 

@@ -10,7 +10,7 @@ import (
 	"path/filepath"
 	"syscall"
 
-	"github.com/ssdcached/ssdcached/internal/state"
+	"github.com/ssdcached/ssdcached/internal/daemon/state"
 	"github.com/ssdcached/ssdcached/pkg/cache"
 )
 

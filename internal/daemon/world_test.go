@@ -15,13 +15,13 @@ import (
 	"strings"
 	"sync"
 
-	"github.com/ssdcached/ssdcached/internal/config"
+	"github.com/ssdcached/ssdcached/internal/daemon/config"
 	"github.com/ssdcached/ssdcached/internal/daemon/frontend"
-	"github.com/ssdcached/ssdcached/internal/device"
-	"github.com/ssdcached/ssdcached/internal/drive"
-	"github.com/ssdcached/ssdcached/internal/fakedev"
+	"github.com/ssdcached/ssdcached/internal/daemon/state"
 	"github.com/ssdcached/ssdcached/internal/host/contents"
-	"github.com/ssdcached/ssdcached/internal/state"
+	"github.com/ssdcached/ssdcached/internal/host/device"
+	"github.com/ssdcached/ssdcached/internal/host/drive"
+	"github.com/ssdcached/ssdcached/internal/testutil/fakedev"
 	"github.com/ssdcached/ssdcached/pkg/cache"
 	"github.com/ssdcached/ssdcached/pkg/spindown"
 )

@@ -11,12 +11,12 @@ import (
 	"testing/synctest"
 	"time"
 
-	"github.com/ssdcached/ssdcached/internal/await"
-	"github.com/ssdcached/ssdcached/internal/diskmodel"
-	"github.com/ssdcached/ssdcached/internal/fakedev"
-	"github.com/ssdcached/ssdcached/internal/scan"
-	"github.com/ssdcached/ssdcached/internal/state"
-	"github.com/ssdcached/ssdcached/internal/units"
+	"github.com/ssdcached/ssdcached/internal/base/await"
+	"github.com/ssdcached/ssdcached/internal/base/units"
+	"github.com/ssdcached/ssdcached/internal/daemon/state"
+	"github.com/ssdcached/ssdcached/internal/health/diskmodel"
+	"github.com/ssdcached/ssdcached/internal/health/scan"
+	"github.com/ssdcached/ssdcached/internal/testutil/fakedev"
 	"github.com/ssdcached/ssdcached/pkg/cache"
 )
 

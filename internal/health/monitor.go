@@ -10,8 +10,8 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/ssdcached/ssdcached/internal/diskmodel"
-	"github.com/ssdcached/ssdcached/internal/scan"
+	"github.com/ssdcached/ssdcached/internal/health/diskmodel"
+	"github.com/ssdcached/ssdcached/internal/health/scan"
 	"github.com/ssdcached/ssdcached/pkg/cache"
 	"github.com/ssdcached/ssdcached/pkg/setmap"
 )

@@ -5,8 +5,8 @@ import (
 	"slices"
 	"time"
 
-	"github.com/ssdcached/ssdcached/internal/device"
-	"github.com/ssdcached/ssdcached/internal/scan"
+	"github.com/ssdcached/ssdcached/internal/health/scan"
+	"github.com/ssdcached/ssdcached/internal/host/device"
 )
 
 const progressEvery = 250 * time.Millisecond

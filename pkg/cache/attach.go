@@ -9,8 +9,8 @@ import (
 	"time"
 
 	"github.com/ssdcached/ssdcached/internal/engine/backing"
-	"github.com/ssdcached/ssdcached/internal/journal"
-	"github.com/ssdcached/ssdcached/internal/policy"
+	"github.com/ssdcached/ssdcached/internal/engine/journal"
+	"github.com/ssdcached/ssdcached/internal/engine/policy"
 )
 
 // Label is what the caller keeps in the superblock about a volume.

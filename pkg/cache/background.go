@@ -3,8 +3,8 @@ package cache
 import (
 	"time"
 
+	"github.com/ssdcached/ssdcached/internal/engine/policy"
 	"github.com/ssdcached/ssdcached/internal/engine/slots"
-	"github.com/ssdcached/ssdcached/internal/policy"
 )
 
 const (

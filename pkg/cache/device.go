@@ -4,10 +4,10 @@ import (
 	"errors"
 
 	"github.com/ssdcached/ssdcached/internal/engine/backing"
+	"github.com/ssdcached/ssdcached/internal/engine/journal"
 	"github.com/ssdcached/ssdcached/internal/engine/medium"
 	"github.com/ssdcached/ssdcached/internal/engine/persist"
 	"github.com/ssdcached/ssdcached/internal/engine/slots"
-	"github.com/ssdcached/ssdcached/internal/journal"
 )
 
 // Device is a disk or the cache device: an io.ReaderAt and io.WriterAt, with

@@ -2,9 +2,9 @@ package cache
 
 import (
 	"github.com/ssdcached/ssdcached/internal/engine/backing"
+	"github.com/ssdcached/ssdcached/internal/engine/journal"
 	"github.com/ssdcached/ssdcached/internal/engine/persist"
 	"github.com/ssdcached/ssdcached/internal/engine/slots"
-	"github.com/ssdcached/ssdcached/internal/journal"
 )
 
 // WatchOnly has volumes watch no more than so many bytes at their start, until undo.

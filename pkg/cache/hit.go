@@ -4,8 +4,8 @@ import (
 	"time"
 
 	"github.com/ssdcached/ssdcached/internal/engine/backing"
+	"github.com/ssdcached/ssdcached/internal/engine/policy"
 	"github.com/ssdcached/ssdcached/internal/engine/slots"
-	"github.com/ssdcached/ssdcached/internal/policy"
 )
 
 // Hit is a request whose bytes the caller moves itself, to or from one place on the cache device.

@@ -6,7 +6,7 @@ import (
 	"time"
 
 	"github.com/ssdcached/ssdcached/internal/base/identity"
-	"github.com/ssdcached/ssdcached/internal/journal"
+	"github.com/ssdcached/ssdcached/internal/engine/journal"
 )
 
 // Header is what the superblock says.

@@ -5,7 +5,7 @@ import (
 	"testing"
 	"testing/synctest"
 
-	"github.com/ssdcached/ssdcached/internal/fakedev"
+	"github.com/ssdcached/ssdcached/internal/testutil/fakedev"
 )
 
 func TestALimitedInstantDoesNotTakeAllIntoMemory(t *testing.T) {

@@ -9,7 +9,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/ssdcached/ssdcached/internal/fakedev"
+	"github.com/ssdcached/ssdcached/internal/testutil/fakedev"
 	"github.com/ssdcached/ssdcached/pkg/cache"
 )
 

@@ -6,7 +6,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/ssdcached/ssdcached/internal/fakedev"
+	"github.com/ssdcached/ssdcached/internal/testutil/fakedev"
 )
 
 func TestTheDiskNeverRestsWhileWritersWaitForRoom(t *testing.T) {

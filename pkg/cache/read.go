@@ -4,9 +4,9 @@ import (
 	"time"
 
 	"github.com/ssdcached/ssdcached/internal/engine/backing"
+	"github.com/ssdcached/ssdcached/internal/engine/journal"
+	"github.com/ssdcached/ssdcached/internal/engine/policy"
 	"github.com/ssdcached/ssdcached/internal/engine/slots"
-	"github.com/ssdcached/ssdcached/internal/journal"
-	"github.com/ssdcached/ssdcached/internal/policy"
 )
 
 // Read fills p from the volume.

@@ -12,8 +12,8 @@ import (
 	"time"
 
 	"github.com/ssdcached/ssdcached/internal/base/identity"
-	"github.com/ssdcached/ssdcached/internal/fakedev"
-	"github.com/ssdcached/ssdcached/internal/journal"
+	"github.com/ssdcached/ssdcached/internal/engine/journal"
+	"github.com/ssdcached/ssdcached/internal/testutil/fakedev"
 	"github.com/ssdcached/ssdcached/pkg/cache"
 )
 

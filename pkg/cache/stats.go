@@ -5,8 +5,8 @@ import (
 	"time"
 
 	"github.com/ssdcached/ssdcached/internal/engine/feed"
+	"github.com/ssdcached/ssdcached/internal/engine/policy"
 	"github.com/ssdcached/ssdcached/internal/engine/slots"
-	"github.com/ssdcached/ssdcached/internal/policy"
 	"github.com/ssdcached/ssdcached/pkg/setmap"
 )
 

@@ -4,8 +4,8 @@ import (
 	"slices"
 
 	"github.com/ssdcached/ssdcached/internal/engine/backing"
+	"github.com/ssdcached/ssdcached/internal/engine/journal"
 	"github.com/ssdcached/ssdcached/internal/engine/slots"
-	"github.com/ssdcached/ssdcached/internal/journal"
 )
 
 // SetLandmarks replaces the offsets that Attach was given, as when the partitions have changed.

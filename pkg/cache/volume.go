@@ -11,9 +11,9 @@ import (
 	"github.com/ssdcached/ssdcached/internal/engine/backing"
 	"github.com/ssdcached/ssdcached/internal/engine/feed"
 	"github.com/ssdcached/ssdcached/internal/engine/persist"
+	"github.com/ssdcached/ssdcached/internal/engine/policy"
 	"github.com/ssdcached/ssdcached/internal/engine/slots"
 	"github.com/ssdcached/ssdcached/internal/engine/writeback"
-	"github.com/ssdcached/ssdcached/internal/policy"
 )
 
 // Volume is a disk seen through the cache.

@@ -4,8 +4,8 @@ import (
 	"context"
 	"slices"
 
+	"github.com/ssdcached/ssdcached/internal/engine/journal"
 	"github.com/ssdcached/ssdcached/internal/engine/writeback"
-	"github.com/ssdcached/ssdcached/internal/journal"
 )
 
 // Whole says whether the disks of a group, without the cache, hold their volumes as they were at one instant.

@@ -4,8 +4,8 @@ import (
 	"time"
 
 	"github.com/ssdcached/ssdcached/internal/engine/backing"
+	"github.com/ssdcached/ssdcached/internal/engine/policy"
 	"github.com/ssdcached/ssdcached/internal/engine/slots"
-	"github.com/ssdcached/ssdcached/internal/policy"
 	"github.com/ssdcached/ssdcached/pkg/setmap"
 )
 

@@ -5,7 +5,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/ssdcached/ssdcached/internal/fakedev"
+	"github.com/ssdcached/ssdcached/internal/testutil/fakedev"
 )
 
 func TestStandbyWaitsOutABurstOfWrites(t *testing.T) {

@@ -17,7 +17,7 @@ import (
 
 	"golang.org/x/sys/cpu"
 
-	"github.com/ssdcached/ssdcached/internal/hugepage"
+	"github.com/ssdcached/ssdcached/internal/base/hugepage"
 )
 
 // BlockSize is the unit of valid and dirty, in bytes.

@@ -4,7 +4,7 @@ import (
 	"sync"
 	"sync/atomic"
 
-	"github.com/ssdcached/ssdcached/internal/hugepage"
+	"github.com/ssdcached/ssdcached/internal/base/hugepage"
 )
 
 const setsPerPage = 1024

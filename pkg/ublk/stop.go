@@ -8,7 +8,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/ssdcached/ssdcached/internal/sole"
+	"github.com/ssdcached/ssdcached/internal/base/sole"
 )
 
 // passingUse is how long a user who only takes a look, such as udev, is waited for.

@@ -9,7 +9,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/ssdcached/ssdcached/internal/gosched"
+	"github.com/ssdcached/ssdcached/internal/base/gosched"
 )
 
 // signalsPreempt is what a briefWait relies on, or else it would hold up the garbage collector for good.

@@ -15,10 +15,10 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/ssdcached/ssdcached/internal/device"
-	"github.com/ssdcached/ssdcached/internal/journal"
-	"github.com/ssdcached/ssdcached/internal/state"
-	"github.com/ssdcached/ssdcached/internal/units"
+	"github.com/ssdcached/ssdcached/internal/base/units"
+	"github.com/ssdcached/ssdcached/internal/daemon/state"
+	"github.com/ssdcached/ssdcached/internal/engine/journal"
+	"github.com/ssdcached/ssdcached/internal/host/device"
 	"github.com/ssdcached/ssdcached/pkg/cache"
 )
 

@@ -10,8 +10,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/ssdcached/ssdcached/internal/device"
-	"github.com/ssdcached/ssdcached/internal/uevent"
+	"github.com/ssdcached/ssdcached/internal/host/device"
+	"github.com/ssdcached/ssdcached/internal/host/uevent"
 )
 
 func refused(t *testing.T, path, why string) {

@@ -11,8 +11,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/ssdcached/ssdcached/internal/device"
 	"github.com/ssdcached/ssdcached/internal/host/contents"
+	"github.com/ssdcached/ssdcached/internal/host/device"
 )
 
 func TestADeviceThatGoesOrShrinksIsNoticed(t *testing.T) {

@@ -10,8 +10,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/ssdcached/ssdcached/internal/device"
-	"github.com/ssdcached/ssdcached/internal/drive"
+	"github.com/ssdcached/ssdcached/internal/host/device"
+	"github.com/ssdcached/ssdcached/internal/host/drive"
 	"github.com/ssdcached/ssdcached/pkg/hdparm"
 	"github.com/ssdcached/ssdcached/pkg/spindown"
 )

@@ -10,8 +10,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/ssdcached/ssdcached/internal/device"
 	"github.com/ssdcached/ssdcached/internal/host/contents"
+	"github.com/ssdcached/ssdcached/internal/host/device"
 	"github.com/ssdcached/ssdcached/internal/host/users"
 )
 

@@ -10,7 +10,7 @@ import (
 	"testing"
 
 	"github.com/ssdcached/ssdcached/internal/host/contents"
-	"github.com/ssdcached/ssdcached/internal/udev"
+	"github.com/ssdcached/ssdcached/internal/host/udev"
 )
 
 // startUdev runs udevd with the shipped rules, and prepares two USB enclosures.

@@ -13,7 +13,7 @@ import (
 	"github.com/prometheus/common/expfmt"
 	"github.com/prometheus/common/model"
 
-	"github.com/ssdcached/ssdcached/internal/generated"
+	"github.com/ssdcached/ssdcached/internal/testutil/generated"
 )
 
 func TestReferenceOfMetrics(t *testing.T) {

@@ -10,9 +10,9 @@ import (
 	"slices"
 	"time"
 
+	"github.com/ssdcached/ssdcached/internal/analysis/trace"
 	"github.com/ssdcached/ssdcached/internal/base/reuse"
-	"github.com/ssdcached/ssdcached/internal/diskmodel"
-	"github.com/ssdcached/ssdcached/internal/trace"
+	"github.com/ssdcached/ssdcached/internal/health/diskmodel"
 )
 
 const (

@@ -1,9 +1,9 @@
 package advice
 
 import (
+	"github.com/ssdcached/ssdcached/internal/analysis/trace"
 	"github.com/ssdcached/ssdcached/internal/base/reuse"
-	"github.com/ssdcached/ssdcached/internal/diskmodel"
-	"github.com/ssdcached/ssdcached/internal/trace"
+	"github.com/ssdcached/ssdcached/internal/health/diskmodel"
 )
 
 // Array is the paper's case: each disk is split between a mirror, which takes every write, and RAID5,

@@ -4,8 +4,8 @@ import (
 	"fmt"
 	"slices"
 
+	"github.com/ssdcached/ssdcached/internal/base/report"
 	"github.com/ssdcached/ssdcached/internal/base/reuse"
-	"github.com/ssdcached/ssdcached/internal/report"
 )
 
 // tableDoublings is how far below the largest size the table starts, unless the knee is lower.

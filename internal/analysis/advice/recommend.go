@@ -6,7 +6,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/ssdcached/ssdcached/internal/report"
+	"github.com/ssdcached/ssdcached/internal/base/report"
 )
 
 // A larger cache is worth having if it gains more than any of these.

@@ -5,7 +5,7 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/ssdcached/ssdcached/internal/report"
+	"github.com/ssdcached/ssdcached/internal/base/report"
 )
 
 // The daemon fetches ahead into whatever room it has, so it can gain from a cache far larger than

@@ -4,7 +4,7 @@ import (
 	"iter"
 	"time"
 
-	"github.com/ssdcached/ssdcached/internal/trace"
+	"github.com/ssdcached/ssdcached/internal/analysis/trace"
 )
 
 // Baselines are other ways to run the disk. In all of them requests take no time, and a cache starts

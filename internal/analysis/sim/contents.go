@@ -3,7 +3,7 @@ package sim
 import (
 	"iter"
 
-	"github.com/ssdcached/ssdcached/internal/trace"
+	"github.com/ssdcached/ssdcached/internal/analysis/trace"
 	"github.com/ssdcached/ssdcached/pkg/setmap"
 )
 

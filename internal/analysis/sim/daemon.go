@@ -4,8 +4,8 @@ import (
 	"slices"
 	"time"
 
-	"github.com/ssdcached/ssdcached/internal/policy"
-	"github.com/ssdcached/ssdcached/internal/trace"
+	"github.com/ssdcached/ssdcached/internal/analysis/trace"
+	"github.com/ssdcached/ssdcached/internal/engine/policy"
 	"github.com/ssdcached/ssdcached/pkg/setmap"
 	"github.com/ssdcached/ssdcached/pkg/spindown"
 )

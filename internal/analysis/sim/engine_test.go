@@ -9,10 +9,10 @@ import (
 	"testing/synctest"
 	"time"
 
-	"github.com/ssdcached/ssdcached/internal/fakedev"
-	"github.com/ssdcached/ssdcached/internal/placement"
-	"github.com/ssdcached/ssdcached/internal/racetest"
-	"github.com/ssdcached/ssdcached/internal/trace"
+	"github.com/ssdcached/ssdcached/internal/analysis/trace"
+	"github.com/ssdcached/ssdcached/internal/engine/policy/placement"
+	"github.com/ssdcached/ssdcached/internal/testutil/fakedev"
+	"github.com/ssdcached/ssdcached/internal/testutil/racetest"
 	"github.com/ssdcached/ssdcached/pkg/cache"
 	"github.com/ssdcached/ssdcached/pkg/spindown"
 )

@@ -7,8 +7,8 @@ import (
 	"strings"
 	"time"
 
-	"github.com/ssdcached/ssdcached/internal/report"
-	"github.com/ssdcached/ssdcached/internal/units"
+	"github.com/ssdcached/ssdcached/internal/base/report"
+	"github.com/ssdcached/ssdcached/internal/base/units"
 )
 
 type contender struct {

@@ -3,9 +3,9 @@ package sim
 import (
 	"time"
 
-	"github.com/ssdcached/ssdcached/internal/diskmodel"
-	"github.com/ssdcached/ssdcached/internal/placement"
-	"github.com/ssdcached/ssdcached/internal/trace"
+	"github.com/ssdcached/ssdcached/internal/analysis/trace"
+	"github.com/ssdcached/ssdcached/internal/engine/policy/placement"
+	"github.com/ssdcached/ssdcached/internal/health/diskmodel"
 )
 
 // Placements compares the ways to choose extents, with the whole cache taken as a tier.

@@ -11,9 +11,9 @@ import (
 	"math/bits"
 	"time"
 
-	"github.com/ssdcached/ssdcached/internal/placement"
-	"github.com/ssdcached/ssdcached/internal/trace"
-	"github.com/ssdcached/ssdcached/internal/units"
+	"github.com/ssdcached/ssdcached/internal/analysis/trace"
+	"github.com/ssdcached/ssdcached/internal/base/units"
+	"github.com/ssdcached/ssdcached/internal/engine/policy/placement"
 	"github.com/ssdcached/ssdcached/pkg/setmap"
 	"github.com/ssdcached/ssdcached/pkg/spindown"
 )

@@ -5,9 +5,9 @@ import (
 	"testing"
 	"time"
 
-	"github.com/ssdcached/ssdcached/internal/placement"
-	"github.com/ssdcached/ssdcached/internal/trace"
-	"github.com/ssdcached/ssdcached/internal/trace/tracetest"
+	"github.com/ssdcached/ssdcached/internal/analysis/trace"
+	"github.com/ssdcached/ssdcached/internal/analysis/trace/tracetest"
+	"github.com/ssdcached/ssdcached/internal/engine/policy/placement"
 	"github.com/ssdcached/ssdcached/pkg/spindown"
 )
 

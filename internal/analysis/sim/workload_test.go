@@ -6,9 +6,9 @@ import (
 	"testing"
 	"time"
 
-	"github.com/ssdcached/ssdcached/internal/racetest"
-	"github.com/ssdcached/ssdcached/internal/trace"
-	"github.com/ssdcached/ssdcached/internal/units"
+	"github.com/ssdcached/ssdcached/internal/analysis/trace"
+	"github.com/ssdcached/ssdcached/internal/base/units"
+	"github.com/ssdcached/ssdcached/internal/testutil/racetest"
 )
 
 const (

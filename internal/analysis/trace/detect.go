@@ -8,7 +8,7 @@ import (
 	"strconv"
 	"time"
 
-	"github.com/ssdcached/ssdcached/internal/textfile"
+	"github.com/ssdcached/ssdcached/internal/base/textfile"
 )
 
 var separators = []byte{',', ';', '\t', '|', blanks}

@@ -9,7 +9,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/ssdcached/ssdcached/internal/units"
+	"github.com/ssdcached/ssdcached/internal/base/units"
 )
 
 // columnNames lists, for each role, the names that mean it, without unit, spaces or letter case.

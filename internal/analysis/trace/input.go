@@ -17,7 +17,7 @@ import (
 	"github.com/klauspost/compress/zstd"
 	"golang.org/x/term"
 
-	"github.com/ssdcached/ssdcached/internal/textfile"
+	"github.com/ssdcached/ssdcached/internal/base/textfile"
 )
 
 const (

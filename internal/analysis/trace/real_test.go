@@ -3,7 +3,7 @@ package trace_test
 import (
 	"testing"
 
-	"github.com/ssdcached/ssdcached/internal/trace/tracetest"
+	"github.com/ssdcached/ssdcached/internal/analysis/trace/tracetest"
 )
 
 // The counts are those of wc, awk and blkparse.

@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"github.com/ssdcached/ssdcached/internal/base/blockio"
-	"github.com/ssdcached/ssdcached/internal/units"
+	"github.com/ssdcached/ssdcached/internal/base/units"
 )
 
 // SectorSize is the sector that traces count in, whatever the drive's own.

@@ -8,7 +8,7 @@ import (
 
 	"github.com/dustin/go-humanize"
 
-	"github.com/ssdcached/ssdcached/internal/units"
+	"github.com/ssdcached/ssdcached/internal/base/units"
 )
 
 // Unit says what a chart's numbers are, and so how they are written and where the ticks fall.

@@ -12,7 +12,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/ssdcached/ssdcached/internal/drive"
+	"github.com/ssdcached/ssdcached/internal/host/drive"
 )
 
 // Built-in places.

@@ -13,8 +13,8 @@ import (
 	"github.com/spf13/cobra"
 	"golang.org/x/text/encoding/unicode"
 
-	"github.com/ssdcached/ssdcached/internal/drive"
-	"github.com/ssdcached/ssdcached/internal/units"
+	"github.com/ssdcached/ssdcached/internal/base/units"
+	"github.com/ssdcached/ssdcached/internal/host/drive"
 	"github.com/ssdcached/ssdcached/pkg/spindown"
 )
 
@@ -30,7 +30,7 @@ func mustParse(t *testing.T, text string) *Config {
 }
 
 func sample(t testing.TB) string {
-	data, err := os.ReadFile("../../deploy/config.toml")
+	data, err := os.ReadFile("../../../deploy/config.toml")
 	if err != nil {
 		t.Fatal(err)
 	}

@@ -10,7 +10,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/ssdcached/ssdcached/internal/textfile"
+	"github.com/ssdcached/ssdcached/internal/base/textfile"
 )
 
 const (

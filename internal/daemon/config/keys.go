@@ -8,7 +8,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/ssdcached/ssdcached/internal/drive"
+	"github.com/ssdcached/ssdcached/internal/host/drive"
 )
 
 // Key describes a setting to people.

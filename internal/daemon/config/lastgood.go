@@ -12,7 +12,7 @@ import (
 
 	"github.com/google/renameio/v2"
 
-	"github.com/ssdcached/ssdcached/internal/rundir"
+	"github.com/ssdcached/ssdcached/internal/host/rundir"
 )
 
 // The daemon keeps a copy of the file that it runs on, for a successor that finds the file broken. The

@@ -13,8 +13,8 @@ import (
 
 	"github.com/agnivade/levenshtein"
 
-	"github.com/ssdcached/ssdcached/internal/drive"
-	"github.com/ssdcached/ssdcached/internal/units"
+	"github.com/ssdcached/ssdcached/internal/base/units"
+	"github.com/ssdcached/ssdcached/internal/host/drive"
 	"github.com/ssdcached/ssdcached/pkg/spindown"
 )
 

@@ -18,7 +18,7 @@ import (
 	"path/filepath"
 	"syscall"
 
-	"github.com/ssdcached/ssdcached/internal/rundir"
+	"github.com/ssdcached/ssdcached/internal/host/rundir"
 )
 
 // Errors to test for with errors.Is.

@@ -4,7 +4,7 @@ package frontend
 import (
 	"context"
 
-	"github.com/ssdcached/ssdcached/internal/nbd"
+	"github.com/ssdcached/ssdcached/internal/daemon/nbd"
 	"github.com/ssdcached/ssdcached/pkg/ublk"
 )
 

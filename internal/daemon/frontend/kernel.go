@@ -11,9 +11,9 @@ import (
 
 	"github.com/ssdcached/ssdcached/internal/base/message"
 
-	"github.com/ssdcached/ssdcached/internal/nbd/driver"
-	"github.com/ssdcached/ssdcached/internal/sysfs"
-	"github.com/ssdcached/ssdcached/internal/udev"
+	"github.com/ssdcached/ssdcached/internal/daemon/nbd/driver"
+	"github.com/ssdcached/ssdcached/internal/host/sysfs"
+	"github.com/ssdcached/ssdcached/internal/host/udev"
 	"github.com/ssdcached/ssdcached/pkg/ublk"
 )
 

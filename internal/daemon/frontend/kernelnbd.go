@@ -12,12 +12,12 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/ssdcached/ssdcached/internal/await"
-	"github.com/ssdcached/ssdcached/internal/device"
+	"github.com/ssdcached/ssdcached/internal/base/await"
+	"github.com/ssdcached/ssdcached/internal/daemon/nbd"
+	"github.com/ssdcached/ssdcached/internal/daemon/nbd/driver"
+	"github.com/ssdcached/ssdcached/internal/host/device"
+	"github.com/ssdcached/ssdcached/internal/host/udev"
 	"github.com/ssdcached/ssdcached/internal/host/users"
-	"github.com/ssdcached/ssdcached/internal/nbd"
-	"github.com/ssdcached/ssdcached/internal/nbd/driver"
-	"github.com/ssdcached/ssdcached/internal/udev"
 )
 
 const (

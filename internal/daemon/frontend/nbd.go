@@ -4,7 +4,7 @@ import (
 	"context"
 	"net/url"
 
-	"github.com/ssdcached/ssdcached/internal/nbd"
+	"github.com/ssdcached/ssdcached/internal/daemon/nbd"
 )
 
 // NBD offers volumes as the exports of a server.

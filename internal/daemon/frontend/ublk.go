@@ -9,10 +9,10 @@ import (
 	"strings"
 	"time"
 
-	"github.com/ssdcached/ssdcached/internal/device"
+	"github.com/ssdcached/ssdcached/internal/host/device"
+	"github.com/ssdcached/ssdcached/internal/host/sysfs"
+	"github.com/ssdcached/ssdcached/internal/host/udev"
 	"github.com/ssdcached/ssdcached/internal/host/users"
-	"github.com/ssdcached/ssdcached/internal/sysfs"
-	"github.com/ssdcached/ssdcached/internal/udev"
 	"github.com/ssdcached/ssdcached/pkg/ublk"
 )
 

@@ -3,7 +3,7 @@ package metrics
 import (
 	"maps"
 
-	"github.com/ssdcached/ssdcached/internal/control"
+	"github.com/ssdcached/ssdcached/internal/daemon/control"
 	"github.com/ssdcached/ssdcached/pkg/cache"
 	"github.com/ssdcached/ssdcached/pkg/spindown"
 )

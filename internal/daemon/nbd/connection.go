@@ -10,7 +10,7 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/ssdcached/ssdcached/internal/await"
+	"github.com/ssdcached/ssdcached/internal/base/await"
 )
 
 // connection is one client. One goroutine reads its requests and starts another for each.

@@ -9,7 +9,7 @@ import (
 	"strings"
 	"syscall"
 
-	"github.com/ssdcached/ssdcached/internal/rundir"
+	"github.com/ssdcached/ssdcached/internal/host/rundir"
 )
 
 const maxSocketPath = len(syscall.RawSockaddrUnix{}.Path) - 1

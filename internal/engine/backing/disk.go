@@ -10,9 +10,9 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/ssdcached/ssdcached/internal/await"
+	"github.com/ssdcached/ssdcached/internal/base/await"
+	"github.com/ssdcached/ssdcached/internal/engine/handover"
 	"github.com/ssdcached/ssdcached/internal/engine/medium"
-	"github.com/ssdcached/ssdcached/internal/handover"
 	"github.com/ssdcached/ssdcached/pkg/setmap"
 )
 

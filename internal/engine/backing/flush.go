@@ -4,7 +4,7 @@ import (
 	"errors"
 
 	"github.com/ssdcached/ssdcached/internal/base/identity"
-	"github.com/ssdcached/ssdcached/internal/journal"
+	"github.com/ssdcached/ssdcached/internal/engine/journal"
 )
 
 // Flush flushes the disk, after which the record accepts only what the disk now holds.

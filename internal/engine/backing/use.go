@@ -7,10 +7,10 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/ssdcached/ssdcached/internal/await"
+	"github.com/ssdcached/ssdcached/internal/base/await"
+	"github.com/ssdcached/ssdcached/internal/engine/handover"
+	"github.com/ssdcached/ssdcached/internal/engine/journal"
 	"github.com/ssdcached/ssdcached/internal/engine/medium"
-	"github.com/ssdcached/ssdcached/internal/handover"
-	"github.com/ssdcached/ssdcached/internal/journal"
 )
 
 // A disk that has been quiet for this long may be spinning up, when some controllers report errors.

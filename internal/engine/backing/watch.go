@@ -7,7 +7,7 @@ import (
 	"sync"
 
 	"github.com/ssdcached/ssdcached/internal/base/identity"
-	"github.com/ssdcached/ssdcached/internal/journal"
+	"github.com/ssdcached/ssdcached/internal/engine/journal"
 )
 
 // ErrChanged means that a watched area or the stamp was found changed while the disk was ours.

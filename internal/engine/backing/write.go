@@ -6,7 +6,7 @@ import (
 	"maps"
 	"slices"
 
-	"github.com/ssdcached/ssdcached/internal/journal"
+	"github.com/ssdcached/ssdcached/internal/engine/journal"
 )
 
 // mostPending bounds the sums of pending sectors, so that the record fits a block of the journal.

@@ -5,8 +5,8 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/ssdcached/ssdcached/internal/await"
-	"github.com/ssdcached/ssdcached/internal/policy"
+	"github.com/ssdcached/ssdcached/internal/base/await"
+	"github.com/ssdcached/ssdcached/internal/engine/policy"
 )
 
 const (

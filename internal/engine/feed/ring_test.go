@@ -6,7 +6,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/ssdcached/ssdcached/internal/policy"
+	"github.com/ssdcached/ssdcached/internal/engine/policy"
 )
 
 func TestTheRingAccountsForEveryRequestOnce(t *testing.T) {

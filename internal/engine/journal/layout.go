@@ -10,7 +10,7 @@ import (
 	"math/bits"
 	"unsafe"
 
-	"github.com/ssdcached/ssdcached/internal/units"
+	"github.com/ssdcached/ssdcached/internal/base/units"
 	"github.com/ssdcached/ssdcached/pkg/setmap"
 )
 

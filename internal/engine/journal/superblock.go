@@ -10,7 +10,7 @@ import (
 	"math/rand/v2"
 
 	"github.com/ssdcached/ssdcached/internal/base/identity"
-	"github.com/ssdcached/ssdcached/internal/units"
+	"github.com/ssdcached/ssdcached/internal/base/units"
 	"github.com/ssdcached/ssdcached/pkg/setmap"
 )
 

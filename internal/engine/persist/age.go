@@ -5,7 +5,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/ssdcached/ssdcached/internal/journal"
+	"github.com/ssdcached/ssdcached/internal/engine/journal"
 )
 
 // clockSlack keeps the start of an age still while the two clocks merely differ in their readings.

@@ -14,12 +14,12 @@ import (
 	"slices"
 	"sync/atomic"
 
-	"github.com/ssdcached/ssdcached/internal/await"
+	"github.com/ssdcached/ssdcached/internal/base/await"
 	"github.com/ssdcached/ssdcached/internal/base/identity"
+	"github.com/ssdcached/ssdcached/internal/engine/handover"
+	"github.com/ssdcached/ssdcached/internal/engine/journal"
 	"github.com/ssdcached/ssdcached/internal/engine/medium"
 	"github.com/ssdcached/ssdcached/internal/engine/slots"
-	"github.com/ssdcached/ssdcached/internal/handover"
-	"github.com/ssdcached/ssdcached/internal/journal"
 	"github.com/ssdcached/ssdcached/pkg/setmap"
 )
 

@@ -6,10 +6,10 @@ import (
 	"sync/atomic"
 
 	"github.com/ssdcached/ssdcached/internal/engine/backing"
+	"github.com/ssdcached/ssdcached/internal/engine/journal"
 	"github.com/ssdcached/ssdcached/internal/engine/medium"
 	"github.com/ssdcached/ssdcached/internal/engine/ranges"
 	"github.com/ssdcached/ssdcached/internal/engine/slots"
-	"github.com/ssdcached/ssdcached/internal/journal"
 )
 
 // WatchedSpans is replaced by tests, whose disks are so small that all of them would be watched.

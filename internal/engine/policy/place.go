@@ -3,7 +3,7 @@ package policy
 import (
 	"time"
 
-	"github.com/ssdcached/ssdcached/internal/placement"
+	"github.com/ssdcached/ssdcached/internal/engine/policy/placement"
 	"github.com/ssdcached/ssdcached/pkg/setmap"
 )
 

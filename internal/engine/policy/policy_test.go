@@ -5,7 +5,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/ssdcached/ssdcached/internal/placement"
+	"github.com/ssdcached/ssdcached/internal/engine/policy/placement"
 	"github.com/ssdcached/ssdcached/pkg/setmap"
 )
 

@@ -8,7 +8,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/ssdcached/ssdcached/internal/await"
+	"github.com/ssdcached/ssdcached/internal/base/await"
 	"github.com/ssdcached/ssdcached/pkg/setmap"
 )
 

@@ -4,7 +4,7 @@ import (
 	"context"
 	"time"
 
-	"github.com/ssdcached/ssdcached/internal/await"
+	"github.com/ssdcached/ssdcached/internal/base/await"
 	"github.com/ssdcached/ssdcached/internal/base/invariant"
 	"github.com/ssdcached/ssdcached/pkg/setmap"
 )

@@ -9,10 +9,10 @@ import (
 	"sync"
 	"sync/atomic"
 
-	"github.com/ssdcached/ssdcached/internal/await"
+	"github.com/ssdcached/ssdcached/internal/base/await"
+	"github.com/ssdcached/ssdcached/internal/base/hugepage"
 	"github.com/ssdcached/ssdcached/internal/base/invariant"
-	"github.com/ssdcached/ssdcached/internal/handover"
-	"github.com/ssdcached/ssdcached/internal/hugepage"
+	"github.com/ssdcached/ssdcached/internal/engine/handover"
 	"github.com/ssdcached/ssdcached/pkg/setmap"
 )
 

@@ -1,7 +1,7 @@
 package slots
 
 import (
-	"github.com/ssdcached/ssdcached/internal/handover"
+	"github.com/ssdcached/ssdcached/internal/engine/handover"
 	"github.com/ssdcached/ssdcached/pkg/setmap"
 )
 

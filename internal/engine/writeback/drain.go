@@ -7,8 +7,8 @@ import (
 	"time"
 
 	"github.com/ssdcached/ssdcached/internal/engine/backing"
+	"github.com/ssdcached/ssdcached/internal/engine/handover"
 	"github.com/ssdcached/ssdcached/internal/engine/slots"
-	"github.com/ssdcached/ssdcached/internal/handover"
 )
 
 // Drain writes all dirty data to the disk, and flushes it. progress may be nil.

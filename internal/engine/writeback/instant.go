@@ -9,8 +9,8 @@ import (
 	"time"
 
 	"github.com/ssdcached/ssdcached/internal/engine/backing"
+	"github.com/ssdcached/ssdcached/internal/engine/policy"
 	"github.com/ssdcached/ssdcached/internal/engine/slots"
-	"github.com/ssdcached/ssdcached/internal/policy"
 )
 
 var (

@@ -1,7 +1,7 @@
 package writeback
 
 import (
-	"github.com/ssdcached/ssdcached/internal/await"
+	"github.com/ssdcached/ssdcached/internal/base/await"
 	"github.com/ssdcached/ssdcached/internal/engine/slots"
 )
 

@@ -5,7 +5,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/ssdcached/ssdcached/internal/journal"
+	"github.com/ssdcached/ssdcached/internal/engine/journal"
 )
 
 // wholeness is a writer's part in saying whether its disk holds the volume as it was at one instant.

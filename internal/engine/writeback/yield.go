@@ -4,7 +4,7 @@ import (
 	"context"
 	"time"
 
-	"github.com/ssdcached/ssdcached/internal/await"
+	"github.com/ssdcached/ssdcached/internal/base/await"
 )
 
 // The write-back before a standby pauses for writers that outpace the disk: the disk can't stop yet,

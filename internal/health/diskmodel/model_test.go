@@ -11,7 +11,7 @@ import (
 	"testing/synctest"
 	"time"
 
-	"github.com/ssdcached/ssdcached/internal/diskmodel/simdrive"
+	"github.com/ssdcached/ssdcached/internal/health/diskmodel/simdrive"
 )
 
 // simulated is the model of the first of simdrive.PaperDrives.

@@ -8,7 +8,7 @@ import (
 	"testing/synctest"
 	"time"
 
-	"github.com/ssdcached/ssdcached/internal/diskmodel/simdrive"
+	"github.com/ssdcached/ssdcached/internal/health/diskmodel/simdrive"
 )
 
 func TestWatcherKnowsWhyAReadWasLong(t *testing.T) {

@@ -7,7 +7,7 @@ import (
 	"io"
 	"time"
 
-	"github.com/ssdcached/ssdcached/internal/diskmodel"
+	"github.com/ssdcached/ssdcached/internal/health/diskmodel"
 )
 
 // Request is what a user asks of a scan.

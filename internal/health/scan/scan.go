@@ -18,9 +18,9 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/ssdcached/ssdcached/internal/device"
-	"github.com/ssdcached/ssdcached/internal/diskmodel"
-	"github.com/ssdcached/ssdcached/internal/units"
+	"github.com/ssdcached/ssdcached/internal/base/units"
+	"github.com/ssdcached/ssdcached/internal/health/diskmodel"
+	"github.com/ssdcached/ssdcached/internal/host/device"
 )
 
 const (

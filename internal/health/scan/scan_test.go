@@ -15,11 +15,11 @@ import (
 	"testing/synctest"
 	"time"
 
-	"github.com/ssdcached/ssdcached/internal/diskmodel"
-	"github.com/ssdcached/ssdcached/internal/diskmodel/calibrate"
-	"github.com/ssdcached/ssdcached/internal/diskmodel/simdrive"
-	"github.com/ssdcached/ssdcached/internal/racetest"
-	"github.com/ssdcached/ssdcached/internal/units"
+	"github.com/ssdcached/ssdcached/internal/base/units"
+	"github.com/ssdcached/ssdcached/internal/health/diskmodel"
+	"github.com/ssdcached/ssdcached/internal/health/diskmodel/calibrate"
+	"github.com/ssdcached/ssdcached/internal/health/diskmodel/simdrive"
+	"github.com/ssdcached/ssdcached/internal/testutil/racetest"
 )
 
 var (

@@ -8,7 +8,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/ssdcached/ssdcached/internal/diskmodel"
+	"github.com/ssdcached/ssdcached/internal/health/diskmodel"
 )
 
 const (

@@ -7,7 +7,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/ssdcached/ssdcached/internal/diskmodel"
+	"github.com/ssdcached/ssdcached/internal/health/diskmodel"
 )
 
 // Each timed read of a suspect changes its score: below 0 it is healthy, and at confirmScore it is slow.

@@ -3,7 +3,7 @@ package device
 import (
 	"golang.org/x/sys/unix"
 
-	"github.com/ssdcached/ssdcached/internal/sysfs"
+	"github.com/ssdcached/ssdcached/internal/host/sysfs"
 )
 
 // devices lists the block devices that the File's writes go to first: its own, or those of its filesystem.

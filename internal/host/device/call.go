@@ -6,7 +6,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/ssdcached/ssdcached/internal/gosched"
+	"github.com/ssdcached/ssdcached/internal/base/gosched"
 )
 
 func (f *File) transfer(trap uintptr, p []byte, offset int64, flags uintptr) (int, error) {

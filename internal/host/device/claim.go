@@ -8,7 +8,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/ssdcached/ssdcached/internal/sysfs"
+	"github.com/ssdcached/ssdcached/internal/host/sysfs"
 )
 
 // ErrBusy means that something else uses the device. The error that wraps it says what.

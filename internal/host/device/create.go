@@ -9,7 +9,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/ssdcached/ssdcached/internal/units"
+	"github.com/ssdcached/ssdcached/internal/base/units"
 )
 
 // noCopyOnWrite is FS_NOCOW_FL. Without it btrfs needs new space for every overwrite of reserved space.

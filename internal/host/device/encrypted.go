@@ -11,7 +11,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/ssdcached/ssdcached/internal/sysfs"
+	"github.com/ssdcached/ssdcached/internal/host/sysfs"
 )
 
 // Encryption says whether what is written to some storage is encrypted on any, and on all, of its ways down to the

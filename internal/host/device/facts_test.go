@@ -7,7 +7,7 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/ssdcached/ssdcached/internal/sysfs/sysfstest"
+	"github.com/ssdcached/ssdcached/internal/host/sysfs/sysfstest"
 )
 
 func factsOf(t *testing.T, m *sysfstest.Machine, name string) Facts {

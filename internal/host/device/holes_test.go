@@ -5,7 +5,7 @@ import (
 	"os"
 	"testing"
 
-	"github.com/ssdcached/ssdcached/internal/sysfs/sysfstest"
+	"github.com/ssdcached/ssdcached/internal/host/sysfs/sysfstest"
 )
 
 func TestAHoleIsOnlyWhatIsCertainlyZeros(t *testing.T) {

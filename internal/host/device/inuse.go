@@ -9,8 +9,8 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/ssdcached/ssdcached/internal/sole"
-	"github.com/ssdcached/ssdcached/internal/sysfs"
+	"github.com/ssdcached/ssdcached/internal/base/sole"
+	"github.com/ssdcached/ssdcached/internal/host/sysfs"
 )
 
 // claimPatience bounds an open, which waits for the kernel's lock on the disk. A partition scan holds that lock for

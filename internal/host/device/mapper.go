@@ -9,8 +9,8 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/ssdcached/ssdcached/internal/gosched"
-	"github.com/ssdcached/ssdcached/internal/sysfs"
+	"github.com/ssdcached/ssdcached/internal/base/gosched"
+	"github.com/ssdcached/ssdcached/internal/host/sysfs"
 )
 
 const mapperControl = "/dev/mapper/control"

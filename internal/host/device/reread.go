@@ -10,8 +10,8 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/ssdcached/ssdcached/internal/gosched"
-	"github.com/ssdcached/ssdcached/internal/sysfs"
+	"github.com/ssdcached/ssdcached/internal/base/gosched"
+	"github.com/ssdcached/ssdcached/internal/host/sysfs"
 )
 
 // rereadPatience outlasts udev's probe of a partition, which may have to wait for a spin-up.

@@ -3,7 +3,7 @@ package device
 import (
 	"slices"
 
-	"github.com/ssdcached/ssdcached/internal/sysfs"
+	"github.com/ssdcached/ssdcached/internal/host/sysfs"
 )
 
 // Shape is how a device wants to be written. It is zero for a file.

@@ -3,7 +3,7 @@ package device
 import (
 	"testing"
 
-	"github.com/ssdcached/ssdcached/internal/sysfs/sysfstest"
+	"github.com/ssdcached/ssdcached/internal/host/sysfs/sysfstest"
 )
 
 func TestShapes(t *testing.T) {

@@ -5,7 +5,7 @@ import (
 	"path/filepath"
 	"testing"
 
-	"github.com/ssdcached/ssdcached/internal/sysfs/sysfstest"
+	"github.com/ssdcached/ssdcached/internal/host/sysfs/sysfstest"
 )
 
 func TestOnlyWhatIsInTheWayIsPutAsideAndNothingIsLost(t *testing.T) {

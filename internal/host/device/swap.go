@@ -3,7 +3,7 @@ package device
 import (
 	"slices"
 
-	"github.com/ssdcached/ssdcached/internal/sysfs"
+	"github.com/ssdcached/ssdcached/internal/host/sysfs"
 )
 
 // SwapOnVolume tells whether any swap space lies on one of the kinds of device that volumes are served as, at any

@@ -7,8 +7,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/ssdcached/ssdcached/internal/sysfs"
-	"github.com/ssdcached/ssdcached/internal/sysfs/sysfstest"
+	"github.com/ssdcached/ssdcached/internal/host/sysfs"
+	"github.com/ssdcached/ssdcached/internal/host/sysfs/sysfstest"
 )
 
 func TestIdentitiesKeepTheirSpelling(t *testing.T) {

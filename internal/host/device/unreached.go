@@ -4,7 +4,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/ssdcached/ssdcached/internal/sysfs"
+	"github.com/ssdcached/ssdcached/internal/host/sysfs"
 )
 
 // unreached is a SCSI drive, as SATA, SAS and USB ones are, that the kernel's flushes stop short of. Only their driver

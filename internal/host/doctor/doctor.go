@@ -11,8 +11,8 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/ssdcached/ssdcached/internal/sysfs"
-	"github.com/ssdcached/ssdcached/internal/textfile"
+	"github.com/ssdcached/ssdcached/internal/base/textfile"
+	"github.com/ssdcached/ssdcached/internal/host/sysfs"
 )
 
 // Level is how much a finding matters.

@@ -9,7 +9,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/ssdcached/ssdcached/internal/sysfs/sysfstest"
+	"github.com/ssdcached/ssdcached/internal/host/sysfs/sysfstest"
 )
 
 type machine = *sysfstest.Machine

@@ -14,8 +14,8 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/ssdcached/ssdcached/internal/sysfs"
-	"github.com/ssdcached/ssdcached/internal/sysfs/sysfstest"
+	"github.com/ssdcached/ssdcached/internal/host/sysfs"
+	"github.com/ssdcached/ssdcached/internal/host/sysfs/sysfstest"
 	"github.com/ssdcached/ssdcached/pkg/hdparm"
 	"github.com/ssdcached/ssdcached/pkg/spindown"
 )

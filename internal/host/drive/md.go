@@ -7,7 +7,7 @@ import (
 	"strconv"
 	"time"
 
-	"github.com/ssdcached/ssdcached/internal/sysfs"
+	"github.com/ssdcached/ssdcached/internal/host/sysfs"
 )
 
 // awaitQuiet waits until md has nothing more to write. Some time after the last write it marks the array clean and clears

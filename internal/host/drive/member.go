@@ -9,8 +9,8 @@ import (
 	"sync"
 	"time"
 
-	"github.com/ssdcached/ssdcached/internal/device"
-	"github.com/ssdcached/ssdcached/internal/sysfs"
+	"github.com/ssdcached/ssdcached/internal/host/device"
+	"github.com/ssdcached/ssdcached/internal/host/sysfs"
 	"github.com/ssdcached/ssdcached/pkg/hdparm"
 )
 

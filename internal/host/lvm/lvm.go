@@ -16,7 +16,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/ssdcached/ssdcached/internal/sysfs"
+	"github.com/ssdcached/ssdcached/internal/host/sysfs"
 )
 
 const (

@@ -11,7 +11,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/ssdcached/ssdcached/internal/gosched"
+	"github.com/ssdcached/ssdcached/internal/base/gosched"
 )
 
 // servedFiles are those whose holder must run on: a sync may wait for it, or the machine be reset without it.

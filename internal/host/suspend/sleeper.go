@@ -12,7 +12,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/ssdcached/ssdcached/internal/gosched"
+	"github.com/ssdcached/ssdcached/internal/base/gosched"
 )
 
 // writeCalls take the descriptor as their first argument.

@@ -27,7 +27,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/ssdcached/ssdcached/internal/sysfs"
+	"github.com/ssdcached/ssdcached/internal/host/sysfs"
 )
 
 const (
@@ -35,7 +35,7 @@ const (
 
 	// Neither limit counts the time asleep. Together they stay below the three minutes of systemd's watchdogs.
 	quietLimit = time.Minute // for the devices to fall quiet
-	writeLimit  = time.Minute // for the kernel's own sync, which might wait for a process that is paused
+	writeLimit = time.Minute // for the kernel's own sync, which might wait for a process that is paused
 )
 
 // Guard prepares each suspend and hibernation in the background, until ctx ends. It needs

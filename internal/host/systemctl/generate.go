@@ -8,7 +8,7 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/ssdcached/ssdcached/internal/sysfs"
+	"github.com/ssdcached/ssdcached/internal/host/sysfs"
 )
 
 const zfsOrder = "ssdcached-zfs.target"

@@ -9,7 +9,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/ssdcached/ssdcached/internal/await"
+	"github.com/ssdcached/ssdcached/internal/base/await"
 )
 
 const (

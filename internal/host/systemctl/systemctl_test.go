@@ -6,7 +6,7 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/ssdcached/ssdcached/internal/sysfs"
+	"github.com/ssdcached/ssdcached/internal/host/sysfs"
 )
 
 func TestOnlyAMountUnderWayIsWaitedFor(t *testing.T) {

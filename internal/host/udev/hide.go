@@ -10,8 +10,8 @@ import (
 	"strings"
 	"time"
 
+	"github.com/ssdcached/ssdcached/internal/host/sysfs"
 	"github.com/ssdcached/ssdcached/internal/host/systemctl"
-	"github.com/ssdcached/ssdcached/internal/sysfs"
 )
 
 // A volume has up to two rule files. Their numbers put one before udev's probe, and the other after it but before

@@ -6,9 +6,9 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/ssdcached/ssdcached/internal/device"
 	"github.com/ssdcached/ssdcached/internal/host/contents"
-	"github.com/ssdcached/ssdcached/internal/sysfs"
+	"github.com/ssdcached/ssdcached/internal/host/device"
+	"github.com/ssdcached/ssdcached/internal/host/sysfs"
 )
 
 // driveNames begin the kernel's names for drives. Only drives are matched by content: a volume, and a loop or

@@ -12,7 +12,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/ssdcached/ssdcached/internal/host/contents"
-	"github.com/ssdcached/ssdcached/internal/sysfs"
+	"github.com/ssdcached/ssdcached/internal/host/sysfs"
 )
 
 // Pools gives the sorted names of all that can span devices and is built on this one or its partitions, at any height.

@@ -1,7 +1,7 @@
 // Package users tells what uses a block device. It sends the device no I/O, so the disk behind it may sleep.
 package users
 
-import "github.com/ssdcached/ssdcached/internal/device"
+import "github.com/ssdcached/ssdcached/internal/host/device"
 
 // Mounted tells whether the device or a partition is mounted in this namespace, also as any member of a btrfs, is
 // swap space, or has another device built on it. It opens nothing, and looks at no process.

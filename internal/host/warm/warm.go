@@ -20,8 +20,8 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/ssdcached/ssdcached/internal/base/blockio"
-	"github.com/ssdcached/ssdcached/internal/sysfs"
-	"github.com/ssdcached/ssdcached/internal/units"
+	"github.com/ssdcached/ssdcached/internal/base/units"
+	"github.com/ssdcached/ssdcached/internal/host/sysfs"
 	"github.com/ssdcached/ssdcached/pkg/cache"
 )
 

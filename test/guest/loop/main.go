@@ -15,7 +15,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/ssdcached/ssdcached/internal/reclaim"
+	"github.com/ssdcached/ssdcached/internal/host/reclaim"
 	"github.com/ssdcached/ssdcached/pkg/ublk"
 )
 

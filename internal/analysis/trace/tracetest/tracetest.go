@@ -12,7 +12,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/ssdcached/ssdcached/internal/trace"
+	"github.com/ssdcached/ssdcached/internal/analysis/trace"
 )
 
 // Real lists the traces from real machines.
@@ -26,7 +26,7 @@ var Real = []string{
 func Open(t testing.TB, name string) *trace.Reader {
 	t.Helper()
 	_, source, _, _ := runtime.Caller(0)
-	folder := cmp.Or(os.Getenv("SSDCACHED_TRACES"), filepath.Join(filepath.Dir(source), "../../../../shared/traces"))
+	folder := cmp.Or(os.Getenv("SSDCACHED_TRACES"), filepath.Join(filepath.Dir(source), "../../../../../shared/traces"))
 	if _, err := os.Stat(folder); err != nil {
 		t.Skip("no real traces: set SSDCACHED_TRACES to their folder")
 	}

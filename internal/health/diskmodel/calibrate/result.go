@@ -6,7 +6,7 @@ import (
 	"math"
 	"slices"
 
-	"github.com/ssdcached/ssdcached/internal/diskmodel"
+	"github.com/ssdcached/ssdcached/internal/health/diskmodel"
 )
 
 const (

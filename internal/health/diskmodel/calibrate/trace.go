@@ -10,8 +10,8 @@ import (
 	"time"
 
 	"github.com/ssdcached/ssdcached/internal/base/blockio"
-	"github.com/ssdcached/ssdcached/internal/diskmodel"
-	"github.com/ssdcached/ssdcached/internal/units"
+	"github.com/ssdcached/ssdcached/internal/base/units"
+	"github.com/ssdcached/ssdcached/internal/health/diskmodel"
 )
 
 const (

@@ -10,7 +10,7 @@ import (
 	"gonum.org/v1/plot/vg"
 	"gonum.org/v1/plot/vg/draw"
 
-	"github.com/ssdcached/ssdcached/internal/diskmodel/calibrate"
+	"github.com/ssdcached/ssdcached/internal/health/diskmodel/calibrate"
 )
 
 // maxDots keeps the band readable and an SVG file under a megabyte or so.
