@@ -15,7 +15,7 @@ const (
 	diskIOPS = 150
 	filesSSD = "SSD_SIZE=3G" // 1/32 of the paper's 100 GB
 
-	// The reference drive of docs/simulate.md.
+	// The reference drive of docs/planning.md.
 	idleWatts, busyWatts = 5.0, 8.0
 )
 
