@@ -17,7 +17,10 @@ demo:
 test:
 	$(MAKE) -j2 --output-sync=line --no-print-directory test-host test-guest
 
+# Adds the slow guest scenarios, and the guest's tests on a newer kernel.
 test-all: test
+	SSDCACHED_SOAK=1 $(GUEST) -timeout 0 ./test/guest ./test/service -p 1
+	KERNEL=7.3 $(GUEST) ./test/guest
 
 # The Debian packages that the tests need. The scripts say what they install.
 # The guest's tests take longest, so they start as soon as they have theirs.

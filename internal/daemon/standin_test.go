@@ -19,7 +19,8 @@ func (h *history) withoutSSD() error {
 	if h.tampered || !h.dirKnows || h.w.dir.full {
 		return nil
 	}
-	if r, _ := (dirOf{h.w}).Read(); r.Drained == nil || r.mayBeDirty() {
+	// Files that have moved since the record are taken for copies, unless their cache is there to show otherwise.
+	if r, _ := (dirOf{h.w}).Read(); r.Drained == nil || r.mayBeDirty() || r.StateDir != h.w.dir.path {
 		return nil
 	}
 	h.note("take the SSD out")

@@ -37,6 +37,9 @@ func lifeOfAServer(t *testing.T) {
 	recordSaysDrained(t, dir)
 
 	t.Run("without the SSD", func(t *testing.T) {
+		if !guest.Soak() {
+			t.Skip("set SSDCACHED_SOAK")
+		}
 		copied := scratch(t)
 		command(t, dir, "cp", "-a", "--sparse=always", ".", copied)
 		command(t, copied, "touch", "no-ssd")
