@@ -158,3 +158,16 @@ func TestEveryByteOfEachPageHeader(t *testing.T) {
 		}
 	}
 }
+
+// bbolt frees the page that the free list's header names, and keeps the file locked if it panics at the header's flags.
+func TestBadFreeListHeaderIsDamage(t *testing.T) {
+	s := newSample(t, 150)
+	for at := range 10 {
+		file := bytes.Clone(s.file)
+		for page := range 2 {
+			file[int(native.Uint64(file[page*pageSize+pageHeaderSize+32:]))*pageSize+at] ^= 1
+		}
+		_, err := load(dirWith(t, file))
+		wantError(t, err, ErrDamaged)
+	}
+}

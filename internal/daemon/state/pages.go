@@ -14,6 +14,7 @@ const (
 	pageHeaderSize = 16
 	elementSize    = 16
 	leafPage       = 0x02
+	freelistPage   = 0x10
 
 	maxFileSize = 16 << 30
 	maxNodeSize = 8 * MaxValueSize
@@ -22,8 +23,8 @@ const (
 var native = binary.NativeEndian
 
 // checkLinks looks for the damage that bbolt does not survive and no recover can catch: a loop of pages
-// overflows the stack, and a huge length exhausts memory. Other damage is left to bbolt's own
-// panics and to the summary's digest. Like bbolt, it panics at damage.
+// overflows the stack, a huge length exhausts memory, and a page with another's id has that one freed.
+// Other damage is left to bbolt's own panics and to the summary's digest. Like bbolt, it panics at damage.
 //
 // With near set, it passes over the pages that a change to those entries would not touch.
 func checkLinks(file io.ReaderAt, size int64, near []entry) {
@@ -43,6 +44,7 @@ func checkLinks(file io.ReaderAt, size int64, near []entry) {
 	c.used = c.used[:native.Uint64(meta[pagesAt:])]
 
 	freelist := c.read(native.Uint64(meta[freelistAt:]))
+	require(native.Uint16(freelist[8:]) == freelistPage, "its free list is not valid")
 	count, free := uint64(native.Uint16(freelist[10:])), freelist[pageHeaderSize:]
 	if count == 0xFFFF { // too many for the header
 		count, free = native.Uint64(free), free[8:]
@@ -87,7 +89,7 @@ func (c *linkChecker) read(id uint64) []byte {
 		c.use(id + i)
 		page = append(page, make([]byte, pageSize)...)
 		_, err := c.file.ReadAt(page[i*pageSize:], int64(id+i)*pageSize)
-		require(err == nil && len(page) <= maxNodeSize, "a page cannot be read")
+		require(err == nil && len(page) <= maxNodeSize && native.Uint64(page) == id, "a page is unreadable or misplaced")
 	}
 	return slices.Clip(page)
 }
