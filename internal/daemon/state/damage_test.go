@@ -171,3 +171,15 @@ func TestBadFreeListHeaderIsDamage(t *testing.T) {
 		wantError(t, err, ErrDamaged)
 	}
 }
+
+func TestFaultUnderTheMappingIsDamage(t *testing.T) {
+	s := newSample(t, 150)
+	for _, readOnly := range []bool{true, false} {
+		path := dirWith(t, s.file).checkpoint.table.path
+		wantError(t, withBolt(path, readOnly, func(tx *bolt.Tx) error {
+			must(t, os.Truncate(path, 0))
+			tx.Bucket([]byte(bucketName))
+			return nil
+		}), ErrDamaged)
+	}
+}

@@ -63,14 +63,8 @@ func readEntries(file *os.File, visit func(key, value []byte) error) (found summ
 }
 
 // transact runs work in one transaction, once the file is safe for bbolt to open. near is as for checkLinks.
-// Damage that makes bbolt panic, and a failing device under its mapping, come back as ErrDamaged.
 func transact(file *os.File, near []entry, readOnly bool, work func(*bolt.Bucket) error) (err error) {
-	defer debug.SetPanicOnFault(debug.SetPanicOnFault(true))
-	defer func() {
-		if cause := recover(); cause != nil {
-			err = damaged("%v", cause)
-		}
-	}()
+	defer recoverDamage(&err)
 	info, err := file.Stat()
 	if err != nil {
 		return err
@@ -87,7 +81,16 @@ func transact(file *os.File, near []entry, readOnly bool, work func(*bolt.Bucket
 	})
 }
 
-func withBolt(path string, readOnly bool, work func(*bolt.Tx) error) error {
+func recoverDamage(err *error) {
+	if cause := recover(); cause != nil {
+		*err = damaged("%v", cause)
+	}
+}
+
+// withBolt returns ErrDamaged for damage that makes bbolt panic, and for a failing device under its mapping.
+func withBolt(path string, readOnly bool, work func(*bolt.Tx) error) (err error) {
+	defer debug.SetPanicOnFault(debug.SetPanicOnFault(true))
+	defer recoverDamage(&err)
 	db, err := bolt.Open(path, 0o600, &bolt.Options{ReadOnly: readOnly, Timeout: lockTimeout, PageSize: pageSize, NoStatistics: true})
 	if errors.Is(err, bolterrors.ErrTimeout) {
 		return ErrBusy
@@ -95,10 +98,15 @@ func withBolt(path string, readOnly bool, work func(*bolt.Tx) error) error {
 		return err
 	}
 	defer db.Close()
-	if readOnly {
-		return db.View(work)
+	tx, err := db.Begin(!readOnly) // Update's rollback reads the mapping, and a second fault there would hang Close
+	if err != nil {
+		return err
 	}
-	return db.Update(work)
+	defer func() { _ = tx.Rollback() }()
+	if err := work(tx); err != nil || readOnly {
+		return err
+	}
+	return tx.Commit()
 }
 
 // verify returns the stored summary. If whole is set, it first compares that with the entries.
