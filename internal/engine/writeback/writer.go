@@ -20,6 +20,8 @@ import (
 const (
 	firstBackOff = time.Second
 	lastBackOff  = 5 * time.Minute
+	// stallMemory keeps the disk at work after a writer has waited, as it will soon have filled the room again.
+	stallMemory = time.Second
 )
 
 // Writer writes one volume back.
@@ -38,8 +40,9 @@ type Writer struct {
 	lock       await.Lock // held for a batch
 	retireLock await.Lock
 	holding    holding
-	waiting    atomic.Int32 // writers that wait for room
-	stuck      atomic.Bool  // the last Step failed
+	waiting    atomic.Int32              // writers that wait for room
+	stalled    atomic.Pointer[time.Time] // when the last of them went on
+	stuck      atomic.Bool               // the last Step failed
 	whole      wholeness
 	sweep      sweep
 }
@@ -128,16 +131,17 @@ func (w *Writer) AwaitRoom() bool {
 	case <-progress:
 	case <-time.After(time.Second): // slots also come free when their readers finish
 	}
+	w.stalled.Store(new(time.Now()))
 	return true
 }
 
 // Urgency asks the policy whether to write back.
 func (w *Writer) Urgency(plan *feed.Volume) (urgency policy.Urgency) {
-	since, dirty := w.record.DirtySince(), w.sets.Usage().DirtySets
+	since, dirty, stalled := w.record.DirtySince(), w.sets.Usage().DirtySets, w.stalled.Load()
 	switch {
 	case dirty == 0:
 		return policy.None
-	case w.IsWaitedFor():
+	case w.IsWaitedFor(), stalled != nil && time.Since(*stalled) < stallMemory:
 		return policy.CacheFull
 	}
 	backlog := policy.Backlog{DirtySets: dirty, DirtySince: since, CacheDirtySets: w.all.table.Map.DirtySets(), Mixed: w.group().unfinished()}
