@@ -2,11 +2,11 @@ package sim
 
 import (
 	"math/rand/v2"
-	"slices"
 	"testing"
 	"time"
 
 	"github.com/ssdcached/ssdcached/internal/analysis/trace"
+	"github.com/ssdcached/ssdcached/internal/analysis/trace/tracetest"
 	"github.com/ssdcached/ssdcached/internal/base/units"
 	"github.com/ssdcached/ssdcached/internal/testutil/racetest"
 )
@@ -65,11 +65,7 @@ func defaults(cacheSize int64) Config {
 
 func (w *workload) run(t testing.TB, config Config) *Result {
 	t.Helper()
-	requests, err := trace.FromRequests(slices.Values(w.requests))
-	if err != nil {
-		t.Fatal(err)
-	}
-	defer requests.Close()
+	requests := tracetest.Generate(t, len(w.requests), func(i int) trace.Request { return w.requests[i] })
 	result, err := Run(requests, config)
 	if err != nil {
 		t.Fatal(err)

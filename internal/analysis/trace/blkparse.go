@@ -31,11 +31,11 @@ func isBlkparse(sample []line) bool {
 	return slices.ContainsFunc(sample, func(l line) bool { return blkparseEvent.Match(plainSpaces(l.text)) })
 }
 
-func (c *collector) readBlkparse(text *lines) error {
+func (c *collector) readBlkparse(text *lines, sample []line) error {
 	c.info.Format = "blkparse"
 	times := clock{unit: time.Second}
 	var cells [][]byte
-	return text.each(0, func(text []byte) error {
+	return text.each(sample, func(text []byte) error {
 		text = plainSpaces(text)
 		cells = splitCells(cells[:0], text, blanks)
 		if len(cells) > 0 && isDevice(cells[blkparseDevice]) {

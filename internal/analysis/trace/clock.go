@@ -1,7 +1,6 @@
 package trace
 
 import (
-	"bytes"
 	"errors"
 	"time"
 )
@@ -29,11 +28,9 @@ var timeLayouts = []string{
 var errNotTime = errors.New("is not a time: write a number, or a date like 2024-01-31 12:00:00.5, the same way in every row")
 
 func timeLayoutOf(text []byte) string {
-	if bytes.IndexByte(text, ':') >= 0 {
-		for _, layout := range timeLayouts {
-			if _, err := time.Parse(layout, string(text)); err == nil {
-				return layout
-			}
+	for _, layout := range timeLayouts {
+		if _, err := time.Parse(layout, string(text)); err == nil {
+			return layout
 		}
 	}
 	return ""

@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"math"
 	"slices"
 	"strings"
 	"time"
@@ -34,18 +33,10 @@ type collector struct {
 
 	disks       []Disk // by number, in the order of appearance
 	numbers     map[string]uint16
-	lastDisk    uint16
 	stages      []stageCounts // by disk number; nil unless the input holds blktrace events
 	added       int64
 	first, last int64 // the earliest and latest time
 	disordered  int64
-}
-
-func newCollector(ctx context.Context, name string, options Options) *collector {
-	return &collector{
-		ctx: ctx, options: options, info: Info{Name: name}, spool: &spool{runLength: runLength},
-		numbers: map[string]uint16{}, first: math.MaxInt64, last: math.MinInt64,
-	}
 }
 
 func (c *collector) note(format string, args ...any) {
@@ -67,26 +58,22 @@ func diskKey(name string) string {
 }
 
 func (c *collector) diskNumber(name []byte) (uint16, error) {
-	if len(c.disks) > 0 && c.disks[c.lastDisk].Name == string(name) {
-		return c.lastDisk, nil
+	if number, known := c.numbers[string(name)]; known {
+		return number, nil
 	}
-	number, known := c.numbers[string(name)]
-	if !known {
-		key := diskKey(string(name))
-		if number, known = c.numbers[key]; !known {
-			if len(c.disks) == MaxDisks {
-				return 0, fmt.Errorf("the trace names more than %d disks, the limit", MaxDisks)
-			}
-			if len(name) > maxDiskName {
-				return 0, fmt.Errorf("the disk's name is longer than %d bytes, the limit", maxDiskName)
-			}
-			number = uint16(len(c.disks))
-			c.numbers[key] = number
-			c.numbers[string(name)] = number
-			c.disks = append(c.disks, Disk{Name: string(name)})
-		}
+	key := diskKey(string(name))
+	number, known := c.numbers[key]
+	switch {
+	case known:
+		return number, nil
+	case len(c.disks) == MaxDisks:
+		return 0, fmt.Errorf("the trace names more than %d disks, the limit", MaxDisks)
+	case len(name) > maxDiskName:
+		return 0, fmt.Errorf("the disk's name is longer than %d bytes, the limit", maxDiskName)
 	}
-	c.lastDisk = number
+	number = uint16(len(c.disks))
+	c.numbers[key], c.numbers[string(name)] = number, number
+	c.disks = append(c.disks, Disk{Name: string(name)})
 	return number, nil
 }
 
@@ -106,8 +93,6 @@ func (c *collector) skip(disk uint16) {
 // add checks and keeps r, with the given place.
 func (c *collector) add(r record, offset, length int64) error {
 	switch {
-	case offset < 0 || length < 0 || r.service < 0:
-		return errors.New("an offset, a size or a service time is negative")
 	case length == 0:
 		c.skip(r.disk)
 		return nil
@@ -143,7 +128,6 @@ var errTooLong = errors.New("the times span more than 10 years, the limit: check
 
 func (c *collector) count(r record) {
 	disk := &c.disks[r.disk]
-	disk.Requests++
 	disk.Size = max(disk.Size, r.offset+int64(r.length))
 	c.info.Requests++
 	if r.op == Write {
@@ -175,40 +159,36 @@ func (c *collector) finish() (*Reader, error) {
 	if c.info.Skipped > 0 {
 		c.note("%d flushes, discards or requests without data are left out.", c.info.Skipped)
 	}
-	bases, err := c.layOutDisks()
-	if err != nil {
+	if err := c.layOutDisks(); err != nil {
 		return nil, err
 	}
 	c.info.Duration = time.Duration(c.last - c.first)
-	return &Reader{ctx: c.ctx, info: c.info, spool: c.spool, origin: c.first, bases: bases}, c.spool.finish()
+	return &Reader{ctx: c.ctx, info: c.info, spool: c.spool, origin: c.first, disks: c.disks}, c.spool.finish()
 }
 
 // layOutDisks places the disks by name, so that the order of rows does not move them.
-func (c *collector) layOutDisks() (bases []int64, err error) {
-	var used []int
+func (c *collector) layOutDisks() error {
+	var used []*Disk
 	for number, disk := range c.disks {
-		if disk.Requests > 0 {
-			used = append(used, number)
+		if disk.Size > 0 {
+			used = append(used, &c.disks[number])
 		}
 	}
-	slices.SortFunc(used, func(i, j int) int {
-		a, b := strings.ToLower(c.disks[i].Name), strings.ToLower(c.disks[j].Name)
+	slices.SortFunc(used, func(x, y *Disk) int {
+		a, b := strings.ToLower(x.Name), strings.ToLower(y.Name)
 		return cmp.Or(cmp.Compare(len(a), len(b)), cmp.Compare(a, b))
 	})
-	bases = make([]int64, len(c.disks))
-	for _, number := range used {
-		disk := c.disks[number]
+	for _, disk := range used {
 		disk.Base = (c.info.Size + diskAlignment - 1) / diskAlignment * diskAlignment
-		bases[number] = disk.Base
-		c.info.Disks = append(c.info.Disks, disk)
+		c.info.Disks = append(c.info.Disks, *disk)
 		if c.info.Size = disk.Base + disk.Size; c.info.Size > MaxSize {
-			return nil, fmt.Errorf("the disks together are larger than %v, the limit: pick one with --disk", units.Size(MaxSize))
+			return fmt.Errorf("the disks together are larger than %v, the limit: pick one with --disk", units.Size(MaxSize))
 		}
 	}
 	if len(used) > 1 {
 		c.note("The trace has %d disks (%s), taken together as one. Pick one with --disk.", len(used), listDisks(c.info.Disks))
 	}
-	return bases, nil
+	return nil
 }
 
 func listDisks(disks []Disk) string {

@@ -78,18 +78,18 @@ func filledCells(text []byte, separator byte) [][]byte {
 }
 
 // detectLayout finds the header or the first row of a fixed format, past any title or notice.
-// It returns the number of the first line that may hold a request.
-func (c *collector) detectLayout(sample []line) (found layout, firstRow int64, err error) {
+// It returns the lines of the sample that may hold a request.
+func (c *collector) detectLayout(sample []line) (found layout, rows []line, err error) {
 	for i, candidate := range sample {
 		found, ok, err := c.layoutFrom(candidate.text)
 		if err != nil {
-			return layout{}, 0, candidate.wrap(err)
+			return layout{}, nil, candidate.wrap(err)
 		}
 		if !ok {
 			continue
 		}
 		if found.header != nil {
-			return found, candidate.number + 1, c.infer(&found, sample[i+1:])
+			return found, sample[i+1:], nil
 		}
 		// Lines above are skipped as a title. One that resembles a row is read, so that it gives an error and is not lost silently.
 		first := slices.IndexFunc(sample[:i+1], func(above line) bool { return resemblesRow(above.text, found.separator) })
@@ -98,12 +98,12 @@ func (c *collector) detectLayout(sample []line) (found layout, firstRow int64, e
 		}
 		if first > 0 && len(c.options.Columns) == 0 {
 			if err := checkHeading(sample[first-1], candidate, found); err != nil {
-				return layout{}, 0, err
+				return layout{}, nil, err
 			}
 		}
-		return found, sample[first].number, c.infer(&found, sample[first:])
+		return found, sample[first:], nil
 	}
-	return layout{}, 0, c.explainUnknown(sample)
+	return layout{}, nil, c.explainUnknown(sample)
 }
 
 func (c *collector) layoutFrom(text []byte) (found layout, ok bool, err error) {
@@ -141,13 +141,17 @@ func layoutFromRow(cells [][]byte, separator byte, options Options) (layout, boo
 
 func resemblesRow(text []byte, separator byte) bool {
 	cells := filledCells(text, separator)
-	numbers := 0
-	for _, cell := range cells {
-		if isNumber(cell) {
-			numbers++
+	numbers := countFunc(cells, isNumber)
+	return numbers > 0 && numbers*2 >= len(cells) && len(cells) > 1
+}
+
+func countFunc[T any](list []T, counts func(T) bool) (count int) {
+	for _, item := range list {
+		if counts(item) {
+			count++
 		}
 	}
-	return numbers > 0 && numbers*2 >= len(cells) && len(cells) > 1
+	return count
 }
 
 // checkHeading refuses rows that only look like a fixed format: a header that we cannot read may mean other columns.

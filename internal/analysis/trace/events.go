@@ -85,7 +85,6 @@ type inFlight struct {
 // A request that was merged or split completes under another extent, and so has none.
 type joiner struct {
 	into    *collector
-	chosen  []stage
 	waiting []*inFlight // oldest first
 	open    map[requestKey]*inFlight
 }
@@ -101,9 +100,7 @@ func (c *collector) joinEvents() (err error) {
 	}
 	j := joiner{into: c, open: map[requestKey]*inFlight{}}
 	for _, counts := range c.stages {
-		best := counts.chosen()
-		j.chosen = append(j.chosen, best)
-		if best > queued {
+		if best := counts.chosen(); best > queued {
 			c.note("The capture has no Q events, so its %c events count as the requests.", stageLetters[best])
 		} else if counts[completed] > 2*counts[queued] {
 			c.note("The capture has far more C than Q events. Only Q events count, so look for the files of other CPUs.")
@@ -124,7 +121,7 @@ func (c *collector) joinEvents() (err error) {
 func (j *joiner) follow(event record) {
 	at := requestKey{event.offset, event.length, event.disk, event.op}
 	known := j.open[at]
-	if repeat := event.stage == issued && known != nil && known.requeued; event.stage == j.chosen[event.disk] && !repeat {
+	if repeat := event.stage == issued && known != nil && known.requeued; event.stage == j.into.stages[event.disk].chosen() && !repeat {
 		known = &inFlight{record: event}
 		j.open[at] = known
 		j.waiting = append(j.waiting, known)

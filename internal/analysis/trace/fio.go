@@ -31,13 +31,13 @@ type fioLog struct {
 	cells   [][]byte
 }
 
-func (c *collector) readFio(text *lines, version int) error {
+func (c *collector) readFio(text *lines, sample []line, version int) error {
 	if version != 2 && version != 3 {
 		return fmt.Errorf("it is a fio iolog of version %d, and only 2 and 3 are known", version)
 	}
 	c.info.Format = "fio iolog"
 	log := fioLog{into: c, timed: version == 3, clock: clock{unit: cmp.Or(c.options.TimeUnit, time.Microsecond), mark: '.'}}
-	err := text.each(0, log.readLine)
+	err := text.each(sample, log.readLine)
 	if !log.timed && log.waited == 0 {
 		c.note("This fio iolog (version 2) has no times, so all its requests come at one instant.")
 	}

@@ -140,7 +140,7 @@ func impliedUnit(r role, stem string) int64 {
 func layoutFromHeader(cells [][]byte, chosen map[string]string) (found layout, ok bool, err error) {
 	const maxColumns = 1024
 	found = layout{format: "table", header: cells, width: len(cells)}
-	if len(cells) > maxColumns || resemblesNumbers(cells) {
+	if len(cells) > maxColumns || countFunc(cells, func(cell []byte) bool { return isNumber(cell) && isDigit(cell[0]) }) >= 2 {
 		return found, false, nil
 	}
 	names := make([]string, len(cells))
@@ -170,16 +170,6 @@ func layoutFromHeader(cells [][]byte, chosen map[string]string) (found layout, o
 	}
 	found.adoptConventions(names)
 	return found, true, err
-}
-
-func resemblesNumbers(cells [][]byte) bool {
-	numbers := 0
-	for _, cell := range cells {
-		if len(cell) > 0 && isDigit(cell[0]) && isNumber(cell) {
-			numbers++
-		}
-	}
-	return numbers >= 2
 }
 
 func namesAnything(names []string, chosen map[string]string) bool {

@@ -139,18 +139,9 @@ func (c *collector) inferSizeUnits(l *layout, rows []sampleRow) error {
 			continue
 		}
 		values := l.values(rows, r)
-		aligned, small := 0, 0
-		for _, n := range values {
-			if n.whole%SectorSize == 0 {
-				aligned++
-			} else if n.whole < SectorSize {
-				small++
-			}
-		}
-		name := ""
-		if l.header != nil {
-			name = simplify(string(l.cell(l.header, r)))
-		}
+		aligned := countFunc(values, func(n number) bool { return n.whole%SectorSize == 0 })
+		small := countFunc(values, func(n number) bool { return n.whole%SectorSize != 0 && n.whole < SectorSize })
+		name := simplify(string(l.cell(l.header, r)))
 		inBlocks := name == "blocks" || r == offsetRole && (strings.Contains(name, "block") || strings.Contains(name, "blk"))
 		switch {
 		case !inBlocks && aligned*4 >= len(values)*3:

@@ -168,9 +168,9 @@ func (c *collector) readPlain(input *bufio.Reader) error {
 	case len(sample) == 0:
 		return errEmpty
 	case fioVersion(sample) != 0:
-		return c.readFio(text, fioVersion(sample))
+		return c.readFio(text, sample, fioVersion(sample))
 	case isBlkparse(sample):
-		return c.readBlkparse(text)
+		return c.readBlkparse(text, sample)
 	}
 	return c.readTable(text, sample)
 }

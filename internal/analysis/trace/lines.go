@@ -31,7 +31,6 @@ func (l line) wrap(err error) error {
 type lines struct {
 	scanner *bufio.Scanner
 	number  int64
-	ahead   []line // sampled but not yet visited
 }
 
 func newLines(text io.Reader) *lines {
@@ -81,36 +80,32 @@ func (l *lines) err() error {
 	return err
 }
 
-// sample returns the first lines without using them up.
-func (l *lines) sample() ([]line, error) {
-	for size := 0; len(l.ahead) < sampleLines && size < sampleBytes; {
+// sample takes the first lines.
+func (l *lines) sample() (sample []line, err error) {
+	for size := 0; len(sample) < sampleLines && size < sampleBytes; {
 		next, ok := l.scan()
 		if !ok {
 			break
 		}
 		size += len(next.text)
-		l.ahead = append(l.ahead, line{next.number, bytes.Clone(next.text)})
+		sample = append(sample, line{next.number, bytes.Clone(next.text)})
 	}
-	return l.ahead, l.err()
+	return sample, l.err()
 }
 
-// each visits the lines from number first on, and adds the line's number to an error.
-func (l *lines) each(first int64, visit func(text []byte) error) error {
-	for {
-		var next line
-		if len(l.ahead) > 0 {
-			next, l.ahead = l.ahead[0], l.ahead[1:]
-		} else if scanned, ok := l.scan(); ok {
-			next = scanned
-		} else {
-			return l.err()
-		}
-		if next.number >= first {
-			if err := visit(next.text); err != nil {
-				return next.wrap(err)
-			}
+// each visits the sampled lines and then the rest, and adds the line's number to an error.
+func (l *lines) each(sample []line, visit func(text []byte) error) error {
+	for _, next := range sample {
+		if err := visit(next.text); err != nil {
+			return next.wrap(err)
 		}
 	}
+	for next, ok := l.scan(); ok; next, ok = l.scan() {
+		if err := visit(next.text); err != nil {
+			return next.wrap(err)
+		}
+	}
+	return l.err()
 }
 
 // blanks as a separator stands for any run of spaces and tabs.
@@ -152,7 +147,7 @@ func cellLength(text []byte, separator byte) int {
 
 // plainSpaces undoes the no-break spaces of text that was copied from a web page.
 func plainSpaces(text []byte) []byte {
-	if bytes.IndexByte(text, 0xa0) < 0 {
+	if bytes.IndexByte(text, 0xa0) < 0 { // spares each line a copy
 		return text
 	}
 	return bytes.ReplaceAll(text, []byte("\u00a0"), []byte(" "))

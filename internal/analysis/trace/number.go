@@ -1,12 +1,11 @@
 package trace
 
 import (
-	"bytes"
 	"errors"
-	"math"
 	"math/bits"
+	"regexp"
 	"strconv"
-	"time"
+	"strings"
 )
 
 // number is a decimal kept exactly, as a float64 cannot hold a time in nanoseconds since 1970.
@@ -32,8 +31,11 @@ var (
 	errNegative  = errors.New("is negative")
 )
 
-// groupMarks may stand between thousands, as may whichever of point and comma is not the decimal mark.
-var groupMarks = []string{" ", "'", "_", "\u00a0", "\u202f", "\u2009", "’", "\xa0"}
+// groupMarks may stand between thousands.
+var groupMarks = []string{",", ".", " ", "'", "_", "\u00a0", "\u202f", "\u2009", "’", "\xa0"}
+
+// grouped matches thousands between underscores. Two digits between marks are how India groups.
+var grouped = regexp.MustCompile(`^[1-9]\d{0,2}(_\d{2,3})*_\d{3}$`)
 
 // parseNumber reads a decimal with the given decimal mark, or a hexadecimal that starts with 0x.
 func parseNumber(text []byte, mark byte) (number, error) {
@@ -52,93 +54,59 @@ func parseNumber(text []byte, mark byte) (number, error) {
 	if i > 0 && i == len(text) {
 		return n, nil
 	}
-	return parseRareNumber(text, mark)
+	return parseRareNumber(string(text), mark)
 }
 
 // parseRareNumber also takes signs, groups of thousands and exponents.
-func parseRareNumber(text []byte, mark byte) (number, error) {
-	text, negative := bytes.CutPrefix(text, []byte("-"))
-	if !negative {
-		text = bytes.TrimPrefix(text, []byte("+"))
+func parseRareNumber(text string, mark byte) (number, error) {
+	sign := "+"
+	if strings.HasPrefix(text, "-") {
+		sign = "-"
 	}
-	if len(text) > 2 && text[0] == '0' && text[1]|0x20 == 'x' && !negative {
-		whole, err := strconv.ParseUint(string(text[2:]), 16, 63)
+	text = strings.TrimPrefix(text, sign)
+	if len(text) > 2 && strings.EqualFold(text[:2], "0x") && sign == "+" {
+		whole, err := strconv.ParseUint(text[2:], 16, 63)
 		if err != nil {
 			return number{}, errNotNumber
 		}
 		return number{whole: int64(whole)}, nil
 	}
-	exponent, bySpreadsheet := 0, bytes.Contains(text, []byte("E+"))
-	if at := bytes.IndexAny(text, "eE"); at >= 0 {
-		parsed, err := strconv.ParseInt(string(text[at+1:]), 10, 8)
+	exponent, bySpreadsheet := 0, strings.Contains(text, "E+")
+	if at := strings.IndexAny(text, "eE"); at >= 0 {
+		parsed, err := strconv.ParseInt(text[at+1:], 10, 8)
 		if err != nil {
 			return number{}, errNotNumber
 		}
 		text, exponent = text[:at], int(parsed)
 	}
-	before, after, _ := bytes.Cut(text, []byte{mark})
-	var buffer [48]byte
-	digits, ok := ungroup(buffer[:0], before, '.'+','-mark)
-	point := len(digits) + exponent
-	digits = append(digits, after...)
-	if !ok || !allDigits(digits) {
+	before, after, _ := strings.Cut(text, string(mark))
+	before = ungroup(before)
+	digits, point := before+after, len(before)+exponent
+	if !allDigits([]byte(digits)) {
 		return number{}, errNotNumber
 	}
 	if point-len(digits) > maxHiddenDigits && (point >= shortenedDigits || bySpreadsheet) {
 		return number{}, errRounded
 	}
-	digit := func(i int) int64 {
-		if i < 0 || i >= len(digits) {
-			return 0
-		}
-		return int64(digits[i] - '0')
+	// An exponent can move the point past either end of the digits.
+	digits = strings.Repeat("0", max(1-point, 0)) + digits + strings.Repeat("0", max(exponent, 0)+fractionDigits)
+	point = max(point, 1)
+	whole, err := strconv.ParseInt(sign+digits[:point], 10, 64)
+	if err != nil {
+		return number{}, errTooLarge
 	}
-	var n number
-	for i := range point {
-		if n.whole > (math.MaxInt64-digit(i))/10 {
-			return number{}, errTooLarge
-		}
-		n.whole = n.whole*10 + digit(i)
-	}
-	for i := range fractionDigits {
-		n.fraction = n.fraction*10 + digit(point+i)
-	}
-	if negative {
-		n = number{-n.whole, -n.fraction}
-	}
-	return n, nil
+	fraction, err := strconv.ParseInt(sign+digits[point:point+fractionDigits], 10, 64)
+	return number{whole, fraction}, err
 }
 
-// ungroup appends text to digits without its group marks, and reports whether they stood between thousands.
-func ungroup(digits, text []byte, otherMark byte) ([]byte, bool) {
-	var used []byte
-	for group := 0; ; group++ {
-		size := 0
-		for size < len(text) && isDigit(text[size]) {
-			size++
+// ungroup takes out one kind of group mark, if that stands between thousands.
+func ungroup(text string) string {
+	for _, mark := range groupMarks {
+		if strings.Contains(text, mark) && grouped.MatchString(strings.ReplaceAll(text, mark, "_")) {
+			return strings.ReplaceAll(text, mark, "")
 		}
-		digits, text = append(digits, text[:size]...), text[size:]
-		if len(text) == 0 {
-			return digits, group == 0 || size == 3
-		}
-		markLength := 0
-		if text[0] == otherMark {
-			markLength = 1
-		}
-		for _, mark := range groupMarks {
-			if bytes.HasPrefix(text, []byte(mark)) {
-				markLength = len(mark)
-			}
-		}
-		// Two digits between marks are how India groups.
-		if markLength == 0 || size == 0 || size > 3 || group > 0 && size < 2 || digits[0] == '0' {
-			return digits, false
-		}
-		if group > 0 && !bytes.HasPrefix(text, used) {
-			return digits, false
-		}
-		used, text = text[:markLength], text[markLength:]
 	}
+	return text
 }
 
 func isDigit(b byte) bool { return b-'0' <= 9 }
@@ -174,33 +142,23 @@ func (n number) times(unit int64) (product int64, exact bool, err error) {
 
 func magnitude(n int64) uint64 { return uint64(max(n, -n)) }
 
-// parseBytes reads an offset or a size that counts in unit.
-func parseBytes(text []byte, mark byte, unit int64) (int64, error) {
+// parseAmount reads a number that counts in unit and cannot be negative. Its results are those of times.
+func parseAmount(text []byte, mark byte, unit int64) (product int64, exact bool, err error) {
 	n, err := parseNumber(text, mark)
 	if err != nil {
-		return 0, err
+		return 0, false, err
 	}
-	product, exact, err := n.times(unit)
-	switch {
-	case err != nil:
-		return 0, err
-	case product < 0:
-		return 0, errNegative
-	case !exact && unit <= SectorSize:
-		return 0, errFraction
+	if product, exact, err = n.times(unit); product < 0 {
+		return 0, false, errNegative
 	}
-	return product, nil
+	return product, exact, err
 }
 
-// parseSpan reads a length of time that counts in unit, as nanoseconds.
-func parseSpan(text []byte, mark byte, unit time.Duration) (int64, error) {
-	n, err := parseNumber(text, mark)
-	if err != nil {
-		return 0, err
-	}
-	product, _, err := n.times(int64(unit))
-	if product < 0 {
-		return 0, errNegative
+// parseBytes reads an offset or a size that counts in unit.
+func parseBytes(text []byte, mark byte, unit int64) (int64, error) {
+	product, exact, err := parseAmount(text, mark, unit)
+	if err == nil && !exact && unit <= SectorSize {
+		return 0, errFraction
 	}
 	return product, err
 }

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"iter"
+	"math"
 	"sync"
 	"time"
 )
@@ -14,8 +15,8 @@ type Reader struct {
 	ctx    context.Context
 	info   Info
 	spool  *spool
-	origin int64   // the first request's time in the spool
-	bases  []int64 // by the spool's disk number
+	origin int64  // the first request's time in the spool
+	disks  []Disk // by the spool's disk number
 	failed sync.Once
 	err    error
 }
@@ -30,25 +31,11 @@ func Open(ctx context.Context, path string, options Options) (*Reader, error) {
 	return build(ctx, name, options, func(c *collector) error { return c.readPath(path) })
 }
 
-// FromRequests makes a trace of generated requests.
-func FromRequests(requests iter.Seq[Request]) (*Reader, error) {
-	return build(context.Background(), "generated", Options{}, func(c *collector) error {
-		c.info.Format = "generated"
-		disk, err := c.diskNumber(nil)
-		if err != nil {
-			return err
-		}
-		for r := range requests {
-			if err := c.add(record{time: int64(r.Time), service: int64(r.Service), disk: disk, op: r.Op, meta: r.Meta}, r.Offset, r.Length); err != nil {
-				return err
-			}
-		}
-		return nil
-	})
-}
-
 func build(ctx context.Context, name string, options Options, fill func(*collector) error) (*Reader, error) {
-	c := newCollector(ctx, name, options)
+	c := &collector{
+		ctx: ctx, options: options, info: Info{Name: name}, spool: &spool{runLength: runLength},
+		numbers: map[string]uint16{}, first: math.MaxInt64, last: math.MinInt64,
+	}
 	var reader *Reader
 	err := fill(c)
 	if err == nil {
@@ -75,7 +62,7 @@ func (r *Reader) All() iter.Seq[Request] {
 				r.failed.Do(func() { r.err = err })
 			}
 			if err != nil || !yield(Request{
-				Time: time.Duration(next.time - r.origin), Offset: r.bases[next.disk] + next.offset, Length: int64(next.length),
+				Time: time.Duration(next.time - r.origin), Offset: r.disks[next.disk].Base + next.offset, Length: int64(next.length),
 				Op: next.op, Meta: next.meta, Service: time.Duration(next.service),
 			}) {
 				return

@@ -42,7 +42,7 @@ type spool struct {
 	batch     []record
 	encoded   []byte
 	file      *os.File // nil as long as one run holds everything
-	ends      []int64  // of each run
+	sizes     []int64  // of each run, in bytes
 }
 
 func (s *spool) add(r record) error {
@@ -100,11 +100,7 @@ func (s *spool) encodeRun() {
 		}
 		previous = r
 	}
-	end := int64(len(s.encoded))
-	if len(s.ends) > 0 {
-		end += s.ends[len(s.ends)-1]
-	}
-	s.ends = append(s.ends, end)
+	s.sizes = append(s.sizes, int64(len(s.encoded)))
 	s.batch = s.batch[:0]
 }
 
@@ -165,9 +161,9 @@ func (s *spool) sorted() iter.Seq2[record, error] {
 		}
 		var err error
 		var start int64
-		for _, end := range s.ends {
-			err = cmp.Or(err, enqueue(&run{source: bufio.NewReaderSize(io.NewSectionReader(store, start, end-start), 32<<10)}))
-			start = end
+		for _, size := range s.sizes {
+			err = cmp.Or(err, enqueue(&run{source: bufio.NewReaderSize(io.NewSectionReader(store, start, size), 32<<10)}))
+			start += size
 		}
 		for err == nil && len(runs) > 0 {
 			next := runs[len(runs)-1]

@@ -80,7 +80,10 @@ type table struct {
 }
 
 func (c *collector) readTable(text *lines, sample []line) error {
-	found, firstRow, err := c.detectLayout(sample)
+	found, rows, err := c.detectLayout(sample)
+	if err == nil {
+		err = c.infer(&found, rows)
+	}
 	if err != nil {
 		return err
 	}
@@ -89,7 +92,7 @@ func (c *collector) readTable(text *lines, sample []line) error {
 		layout: found, into: c,
 		clock: clock{unit: time.Duration(found.units[timeRole]), mark: found.mark, layout: found.timeShape},
 	}
-	return text.each(firstRow, t.readRow)
+	return text.each(rows, t.readRow)
 }
 
 func (t *table) readRow(text []byte) error {
@@ -146,7 +149,7 @@ func (l *layout) checkWidth(cells [][]byte, text []byte) error {
 
 func (t *table) readTimes(r *record) (err error) {
 	if cell := t.cell(t.cells, serviceRole); !isMissing(cell) {
-		if r.service, err = parseSpan(cell, t.mark, time.Duration(t.units[serviceRole])); err != nil {
+		if r.service, _, err = parseAmount(cell, t.mark, t.units[serviceRole]); err != nil {
 			return t.cellError(serviceRole, err)
 		}
 	}
@@ -156,7 +159,7 @@ func (t *table) readTimes(r *record) (err error) {
 		}
 		return nil
 	}
-	gap, err := parseSpan(t.cell(t.cells, gapRole), t.mark, time.Duration(t.units[gapRole]))
+	gap, _, err := parseAmount(t.cell(t.cells, gapRole), t.mark, t.units[gapRole])
 	if err != nil {
 		return t.cellError(gapRole, err)
 	}

@@ -69,8 +69,7 @@ type Info struct {
 
 // Disk is one device of a trace. Several are laid one after another in one address space.
 type Disk struct {
-	Name     string
-	Base     int64 // added to its requests' offsets
-	Size     int64 // the end of its highest request, without Base
-	Requests int64
+	Name string
+	Base int64 // added to its requests' offsets
+	Size int64 // the end of its highest request, without Base
 }

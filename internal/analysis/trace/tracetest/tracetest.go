@@ -4,7 +4,6 @@ package tracetest
 import (
 	"cmp"
 	"errors"
-	"iter"
 	"math/rand/v2"
 	"os"
 	"path/filepath"
@@ -30,15 +29,24 @@ func Open(t testing.TB, name string) *trace.Reader {
 	if _, err := os.Stat(folder); err != nil {
 		t.Skip("no real traces: set SSDCACHED_TRACES to their folder")
 	}
-	reader, err := trace.Open(t.Context(), filepath.Join(folder, name), trace.Options{})
-	return closeLater(t, reader, err)
+	return open(t, filepath.Join(folder, name))
 }
 
-// Generate makes a trace of count requests.
+// Generate makes a trace of count requests, as if 'record' had saved them.
 func Generate(t testing.TB, count int, request func(i int) trace.Request) *trace.Reader {
 	t.Helper()
-	reader, err := trace.FromRequests(sequence(count, request))
-	return closeLater(t, reader, err)
+	file, err := os.Create(filepath.Join(t.TempDir(), "generated.csv"))
+	if err != nil {
+		t.Fatal(err)
+	}
+	writer := trace.NewWriter(file)
+	for i := range count {
+		_ = writer.Write(request(i)) // an error recurs in Flush
+	}
+	if err := errors.Join(writer.Flush(), file.Close()); err != nil {
+		t.Fatal(err)
+	}
+	return open(t, file.Name())
 }
 
 // Scattered returns the requests that cost most to follow: of mixed sizes, all over 4 TiB, a third of them writes.
@@ -52,15 +60,9 @@ func Scattered() func(i int) trace.Request {
 	}
 }
 
-func sequence(count int, request func(i int) trace.Request) iter.Seq[trace.Request] {
-	return func(yield func(trace.Request) bool) {
-		for i := 0; i < count && yield(request(i)); i++ {
-		}
-	}
-}
-
-func closeLater(t testing.TB, reader *trace.Reader, err error) *trace.Reader {
+func open(t testing.TB, path string) *trace.Reader {
 	t.Helper()
+	reader, err := trace.Open(t.Context(), path, trace.Options{})
 	if err != nil {
 		t.Fatal(err)
 	}

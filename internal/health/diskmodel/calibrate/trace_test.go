@@ -4,7 +4,6 @@ import (
 	"fmt"
 	"math"
 	"math/rand/v2"
-	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -80,12 +79,7 @@ func (w workload) generate(t *testing.T, seed uint64) *trace.Reader {
 		request.Service, head = diskmodel.Duration(ms), request.Offset
 		requests, now = append(requests, request), request.Time+request.Service+time.Millisecond
 	}
-	reader, err := trace.FromRequests(slices.Values(requests))
-	if err != nil {
-		t.Fatal(err)
-	}
-	t.Cleanup(func() { reader.Close() })
-	return reader
+	return tracetest.Generate(t, len(requests), func(i int) trace.Request { return requests[i] })
 }
 
 func TestFitsOtherKindsOfTrace(t *testing.T) {
