@@ -78,7 +78,7 @@ type timeSlice struct {
 
 type analyzer struct {
 	*Result
-	used  *coverage
+	used  coverage
 	done  int64
 	chunk Chunk
 	spans []span
@@ -93,7 +93,7 @@ func Analyze(reader *trace.Reader, options Options) (*Result, error) {
 	if least := (info.Requests + MaxChunks - 1) / MaxChunks; options.Chunk < least {
 		return nil, fmt.Errorf("that makes more than %d chunks, the limit: give --chunk %d or more", MaxChunks, least)
 	}
-	a := analyzer{used: newCoverage(info.Size), Result: &Result{
+	a := analyzer{used: coverage{regions: map[int64]region{}}, Result: &Result{
 		Format: info.Format, Requests: info.Requests, Reads: info.Reads, Writes: info.Writes,
 		ReadBytes: info.ReadBytes, WriteBytes: info.WriteBytes, DurationSeconds: info.Duration.Seconds(),
 		IdleGaps: newGaps(), ReadGaps: newGaps(), ChunkRequests: options.Chunk, MergeGapBytes: options.MergeGap,
