@@ -19,15 +19,10 @@ const (
 type view struct {
 	Title  string
 	Table  *Table
-	Legend []key
+	Legend []Series
 	Height float64
 	Paths  []path
 	Labels []label
-}
-
-type key struct {
-	Name  string
-	Color Color
 }
 
 type path struct{ Class, Data, Tip string }
@@ -118,7 +113,7 @@ func (v *view) baseline(x scale, name string) {
 // stack draws a column for each pair of edges, with one path for each series.
 func (v *view) stack(edges []float64, series []Series, y scale) {
 	base := make([]float64, max(len(edges)-1, 0))
-	for position, s := range series {
+	for _, s := range series {
 		var data strings.Builder
 		for i := range base {
 			if value := s.at(i); value > 0 {
@@ -126,15 +121,8 @@ func (v *view) stack(edges []float64, series []Series, y scale) {
 				base[i] += value
 			}
 		}
-		v.path("fill "+string(s.Color.or(position)), data.String(), "")
+		v.path("fill "+string(s.Color), data.String(), "")
 	}
-}
-
-func legend(series []Series) (keys []key) {
-	for position, s := range series {
-		keys = append(keys, key{s.Name, s.Color.or(position)})
-	}
-	return keys
 }
 
 // readout lists the series' values at one point, for a tooltip.

@@ -34,7 +34,7 @@ type Stacked struct {
 }
 
 func (s Stacked) draw() view {
-	v := view{Title: s.Title, Legend: legend(s.Series), Height: 230}
+	v := view{Title: s.Title, Legend: s.Series, Height: 230}
 	if len(s.Edges) < 2 {
 		return v
 	}
@@ -83,7 +83,7 @@ type Curve struct {
 }
 
 func (c Curve) draw() view {
-	v := view{Title: c.Title, Legend: legend(c.Series), Height: 280}
+	v := view{Title: c.Title, Legend: c.Series, Height: 280}
 	if len(c.Points) == 0 {
 		return v
 	}
@@ -95,7 +95,7 @@ func (c Curve) draw() view {
 	}
 	y := v.valueAxis(c.Y, top)
 	xs := c.drawBottom(&v)
-	for position, series := range slices.Backward(c.Series) { // the first ends up on top
+	for _, series := range slices.Backward(c.Series) { // the first ends up on top
 		var line, dots strings.Builder
 		for i, x := range xs {
 			fmt.Fprintf(&line, "L%.1f %.1f", x, y.at(series.at(i)))
@@ -103,9 +103,8 @@ func (c Curve) draw() view {
 				dots.WriteString(dot(x, y.at(series.at(i)), 3))
 			}
 		}
-		color := string(series.Color.or(position))
-		v.path("line "+color, "M"+line.String()[1:], "")
-		v.path("fill "+color, dots.String(), "")
+		v.path("line "+string(series.Color), "M"+line.String()[1:], "")
+		v.path("fill "+string(series.Color), dots.String(), "")
 	}
 	if i := slices.Index(c.Points, c.MarkAt); i >= 0 && c.Mark != "" && len(c.Series) > 0 {
 		v.path("mark", segment(xs[i], y.from, xs[i], y.to), "")
@@ -187,7 +186,7 @@ func (t Timeline) draw() view {
 	for row, lane := range t.Lanes {
 		top := float64(row)*(laneHeight+laneGap) + 4
 		shares := t.shares(lane)
-		v.Legend = legend(shares)
+		v.Legend = shares
 		v.path("fill "+string(shares[0].Color), box(x.from, top, x.to, top+laneHeight), "")
 		v.stack(edges, shares[1:], scale{0, 1, top + laneHeight, top})
 		v.label(0, top+14, "strong", lane.Name)
@@ -201,7 +200,7 @@ func (t Timeline) draw() view {
 func (t Timeline) shares(lane Lane) []Series {
 	series := make([]Series, len(t.States))
 	for i, state := range t.States {
-		series[i] = Series{state.Name, state.Color.or(i), make([]float64, timelineColumns)}
+		series[i] = Series{state.Name, state.Color, make([]float64, timelineColumns)}
 	}
 	column := func(at time.Duration) float64 {
 		return timelineColumns * min(max(float64(at)/float64(max(t.Duration, 1)), 0), 1)
@@ -260,7 +259,7 @@ func (b Bars) draw() view {
 			bar.Text = b.Unit.Format(bar.Value)
 		}
 		v.label(0, top+14, "strong", bar.Name)
-		v.path("fill "+string(bar.Color.or(0)), box(x.from, top, end, top+pitch-8), "")
+		v.path("fill "+string(bar.Color), box(x.from, top, end, top+pitch-8), "")
 		v.label(end+8, top+14, "", bar.Text)
 	}
 	return v

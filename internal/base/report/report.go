@@ -43,7 +43,7 @@ type Figure interface{ draw() view }
 // Color is a place in the page's palette, which has a light and a dark form.
 type Color string
 
-// The palette. A series without a color gets one by its position.
+// The palette.
 const (
 	Blue       Color = "blue"
 	PaleBlue   Color = "pale-blue"
@@ -55,32 +55,16 @@ const (
 	Grey       Color = "grey"
 )
 
-func (c Color) or(position int) Color {
-	if c != "" {
-		return c
+// Views draws the figures, for the template.
+func (s Section) Views() (views []view) {
+	for _, figure := range s.Figures {
+		views = append(views, figure.draw())
 	}
-	inTurn := []Color{Blue, Orange, Green, Purple, Red, Grey, PaleBlue, PaleOrange}
-	return inTurn[position%len(inTurn)]
+	return views
 }
 
 // WriteHTML writes the page.
-func (p Page) WriteHTML(w io.Writer) error {
-	type section struct {
-		Section
-		Views []view
-	}
-	drawn := make([]section, len(p.Sections))
-	for i, s := range p.Sections {
-		drawn[i].Section = s
-		for _, figure := range s.Figures {
-			drawn[i].Views = append(drawn[i].Views, figure.draw())
-		}
-	}
-	return pageTemplate.ExecuteTemplate(w, "page.html", struct {
-		Page
-		Drawn []section
-	}{p, drawn})
-}
+func (p Page) WriteHTML(w io.Writer) error { return pageTemplate.Execute(w, p) }
 
 // Save writes the page as HTML to a file.
 func (p Page) Save(path string) error {

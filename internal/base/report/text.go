@@ -5,6 +5,7 @@ import (
 	"io"
 	"regexp"
 	"strings"
+	"text/tabwriter"
 	"unicode"
 	"unicode/utf8"
 )
@@ -13,17 +14,15 @@ import (
 func (p Page) WriteText(w io.Writer) error {
 	var out strings.Builder
 	fmt.Fprintf(&out, "%s: %s\n\n", printable(p.Title), printable(p.Subject))
-	width := 0
-	for _, fact := range p.Facts {
-		width = max(width, utf8.RuneCountInString(fact.Label))
-	}
+	facts := tabwriter.NewWriter(&out, 0, 0, 2, ' ', 0)
 	for _, fact := range p.Facts {
 		text := fact.Value
 		if fact.Detail != "" {
 			text += " (" + fact.Detail + ")"
 		}
-		fmt.Fprintf(&out, "  %-*s  %s\n", width, printable(fact.Label), printable(text))
+		fmt.Fprintf(facts, "  %s\t%s\n", printable(fact.Label), printable(text))
 	}
+	facts.Flush()
 	for _, section := range p.Sections {
 		heading := "\n" + printable(section.Title) + "\n"
 		for _, figure := range section.Figures {
