@@ -105,13 +105,9 @@ func (s *Stack) renumber() {
 	words := stampWords(len(kept))
 	s.owners, s.oldest = kept, 0
 	s.live, s.tree = make([]uint64, words), make([]int32, words+1)
-	for word := range words {
-		count := min(max(len(kept)-64*word, 0), 64)
-		s.live[word] = 1<<count - 1
-		i := word + 1
-		s.tree[i] += int32(count)
-		if parent := i + i&-i; parent <= words {
-			s.tree[parent] += s.tree[i]
-		}
+	liveBefore := func(word int) int { return min(len(kept), 64*word) }
+	for i := 1; i <= words; i++ {
+		s.live[i-1] = 1<<(liveBefore(i)-liveBefore(i-1)) - 1
+		s.tree[i] = int32(liveBefore(i) - liveBefore(i-i&-i))
 	}
 }

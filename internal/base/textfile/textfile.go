@@ -15,21 +15,15 @@ import (
 var ErrNotText = errors.New("it holds binary data, or is UTF-32, or UTF-16 without a byte-order mark. If it is text, save it as UTF-8")
 
 // NewReader drops a byte-order mark, and decodes UTF-16 that has one. Anything else passes unchanged.
+// It reads the start of r at once.
 func NewReader(r io.Reader) io.Reader {
-	return &reader{text: bufio.NewReader(transform.NewReader(r, unicode.BOMOverride(transform.Nop)))}
-}
-
-type reader struct {
-	text    *bufio.Reader
-	checked bool
-}
-
-func (r *reader) Read(p []byte) (int, error) {
-	if !r.checked {
-		if start, _ := r.text.Peek(16); bytes.IndexByte(start, 0) >= 0 { // an error recurs in the Read below
-			return 0, ErrNotText
-		}
-		r.checked = true
+	text := bufio.NewReader(transform.NewReader(r, unicode.BOMOverride(transform.Nop)))
+	if start, _ := text.Peek(16); bytes.IndexByte(start, 0) >= 0 { // an error recurs in the first Read
+		return notText{}
 	}
-	return r.text.Read(p)
+	return text
 }
+
+type notText struct{}
+
+func (notText) Read([]byte) (int, error) { return 0, ErrNotText }
