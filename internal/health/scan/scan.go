@@ -24,9 +24,10 @@ import (
 )
 
 const (
-	chunkSize = units.MiB
-	blockSize = 4 * units.KiB // the smallest slow place
-	fanOut    = 16            // pieces that an extent is cut into
+	chunkSize   = units.MiB
+	blockSize   = 4 * units.KiB // the smallest slow place
+	fanOut      = 16            // pieces that an extent is cut into
+	chunkWindow = 32            // chunks whose times show what is usual nearby
 
 	maxStretch = 512 * units.MiB
 	saveEvery  = 30 * time.Second
@@ -66,8 +67,8 @@ type scanner struct {
 	head    int64         // where the last read ended
 	savedAt time.Time
 
-	chunkTimes *window
-	controls   map[int64]*window // by length: how far reads of healthy places overshoot the band
+	chunkTimes window
+	controls   map[int64]window // by length: how far reads of healthy places overshoot the band
 }
 
 // Run continues a scan until it is done, the context ends, or the disk stops answering.
@@ -75,7 +76,7 @@ type scanner struct {
 func Run(ctx context.Context, disk io.ReaderAt, state *State, options Options) error {
 	s := &scanner{
 		Options: options, disk: disk, state: state, buffer: device.Buffer(chunkSize), savedAt: time.Now(),
-		random: rand.New(rand.NewPCG(options.Seed, 0)), chunkTimes: newWindow(32), controls: map[int64]*window{},
+		random: rand.New(rand.NewPCG(options.Seed, 0)), controls: map[int64]window{},
 	}
 	if s.Model == nil {
 		s.Model = diskmodel.Reference(state.Size)
@@ -125,13 +126,13 @@ func (s *scanner) sweepChunk(ctx context.Context) error {
 		// A stream waits for no sector to come round, so one lost turn would still be in the band.
 		// The neighbours' times are a sharper test, and follow the drive's own zones.
 		usual := s.Model.Transfer(chunk.Offset, chunkSize)
-		if s.chunkTimes.full() {
+		if len(s.chunkTimes) == chunkWindow {
 			usual = s.chunkTimes.quantile(0.25)
 		}
 		if took > usual+s.Model.Rotation()/2 {
 			s.suspect(chunk)
 		}
-		s.chunkTimes.add(took)
+		s.chunkTimes = s.chunkTimes.with(took, chunkWindow)
 		cell := &s.state.Map[chunk.Offset/(s.state.Size/mapCells+1)]
 		cell.Bytes += chunk.Length
 		cell.Ms += diskmodel.Milliseconds(took)
@@ -157,8 +158,7 @@ func (s *scanner) displaceCache(ctx context.Context, offset int64) (next int64, 
 // bad place or bring a suspect into the drive's cache.
 func (s *scanner) nearTrouble(extent Extent) bool {
 	extent.Length += chunkSize
-	return slices.ContainsFunc(s.state.Suspects, func(u *Suspect) bool { return u.overlaps(extent) }) ||
-		slices.ContainsFunc(s.state.Findings, func(f Finding) bool { return f.overlaps(extent) })
+	return s.state.suspected(extent) || s.state.found(extent)
 }
 
 // read times one read. A fault of the surface makes ok false; any other is an error.

@@ -94,13 +94,20 @@ func (s *State) Done() bool { return !s.Finished.IsZero() }
 func (s *State) Known() []Finding {
 	known := slices.Clone(s.Findings)
 	for _, old := range s.Earlier {
-		pending := old.End() > s.Position || slices.ContainsFunc(s.Suspects, func(u *Suspect) bool { return u.overlaps(old.Extent) })
-		if pending && !slices.ContainsFunc(s.Findings, func(f Finding) bool { return f.overlaps(old.Extent) }) {
+		if pending := old.End() > s.Position || s.suspected(old.Extent); pending && !s.found(old.Extent) {
 			known = append(known, old)
 		}
 	}
 	slices.SortFunc(known, byOffset)
 	return known
+}
+
+func (s *State) found(within Extent) bool {
+	return slices.ContainsFunc(s.Findings, func(f Finding) bool { return f.overlaps(within) })
+}
+
+func (s *State) suspected(within Extent) bool {
+	return slices.ContainsFunc(s.Suspects, func(u *Suspect) bool { return u.overlaps(within) })
 }
 
 // Bytes sums the findings of one kind.

@@ -95,7 +95,7 @@ func (s *scanner) trySuspects(ctx context.Context) error {
 // piecesInconclusive tells whether a split suspect must be tried as a whole after all: none of its
 // pieces is slow on its own, or all are. It dismisses one that a finding within it explains.
 func (s *scanner) piecesInconclusive(whole *Suspect) bool {
-	if slices.ContainsFunc(s.state.Findings, func(f Finding) bool { return f.overlaps(whole.Extent) }) {
+	if s.state.found(whole.Extent) {
 		whole.dismiss()
 		return false
 	}
@@ -122,18 +122,13 @@ func (s *scanner) piecesInconclusive(whole *Suspect) bool {
 // platter at a random angle, and shows what a healthy read costs while the disk is as busy as now.
 func (s *scanner) try(ctx context.Context, suspect *Suspect) error {
 	class := int64(1) << bits.Len64(uint64(suspect.Length-1))
-	controls := s.controls[class]
-	if controls == nil {
-		controls = newWindow(controlWindow)
-		s.controls[class] = controls
-	}
 	var control timing
-	for first := true; first || controls.len() < minControls; first = false {
+	for first := true; first || len(s.controls[class]) < minControls; first = false {
 		var err error
 		if control, err = s.measure(ctx, s.anywhere(suspect.Length)); err != nil || control.failed {
 			return err // if the control read hit a bad sector, the sweep will report that
 		}
-		controls.add(control.overshoot)
+		s.controls[class] = s.controls[class].with(control.overshoot, controlWindow)
 	}
 	result, err := s.measure(ctx, suspect.Extent)
 	if err != nil {
@@ -143,7 +138,7 @@ func (s *scanner) try(ctx context.Context, suspect *Suspect) error {
 		if err := s.locateUnreadable(ctx, suspect.Extent); err != nil {
 			return err
 		}
-		if suspect.Length > blockSize || slices.ContainsFunc(s.state.Findings, func(f Finding) bool { return f.overlaps(suspect.Extent) }) {
+		if suspect.Length > blockSize || s.state.found(suspect.Extent) {
 			suspect.dismiss() // its readable pieces are suspects now
 		} else {
 			suspect.Score += slowScore // a block that fails now and then is weak too
@@ -151,7 +146,7 @@ func (s *scanner) try(ctx context.Context, suspect *Suspect) error {
 		return nil
 	}
 
-	usual, noise := max(controls.quantile(0.5), 0), max(controls.quantile(0.75), 0)
+	usual, noise := max(s.controls[class].quantile(0.5), 0), max(s.controls[class].quantile(0.75), 0)
 	s.state.NoiseMs = max(s.state.NoiseMs, diskmodel.Milliseconds(noise))
 	switch {
 	case result.cached && !control.cached:
@@ -187,24 +182,12 @@ func (s *scanner) measure(ctx context.Context, extent Extent) (timing, error) {
 }
 
 // window holds the last few durations.
-type window struct {
-	values, sorted []time.Duration
-	added          int
+type window []time.Duration
+
+func (w window) with(value time.Duration, size int) window {
+	return append(w[max(len(w)+1-size, 0):], value)
 }
 
-func newWindow(size int) *window { return &window{values: make([]time.Duration, size)} }
-
-func (w *window) add(value time.Duration) {
-	w.values[w.added%len(w.values)] = value
-	w.added++
-}
-
-func (w *window) len() int { return min(w.added, len(w.values)) }
-
-func (w *window) full() bool { return w.added >= len(w.values) }
-
-func (w *window) quantile(share float64) time.Duration {
-	w.sorted = append(w.sorted[:0], w.values[:w.len()]...)
-	slices.Sort(w.sorted)
-	return w.sorted[int(share*float64(len(w.sorted)))]
+func (w window) quantile(share float64) time.Duration {
+	return slices.Sorted(slices.Values(w))[int(share*float64(len(w)))]
 }
