@@ -33,9 +33,9 @@ const (
 
 // ReadCounts is what a Watcher has seen.
 type ReadCounts struct {
-	Judged uint64 `json:"judged"` // reads that met a spinning drive with no writes to finish
-	Slow   uint64 `json:"slow"`   // those of them that neither seek nor queue explains
-	Failed uint64 `json:"failed"`
+	Judged uint64 // reads that met a spinning drive with no writes to finish
+	Slow   uint64 // those of them that neither seek nor queue explains
+	Failed uint64
 }
 
 // Watcher counts a disk's slow and failed reads. It must see every request to the disk, so that it

@@ -144,8 +144,8 @@ func newBand(guess, width, blur, outliers float64) band {
 
 // cost is the samples' mean negative log likelihood. A table saves three exponentials a sample.
 func (b band) cost(samples []Sample, curve diskmodel.Curve) float64 {
-	const stepsPerWidth, widths = 512, 1
-	var table [stepsPerWidth*widths + 1]float64
+	const stepsPerWidth = 512
+	var table [stepsPerWidth + 1]float64
 	for i := range table {
 		r := float64(i) / stepsPerWidth * b.width
 		inside := (logistic((r+b.width/2)/b.blur) - logistic((r-b.width/2)/b.blur)) / b.width
@@ -154,7 +154,7 @@ func (b band) cost(samples []Sample, curve diskmodel.Curve) float64 {
 	sum, stepsPerMs := 0.0, stepsPerWidth/b.width
 	for _, sample := range samples {
 		at := math.Abs(sample.Ms-curve.At(sample.Distance)) * stepsPerMs
-		if at >= stepsPerWidth*widths { // only the floor is left
+		if at >= stepsPerWidth { // only the floor is left
 			sum += table[len(table)-1]
 			continue
 		}
