@@ -146,8 +146,10 @@ func (m *Map) Victim(accept func(Slot) bool) (Slot, bool) {
 	m.applyTouches()
 	preference := [...]Class{Normal, Cold, Kept}
 	switch {
-	case m.Count(Kept) > len(m.slots)/2:
+	case m.Count(Kept) > len(m.slots)/2: // metadata must not crowd out the working set
 		preference = [...]Class{Kept, Cold, Normal}
+	// A quarter gives what was fetched ahead time to be read, and keeps a scan from flushing the rest.
+	// When little is clean, the working set needs that room more.
 	case m.Count(Cold) > len(m.slots)/4, m.DirtySets() > len(m.slots)*3/4:
 		preference = [...]Class{Cold, Normal, Kept}
 	}

@@ -115,6 +115,7 @@ func (m *Map) Slots() int { return len(m.slots) }
 func (m *Map) SetSize() int64 { return int64(m.blocksPerSet) * BlockSize }
 
 // Reserve returns how many slots should be kept free, so that a burst of writes need not wait for eviction.
+// It is a small, capped share, as a free slot caches nothing.
 func (m *Map) Reserve() int { return min(max(len(m.slots)/32, 1), 1024) }
 
 // Free returns the number of slots that Claim can give.
