@@ -1,6 +1,7 @@
 package config
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"slices"
@@ -53,36 +54,36 @@ func parseTOML(data []byte) (*item, *problem) {
 		line, _ := syntax.Position()
 		line = min(max(line, 1), len(lines))
 		text := strings.TrimSpace(lines[line-1])
-		return nil, &problem{line, fmt.Sprintf("%s in %.100q%s", strings.TrimPrefix(err.Error(), "toml: "), text, syntaxHint(text, err))}
+		return nil, &problem{line, fmt.Sprintf("%s in %.100q%s", strings.TrimPrefix(err.Error(), "toml: "), text, syntaxHint(text, syntax))}
 	} else if err != nil {
 		return nil, &problem{0, strings.TrimPrefix(err.Error(), "toml: ")}
 	}
 
-	b := builder{lineStarts: []int{0}}
-	for i, line := range lines {
-		b.lineStarts = append(b.lineStarts, b.lineStarts[i]+len(line)+1)
-	}
-	b.parser.Reset(data)
+	b := builder{data}
+	var parser unstable.Parser
+	parser.Reset(data)
 	root := &item{shape: table}
-	for current := root; b.parser.NextExpression(); {
-		if node := b.parser.Expression(); node.Kind == unstable.KeyValue {
+	for current := root; parser.NextExpression(); {
+		switch node := parser.Expression(); node.Kind {
+		case unstable.KeyValue:
 			b.assign(current, node)
-		} else {
+		case unstable.ArrayTable:
 			parent, name, line := b.descend(root, node)
-			if current = parent.lastTable(name); current == nil || node.Kind == unstable.ArrayTable {
-				current = parent.add(name, line, table)
-			}
+			current = parent.add(name, line, table)
+		default:
+			parent, name, line := b.descend(root, node)
+			current = parent.open(name, line)
 		}
 	}
 	return root, nil
 }
 
-func syntaxHint(line string, err error) string {
+func syntaxHint(line string, syntax *toml.DecodeError) string {
 	name, value, assigns := strings.Cut(line, "=")
 	value, _, _ = strings.Cut(value, "#")
 	value = strings.TrimSpace(value)
 	switch {
-	case strings.Contains(err.Error(), "already"):
+	case len(syntax.Key()) > 0: // the decoder names a key only when it clashes with an earlier one
 		return "; a key may stand once in a table, and each volume begins with [[volume]]"
 	case strings.ContainsAny(line, "“”‘’„"):
 		return `; use straight quotes (")`
@@ -98,26 +99,19 @@ func syntaxHint(line string, err error) string {
 	return ""
 }
 
-type builder struct {
-	parser     unstable.Parser
-	lineStarts []int
-}
+type builder struct{ data []byte }
 
 // descend follows a dotted key to the table that holds its last part.
 func (b *builder) descend(parent *item, node *unstable.Node) (_ *item, name string, line int) {
 	for parts := node.Key(); parts.Next(); {
 		name = string(parts.Node().Data)
 		if line == 0 {
-			line, _ = slices.BinarySearch(b.lineStarts, int(parts.Node().Raw.Offset)+1)
+			line = 1 + bytes.Count(b.data[:parts.Node().Raw.Offset], []byte("\n"))
 		}
 		if parts.IsLast() {
 			break
 		}
-		next := parent.lastTable(name)
-		if next == nil {
-			next = parent.add(name, line, table)
-		}
-		parent = next
+		parent = parent.open(name, line)
 	}
 	return parent, name, line
 }
@@ -157,11 +151,12 @@ func (it *item) add(name string, line int, s shape) *item {
 	return child
 }
 
-func (it *item) lastTable(name string) *item {
+// open finds the last table of a name, or adds the first.
+func (it *item) open(name string, line int) *item {
 	for _, child := range slices.Backward(it.children) {
 		if child.name == name && child.shape == table {
 			return child
 		}
 	}
-	return nil
+	return it.add(name, line, table)
 }
