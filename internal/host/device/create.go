@@ -60,7 +60,7 @@ func reserve(file *os.File, size int64) (sparse bool, _ error) {
 		return false, &fs.PathError{Op: "stat", Path: file.Name(), Err: err}
 	}
 	// Ask first: a reservation that fails halfway has filled the filesystem for everyone.
-	free := int64(filesystem.Bavail) * filesystem.Bsize
+	free := int64(filesystem.Bavail) * int64(filesystem.Bsize) //nolint:unconvert // Bsize has 32 bits on some machines
 	if missing := size - stat.Blocks*minSectorSize; filesystem.Blocks > 0 && missing > free {
 		if stat.Size >= size {
 			return true, nil
