@@ -120,7 +120,7 @@ func isMember(node sysfs.Node) bool {
 
 // onVolume tells whether a device is, or is stacked on, one of the kinds that volumes are served as.
 func onVolume(survey sysfs.Survey, node sysfs.Node) bool {
-	return slices.ContainsFunc(stackThroughLoops(survey, node), func(lower sysfs.Node) bool { return namedLike(lower, "ublkb", "nbd") })
+	return slices.ContainsFunc(stackThroughLoops(survey, node), sysfs.Node.MayBeVolume)
 }
 
 func namedLike(node sysfs.Node, prefixes ...string) bool {

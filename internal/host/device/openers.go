@@ -70,7 +70,8 @@ func processesUsing(survey sysfs.Survey, ownFd int, wanted ...storage) []string 
 			survey.Fail(fmt.Errorf("%w; that takes root, with CAP_SYS_PTRACE", err))
 		}
 		if slices.ContainsFunc(links, func(link string) bool { return link != own && leadsTo(survey, link, wanted) }) {
-			uses = append(uses, fmt.Sprintf("process %s (%s) has it open", pid, survey.Root.Read("proc", pid, "comm")))
+			name, _ := os.ReadFile(survey.Path("proc", pid, "comm")) // only for the message
+			uses = append(uses, fmt.Sprintf("process %s (%s) has it open", pid, bytes.TrimSpace(name)))
 		}
 	}
 	return uses

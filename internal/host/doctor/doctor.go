@@ -171,14 +171,9 @@ func (e *exam) resolve(path string) string {
 	return resolved
 }
 
-// isVolume can't tell our ublk and NBD devices from another program's, which are rare.
-func isVolume(node sysfs.Node) bool {
-	return strings.HasPrefix(node.Name(), "ublkb") || strings.HasPrefix(node.Name(), "nbd")
-}
-
 func (e *exam) volumeAt(resolved string) string {
 	for _, node := range e.root.Beneath(resolved) {
-		if isVolume(node) {
+		if node.MayBeVolume() {
 			return node.DevPath()
 		}
 	}
@@ -191,7 +186,7 @@ func (e *exam) volumeUnder(path string) string { return e.volumeAt(e.resolve(pat
 func (e *exam) volumeMounts() []sysfs.Mount {
 	return slices.DeleteFunc(e.root.Mounts(), func(mount sysfs.Mount) bool {
 		return mount.Type == "overlay" || !slices.ContainsFunc(e.root.Devices(mount), func(top sysfs.Node) bool {
-			return slices.ContainsFunc(top.Stack(), isVolume)
+			return slices.ContainsFunc(top.Stack(), sysfs.Node.MayBeVolume)
 		})
 	})
 }

@@ -42,7 +42,7 @@ type traffic struct {
 func readTraffic(root sysfs.Root) (t traffic, _ error) {
 	survey := root.Survey()
 	for _, node := range survey.All() {
-		if name := node.Name(); strings.HasPrefix(name, "ublkb") || strings.HasPrefix(name, "nbd") {
+		if node.MayBeVolume() {
 			t.counters += node.Attr("stat")
 			t.inFlight = t.inFlight || strings.Trim(node.Attr("inflight"), " 0") != ""
 		}

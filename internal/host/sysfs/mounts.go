@@ -19,10 +19,10 @@ type Mount struct {
 }
 
 // Mounts lists this process's mounts, oldest first.
-func (s Survey) Mounts() []Mount {
+func (r Root) Mounts() []Mount {
 	const table = "proc/self/mountinfo"
-	s.require(table)
-	return parseMounts(s.Read(table))
+	r.require(table)
+	return parseMounts(r.Read(table))
 }
 
 func parseMounts(text string) []Mount {
@@ -49,8 +49,8 @@ func Within(path, dir string) bool {
 }
 
 // MountOf finds the mount that holds an absolute path free of links.
-func (s Survey) MountOf(path string) (mount Mount, found bool) {
-	for _, candidate := range s.Mounts() {
+func (r Root) MountOf(path string) (mount Mount, found bool) {
+	for _, candidate := range r.Mounts() {
 		if Within(path, candidate.Point) && len(candidate.Point) >= len(mount.Point) {
 			mount, found = candidate, true
 		}
@@ -59,22 +59,22 @@ func (s Survey) MountOf(path string) (mount Mount, found bool) {
 }
 
 // Devices lists the block devices that a filesystem is directly on. It finds none for tmpfs, NFS or ZFS.
-func (s Survey) Devices(mount Mount) []Node {
+func (r Root) Devices(mount Mount) []Node {
 	if mount.Type == "overlay" {
 		for _, option := range mount.Options {
 			if upper, ok := strings.CutPrefix(option, "upperdir="); ok {
-				mount, _ = s.MountOf(upper)
+				mount, _ = r.MountOf(upper)
 			}
 		}
 	}
-	node, ok := s.ByNumber(mount.Number)
+	node, ok := r.ByNumber(mount.Number)
 	if !ok { // btrfs and FUSE filesystems have device numbers of their own
-		if node, ok = s.ByPath(mount.Source); !ok {
+		if node, ok = r.ByPath(mount.Source); !ok {
 			return nil
 		}
 	}
 	if mount.Type == "btrfs" {
-		if uuid, members := s.Btrfs(node); uuid != "" {
+		if uuid, members := r.Btrfs(node); uuid != "" {
 			return members
 		}
 	}
@@ -82,9 +82,9 @@ func (s Survey) Devices(mount Mount) []Node {
 }
 
 // Btrfs finds the btrfs filesystem, mounted in any namespace, that a device is a member of. The UUID is "" if none.
-func (s Survey) Btrfs(node Node) (uuid string, members []Node) {
-	for _, pool := range s.entries(s.Path("sys/fs/btrfs")) {
-		if members := s.linked(s.Path("sys/fs/btrfs", pool.Name(), "devices")); slices.Contains(members, node) {
+func (r Root) Btrfs(node Node) (uuid string, members []Node) {
+	for _, pool := range r.entries(r.Path("sys/fs/btrfs")) {
+		if members := r.linked(r.Path("sys/fs/btrfs", pool.Name(), "devices")); slices.Contains(members, node) {
 			return pool.Name(), members
 		}
 	}
@@ -92,19 +92,19 @@ func (s Survey) Btrfs(node Node) (uuid string, members []Node) {
 }
 
 // ByPath finds the block device that a path under /dev names, by following its links.
-func (s Survey) ByPath(path string) (Node, bool) {
+func (r Root) ByPath(path string) (Node, bool) {
 	if !Within(path, "/dev") {
 		return Node{}, false
 	}
-	target, err := filepath.EvalSymlinks(s.Path(path))
-	if !s.found(err) {
+	target, err := filepath.EvalSymlinks(r.Path(path))
+	if !r.found(err) {
 		return Node{}, false
 	}
-	if node, ok := s.ByName(filepath.Base(target)); ok {
+	if node, ok := r.ByName(filepath.Base(target)); ok {
 		return node, true
 	}
 	// Without udev, the entries of /dev/mapper are nodes and not links.
-	for _, node := range s.All() {
+	for _, node := range r.All() {
 		if node.Attr("dm/name") == filepath.Base(target) {
 			return node, true
 		}
@@ -114,11 +114,11 @@ func (s Survey) ByPath(path string) (Node, bool) {
 
 // Beneath lists every block device that holds part of the file or directory at an absolute path free of
 // links, from the filesystem's own down to the drives, also through loop devices.
-func (s Survey) Beneath(path string) []Node {
+func (r Root) Beneath(path string) []Node {
 	var nodes []Node
 	for paths := []string{path}; len(paths) > 0; paths = paths[1:] {
-		mount, _ := s.MountOf(paths[0])
-		for _, top := range s.Devices(mount) {
+		mount, _ := r.MountOf(paths[0])
+		for _, top := range r.Devices(mount) {
 			for _, node := range top.Stack() {
 				if slices.Contains(nodes, node) {
 					continue
@@ -134,9 +134,9 @@ func (s Survey) Beneath(path string) []Node {
 }
 
 // Swaps lists the paths of the devices and files in use as swap.
-func (s Survey) Swaps() []string {
+func (r Root) Swaps() []string {
 	var paths []string
-	for line := range strings.Lines(s.Read("proc/swaps")) {
+	for line := range strings.Lines(r.Read("proc/swaps")) {
 		if strings.HasPrefix(line, "/") {
 			paths = append(paths, unescape(strings.Fields(line)[0]))
 		}

@@ -16,54 +16,60 @@ import (
 // SectorSize is the unit of every size, offset and counter in sysfs, whatever the device's own sector size.
 const SectorSize = 512
 
-// Root is the directory that holds sys, proc and dev. Tests use one of their own.
-type Root string
+// Root is the directory that holds sys, proc and dev. What it can't read counts as absent, unless it is a [Survey]'s.
+type Root struct {
+	dir     string
+	failure *error // nil where failures are ignored
+}
 
 // Host is this machine.
-const Host Root = "/"
+var Host = At("/")
+
+// At gives the root in a directory, such as a test's own.
+func At(dir string) Root { return Root{dir: dir} }
 
 // Path gives the place of an absolute path under the root.
 func (r Root) Path(path ...string) string {
-	return filepath.Join(string(r), filepath.Join(path...))
+	return filepath.Join(r.dir, filepath.Join(path...))
 }
 
 // Read gives a small file's text without surrounding space, or "" if it can't be read.
-func (s Survey) Read(path ...string) string {
-	return s.text(s.Path(path...))
+func (r Root) Read(path ...string) string {
+	return r.text(r.Path(path...))
 }
 
 // ByNumber finds the block device with a device number, as in st_rdev.
-func (s Survey) ByNumber(number uint64) (Node, bool) {
+func (r Root) ByNumber(number uint64) (Node, bool) {
 	if unix.Major(number) == 0 { // a filesystem without a device
 		return Node{}, false
 	}
-	s.require("sys/dev/block")
-	return s.resolve(s.Path("sys/dev/block", fmt.Sprintf("%d:%d", unix.Major(number), unix.Minor(number))))
+	r.require("sys/dev/block")
+	return r.resolve(r.Path("sys/dev/block", fmt.Sprintf("%d:%d", unix.Major(number), unix.Minor(number))))
 }
 
 // ByName finds a block device by its kernel name, such as sda1.
-func (s Survey) ByName(name string) (Node, bool) {
-	return s.resolve(s.Path("sys/class/block", name))
+func (r Root) ByName(name string) (Node, bool) {
+	return r.resolve(r.Path("sys/class/block", name))
 }
 
 // All lists every block device, partitions included.
-func (s Survey) All() []Node {
-	s.require("sys/class/block")
-	return s.linked(s.Path("sys/class/block"))
+func (r Root) All() []Node {
+	r.require("sys/class/block")
+	return r.linked(r.Path("sys/class/block"))
 }
 
-func (s Survey) resolve(link string) (Node, bool) {
+func (r Root) resolve(link string) (Node, bool) {
 	dir, err := filepath.EvalSymlinks(link)
-	if !s.found(err) {
+	if !r.found(err) {
 		return Node{}, false
 	}
-	return Node{s, dir}, true
+	return Node{r, dir}, true
 }
 
-func (s Survey) linked(dir string) []Node {
+func (r Root) linked(dir string) []Node {
 	var nodes []Node
-	for _, entry := range s.entries(dir) {
-		if node, ok := s.resolve(filepath.Join(dir, entry.Name())); ok {
+	for _, entry := range r.entries(dir) {
+		if node, ok := r.resolve(filepath.Join(dir, entry.Name())); ok {
 			nodes = append(nodes, node)
 		}
 	}
@@ -72,8 +78,8 @@ func (s Survey) linked(dir string) []Node {
 
 // Node is a block device's directory. Equal nodes are the same device.
 type Node struct {
-	survey Survey
-	dir    string
+	root Root
+	dir  string
 }
 
 // Dir is the node's directory, free of links.
@@ -86,17 +92,17 @@ func (n Node) Name() string { return filepath.Base(n.dir) }
 func (n Node) DevPath() string { return "/dev/" + strings.ReplaceAll(n.Name(), "!", "/") }
 
 // Attr gives an attribute's text, or "" if there is none.
-func (n Node) Attr(name string) string { return n.survey.text(filepath.Join(n.dir, name)) }
+func (n Node) Attr(name string) string { return n.root.text(filepath.Join(n.dir, name)) }
 
 // Raw gives an attribute as it is, with any padding.
-func (n Node) Raw(name string) []byte { return n.survey.bytes(filepath.Join(n.dir, name)) }
+func (n Node) Raw(name string) []byte { return n.root.bytes(filepath.Join(n.dir, name)) }
 
 // Int gives a numeric attribute, or 0 if there is none.
 func (n Node) Int(name string) int64 {
 	text := n.Attr(name)
 	value, err := strconv.ParseInt(text, 10, 64)
 	if err != nil && text != "" {
-		n.survey.Fail(fmt.Errorf("%s holds %q, which is no number", filepath.Join(n.dir, name), text))
+		n.root.Fail(fmt.Errorf("%s holds %q, which is no number", filepath.Join(n.dir, name), text))
 	}
 	return value
 }
@@ -104,11 +110,22 @@ func (n Node) Int(name string) int64 {
 // Has tells whether an attribute or subdirectory exists.
 func (n Node) Has(name string) bool {
 	_, err := os.Stat(filepath.Join(n.dir, name))
-	return n.survey.found(err)
+	return n.root.found(err)
 }
 
-// Number is the device number, as in st_rdev.
-func (n Node) Number() uint64 { return parseNumber(n.Attr("dev")) }
+// Number is the device number, as in st_rdev, or 0 if the device is gone.
+func (n Node) Number() uint64 {
+	var major, minor uint32
+	if _, err := fmt.Sscanf(n.Attr("dev"), "%d:%d", &major, &minor); err != nil {
+		return 0
+	}
+	return unix.Mkdev(major, minor)
+}
+
+// MayBeVolume is true of the kinds of device that volumes are served as. It can't tell ours from another program's.
+func (n Node) MayBeVolume() bool {
+	return strings.HasPrefix(n.Name(), "ublkb") || strings.HasPrefix(n.Name(), "nbd")
+}
 
 // Size is the device's size in bytes.
 func (n Node) Size() int64 { return n.Int("size") * SectorSize }
@@ -122,7 +139,7 @@ func (n Node) IsPartition() bool { return n.Has("partition") }
 // Whole gives a partition's disk, and any other node itself.
 func (n Node) Whole() Node {
 	if n.IsPartition() {
-		return Node{n.survey, filepath.Dir(n.dir)}
+		return Node{n.root, filepath.Dir(n.dir)}
 	}
 	return n
 }
@@ -130,8 +147,8 @@ func (n Node) Whole() Node {
 // Partitions lists a whole device's partitions.
 func (n Node) Partitions() []Node {
 	var partitions []Node
-	for _, entry := range n.survey.entries(n.dir) {
-		if child := (Node{n.survey, filepath.Join(n.dir, entry.Name())}); entry.IsDir() && child.IsPartition() {
+	for _, entry := range n.root.entries(n.dir) {
+		if child := (Node{n.root, filepath.Join(n.dir, entry.Name())}); entry.IsDir() && child.IsPartition() {
 			partitions = append(partitions, child)
 		}
 	}
@@ -139,14 +156,14 @@ func (n Node) Partitions() []Node {
 }
 
 // Holders lists the md, dm and bcache devices built directly on this one.
-func (n Node) Holders() []Node { return n.survey.linked(filepath.Join(n.dir, "holders")) }
+func (n Node) Holders() []Node { return n.root.linked(filepath.Join(n.dir, "holders")) }
 
 // Lower lists what the device is directly built on: a partition's disk, or an array's members.
 func (n Node) Lower() []Node {
 	if n.IsPartition() {
 		return []Node{n.Whole()}
 	}
-	return n.survey.linked(filepath.Join(n.dir, "slaves"))
+	return n.root.linked(filepath.Join(n.dir, "slaves"))
 }
 
 // Stack lists the device and all that it is built on, each once, the device first.
@@ -172,8 +189,8 @@ type USB struct{ Vendor, Product, Serial string }
 
 // USB finds the bridge between the drive and the machine, if there is one.
 func (n Node) USB() (USB, bool) {
-	for dir := n.dir; len(dir) > len(n.survey.Path("sys")); dir = filepath.Dir(dir) {
-		if above := (Node{n.survey, dir}); above.Has("idVendor") {
+	for dir := n.dir; len(dir) > len(n.root.Path("sys")); dir = filepath.Dir(dir) {
+		if above := (Node{n.root, dir}); above.Has("idVendor") {
 			return USB{above.Attr("idVendor"), above.Attr("idProduct"), above.Attr("serial")}, true
 		}
 	}
@@ -182,7 +199,7 @@ func (n Node) USB() (USB, bool) {
 
 // SCSIAttr gives an attribute of the sd driver, such as allow_restart. It reports false for other drivers' devices.
 func (n Node) SCSIAttr(name string) (string, bool) {
-	entries := n.survey.entries(filepath.Join(n.dir, "device/scsi_disk"))
+	entries := n.root.entries(filepath.Join(n.dir, "device/scsi_disk"))
 	if len(entries) == 0 {
 		return "", false
 	}
@@ -222,12 +239,4 @@ func (n Node) statistics() string {
 		return ""
 	}
 	return string(line[:length])
-}
-
-func parseNumber(text string) uint64 {
-	var major, minor uint32
-	if _, err := fmt.Sscanf(text, "%d:%d", &major, &minor); err != nil {
-		return 0
-	}
-	return unix.Mkdev(major, minor)
 }

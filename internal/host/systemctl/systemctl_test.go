@@ -25,7 +25,7 @@ func TestOnlyAMountUnderWayIsWaitedFor(t *testing.T) {
 
 func TestPlacesStayText(t *testing.T) {
 	dir := t.TempDir()
-	if err := Generate(sysfs.Root(t.TempDir()), dir, "/srv/my \"100%\"\n/state/", "/dev/vda", ""); err != nil {
+	if err := Generate(sysfs.At(t.TempDir()), dir, "/srv/my \"100%\"\n/state/", "/dev/vda", ""); err != nil {
 		t.Fatal(err)
 	}
 	got, _ := os.ReadFile(filepath.Join(dir, "ssdcached.service.d/places.conf"))
@@ -35,7 +35,7 @@ func TestPlacesStayText(t *testing.T) {
 }
 
 func TestZFSGoesFirstIfItMountsAPlace(t *testing.T) {
-	root := sysfs.Root(t.TempDir())
+	root := sysfs.At(t.TempDir())
 	if err := os.MkdirAll(root.Path("etc/zfs/zfs-list.cache"), 0o700); err != nil {
 		t.Fatal(err)
 	}

@@ -25,7 +25,7 @@ const (
 
 // machine has sda with one partition, our rules installed, and udev running.
 func machine(t *testing.T, attrs map[string]string) sysfs.Root {
-	root := sysfs.Root(t.TempDir())
+	root := sysfs.At(t.TempDir())
 	write := func(path, text string) {
 		must(t, os.MkdirAll(filepath.Dir(root.Path(path)), 0o755))
 		must(t, os.WriteFile(root.Path(path), []byte(text+"\n"), 0o644))

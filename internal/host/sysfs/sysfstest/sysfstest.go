@@ -25,7 +25,7 @@ func New(t testing.TB) *Machine {
 	if err != nil {
 		t.Fatal(err)
 	}
-	return &Machine{Root: sysfs.Root(dir), t: t}
+	return &Machine{Root: sysfs.At(dir), t: t}
 }
 
 func (m *Machine) must(err error) {
@@ -62,7 +62,7 @@ func (m *Machine) Node(name string) sysfs.Node {
 }
 
 func (m *Machine) dir(name string) string {
-	return strings.TrimPrefix(m.Node(name).Dir(), string(m.Root))
+	return strings.TrimPrefix(m.Node(name).Dir(), m.Path())
 }
 
 // Set writes a device's attributes, each given as name=value.
