@@ -44,7 +44,7 @@ func Preallocate(path string, size int64) (sparse bool, err error) {
 		}
 	}
 	if sparse, err = reserve(file, size); err == nil {
-		err = errors.Join(file.Sync(), syncDir(filepath.Dir(path)))
+		err = errors.Join(file.Sync(), SyncDir(filepath.Dir(path)))
 	}
 	if err != nil && created {
 		os.Remove(path)
@@ -77,7 +77,8 @@ func reserve(file *os.File, size int64) (sparse bool, _ error) {
 	return false, nil
 }
 
-func syncDir(path string) error {
+// SyncDir makes a directory's entries durable.
+func SyncDir(path string) error {
 	dir, err := os.Open(path)
 	if err != nil {
 		return err

@@ -16,6 +16,8 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/google/renameio/v2"
+
 	"github.com/ssdcached/ssdcached/internal/host/sysfs"
 )
 
@@ -141,23 +143,6 @@ func configure(change edit) error {
 	if text == string(old) {
 		return nil
 	}
-	return replace(path, text)
-}
-
-// replace may run for several volumes at once, which all write the same.
-func replace(path, text string) error {
-	mode := fs.FileMode(0o644)
-	if info, err := os.Stat(path); err == nil {
-		mode = info.Mode()
-	}
-	file, err := os.CreateTemp(filepath.Dir(path), ".ssdcached")
-	if err != nil {
-		return err
-	}
-	defer os.Remove(file.Name())
-	_, err = file.WriteString(text)
-	if err := errors.Join(err, file.Chmod(mode), file.Sync(), file.Close()); err != nil {
-		return err
-	}
-	return os.Rename(file.Name(), path)
+	// This may run for several volumes at once, which all write the same. A file that exists keeps its mode.
+	return renameio.WriteFile(path, []byte(text), 0o644, renameio.IgnoreUmask(), renameio.WithTempDir(filepath.Dir(path)))
 }
