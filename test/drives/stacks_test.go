@@ -55,9 +55,9 @@ func TestPartitionsAreRereadOnceTheirUserLeaves(t *testing.T) {
 
 func used(t *testing.T, path string, wantMounted, wantClaimed bool) {
 	t.Helper()
-	mounted, err := users.Mounted(path)
+	mounted, err := device.Held(path)
 	must(t, err)
-	claimed, err := users.Claimed(path)
+	claimed, err := device.Claimed(path)
 	must(t, err)
 	if mounted != wantMounted || claimed != wantClaimed {
 		t.Errorf("%s: mounted %v, claimed %v", path, mounted, claimed)

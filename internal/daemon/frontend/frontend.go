@@ -60,7 +60,7 @@ type Device interface {
 	Reprobe() error
 }
 
-// Block is a Device that the kernel can build on. Each method is that of package users.
+// Block is a Device that the kernel can build on. Its methods are device.Held, device.Claimed and users.Pools.
 type Block interface {
 	Mounted() (bool, error)
 	Claimed() (bool, error)

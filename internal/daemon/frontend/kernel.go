@@ -19,7 +19,7 @@ import (
 
 // kind is one of the kernel's ways to have a block device served.
 type kind interface {
-	Frontend
+	Offer(ctx context.Context, v Volume) (Device, error)
 	Orphans
 }
 
@@ -74,7 +74,7 @@ func loadModule(ctx context.Context, name string) bool {
 	return exec.CommandContext(ctx, program, "-q", name).Run() == nil
 }
 
-// Resumes is true of both kinds.
+// Resumes is true: the kernel holds the requests of either kind of device until a daemon takes it over.
 func (*Kernel) Resumes() bool { return true }
 
 // Offer keeps to the kind of device that the volume's users wait on, if it has one.

@@ -13,7 +13,6 @@ type fakeKind struct {
 	offered bool
 }
 
-func (*fakeKind) Resumes() bool                                 { return true }
 func (f *fakeKind) Find(context.Context, Owner) (string, error) { return f.orphan, f.unsure }
 func (f *fakeKind) InUse(path string) (bool, error)             { return path == f.orphan, nil }
 

@@ -36,9 +36,6 @@ type KernelNBD struct {
 
 func labelOf(owner Owner) string { return fmt.Sprintf("%s%016x", labelPrefix, uint64(owner)) }
 
-// Resumes is true: the kernel holds a device's requests until it gets a new socket.
-func (KernelNBD) Resumes() bool { return true }
-
 // Offer takes over the volume's device, or attaches one.
 func (k KernelNBD) Offer(ctx context.Context, v Volume) (Device, error) {
 	ctx, cancel := context.WithTimeout(ctx, kernelPatience)
@@ -183,10 +180,10 @@ func (d *nbdDevice) serve(ctx context.Context, conn net.Conn) {
 func (d *nbdDevice) Address() string      { return d.kernel.Path() }
 func (d *nbdDevice) Number() int          { return d.kernel.Number }
 func (d *nbdDevice) InUse() (bool, error) { return device.InUse(d.Address()) }
-func (d *nbdDevice) Reprobe() error       { return d.Rules.ReprobeNBD(d.kernel.Name()) }
+func (d *nbdDevice) Reprobe() error       { return d.Rules.Reprobe(d.kernel.Name()) }
 
-func (d *nbdDevice) Mounted() (bool, error)   { return users.Mounted(d.Address()) }
-func (d *nbdDevice) Claimed() (bool, error)   { return users.Claimed(d.Address()) }
+func (d *nbdDevice) Mounted() (bool, error)   { return device.Held(d.Address()) }
+func (d *nbdDevice) Claimed() (bool, error)   { return device.Claimed(d.Address()) }
 func (d *nbdDevice) Pools() ([]string, error) { return users.Pools(d.Address()) }
 
 func (d *nbdDevice) MountedAnywhere() bool {

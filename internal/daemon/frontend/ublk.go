@@ -5,8 +5,8 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"path/filepath"
 	"strconv"
-	"strings"
 	"time"
 
 	"github.com/ssdcached/ssdcached/internal/host/device"
@@ -28,9 +28,6 @@ type Ublk struct {
 	Log   *slog.Logger
 }
 
-// Resumes is true: the kernel holds a device's requests until a daemon takes it over.
-func (Ublk) Resumes() bool { return true }
-
 // Offer takes over the volume's device, or makes one.
 func (u Ublk) Offer(ctx context.Context, v Volume) (Device, error) {
 	ctx, cancel := context.WithTimeout(ctx, kernelPatience)
@@ -39,12 +36,13 @@ func (u Ublk) Offer(ctx context.Context, v Volume) (Device, error) {
 	if err != nil {
 		return nil, err
 	}
-	if err := u.Rules.Name(v.Name, served.Number()); err != nil {
+	b := blockDevice{served, u.Rules, v.Name, filepath.Base(served.Path())}
+	if err := u.Rules.Name(b.name, b.node); err != nil {
 		u.Log.Warn("the link in /dev/ssdcached could not be made", "error", err)
 	}
 	if err := served.Start(ctx, v.NewHandler(served.Tags())); err != nil {
 		if !served.TakenOver() {
-			u.Rules.Unname(v.Name, served.Number())
+			u.Rules.Unname(b.name, b.node)
 		}
 		return nil, err
 	}
@@ -53,7 +51,7 @@ func (u Ublk) Offer(ctx context.Context, v Volume) (Device, error) {
 			v.OnFailure(served.Err())
 		}
 	}()
-	return blockDevice{served, u.Rules, v.Name}, nil
+	return b, nil
 }
 
 func (u Ublk) open(ctx context.Context, v Volume) (*ublk.Device, error) {
@@ -110,8 +108,7 @@ func (u Ublk) Remove(ctx context.Context, name string, owner Owner, force bool) 
 	ctx, cancel := context.WithTimeout(ctx, removePatience)
 	defer cancel()
 	if err = ublk.Remove(ctx, uint64(owner), force); err == nil || force {
-		number, _ := strconv.Atoi(strings.TrimPrefix(path, "/dev/ublkb"))
-		u.Rules.Unname(name, number)
+		u.Rules.Unname(name, filepath.Base(path))
 	}
 	return err
 }
@@ -126,16 +123,16 @@ func refuseIfUsed(path string) error {
 
 type blockDevice struct {
 	*ublk.Device
-	rules udev.Rules
-	name  string
+	rules      udev.Rules
+	name, node string // the volume's name, and the kernel's
 }
 
 func (b blockDevice) Address() string      { return b.Path() }
 func (b blockDevice) InUse() (bool, error) { return device.InUse(b.Path()) }
-func (b blockDevice) Reprobe() error       { return b.rules.Reprobe(b.Number()) }
+func (b blockDevice) Reprobe() error       { return b.rules.Reprobe(b.node) }
 
-func (b blockDevice) Mounted() (bool, error)   { return users.Mounted(b.Path()) }
-func (b blockDevice) Claimed() (bool, error)   { return users.Claimed(b.Path()) }
+func (b blockDevice) Mounted() (bool, error)   { return device.Held(b.Path()) }
+func (b blockDevice) Claimed() (bool, error)   { return device.Claimed(b.Path()) }
 func (b blockDevice) Pools() ([]string, error) { return users.Pools(b.Path()) }
 
 func (b blockDevice) Withdraw(ctx context.Context) error {
@@ -148,7 +145,7 @@ func (b blockDevice) Withdraw(ctx context.Context) error {
 	if err := b.Stop(ctx); err != nil {
 		return err
 	}
-	b.rules.Unname(b.name, b.Number())
+	b.rules.Unname(b.name, b.node)
 	return nil
 }
 

@@ -29,7 +29,8 @@ func InUse(path string) (bool, error) { return inUse(path, heldOrOpen, sole.Open
 // device, or swap space. It opens nothing.
 func Held(path string) (bool, error) { return inUse(path, held, nil) }
 
-// Claimed is Held, or else whether the kernel refuses an exclusive open. It sends no I/O.
+// Claimed is Held, or else whether the kernel refuses an exclusive open, as for a mount in another namespace, an
+// unmount in progress, or ZFS. It sends no I/O. For the instant of the trial, another program's claim is refused.
 func Claimed(path string) (bool, error) { return inUse(path, held, openExclusively) }
 
 func inUse(path string, visible func(sysfs.Survey, sysfs.Node) bool, claim func(path string) (fd int, _ error)) (bool, error) {

@@ -168,9 +168,9 @@ func (r Rules) reapply(nodes ...sysfs.Node) (err error) {
 	}
 	time.Sleep(reloadDelay)
 	for _, node := range nodes {
-		err = errors.Join(err, announceChange(node))
+		err = errors.Join(err, announce(node, "change"))
 		for _, partition := range node.Partitions() {
-			err = errors.Join(err, announceChange(partition))
+			err = errors.Join(err, announce(partition, "change"))
 		}
 	}
 	return err

@@ -22,13 +22,10 @@ func (r Rules) AnnounceNBD(volume, device string) error {
 	return r.announce(device, "add")
 }
 
-// ReprobeNBD is Reprobe for an NBD device.
-func (r Rules) ReprobeNBD(device string) error { return r.announce(device, "change") }
-
 // UnnameNBD undoes NameLabel and AnnounceNBD once the device is disconnected.
 func (r Rules) UnnameNBD(volume, label, device string) {
 	r.unname(volume, label, device)
-	_ = r.ReprobeNBD(device) // the kernel's own event comes while the device still looks attached
+	_ = r.Reprobe(device) // the kernel's own event comes while the device still looks attached
 }
 
 func (r Rules) announce(device, action string) error {

@@ -48,12 +48,12 @@ func newRules(root sysfs.Root, stateDir string) Rules {
 	return Rules{root, fmt.Sprintf("%x", sum[:4]), device.Look}
 }
 
-// Name arranges for /dev/ssdcached/VOLUME to lead to /dev/ublkbN. Call it before the device starts.
-func (r Rules) Name(volume string, number int) error {
+// Name arranges for /dev/ssdcached/VOLUME to lead to a device such as ublkb0. Call it before the device starts.
+func (r Rules) Name(volume, device string) error {
 	if r.linksByUdev() {
-		return r.writeName(volume, deviceName(number))
+		return r.writeName(volume, device)
 	}
-	return r.link(volume, deviceName(number))
+	return r.link(volume, device)
 }
 
 func (r Rules) linksByUdev() bool { return r.installed() && r.running() }
@@ -73,9 +73,7 @@ func (r Rules) link(volume, device string) error {
 }
 
 // Unname undoes Name once the device is gone.
-func (r Rules) Unname(volume string, number int) {
-	r.unname(volume, deviceName(number), deviceName(number))
-}
+func (r Rules) Unname(volume, device string) { r.unname(volume, device, device) }
 
 func (r Rules) unname(volume, key, device string) {
 	_ = os.Remove(r.root.Path(namesDir, key))
@@ -86,7 +84,7 @@ func (r Rules) unname(volume, key, device string) {
 }
 
 // Reprobe has udev look at a volume again, for when its disk came after the device had started.
-func (r Rules) Reprobe(number int) error { return r.announce(deviceName(number), "change") }
+func (r Rules) Reprobe(device string) error { return r.announce(device, "change") }
 
 // find also follows a relative path, or a link from outside /dev.
 func (r Rules) find(path string) (sysfs.Node, bool) {
@@ -96,8 +94,6 @@ func (r Rules) find(path string) (sysfs.Node, bool) {
 	}
 	return r.root.ByPath(path)
 }
-
-func deviceName(number int) string { return fmt.Sprint("ublkb", number) }
 
 func (r Rules) installed() bool {
 	return slices.ContainsFunc([]string{"etc", "run", "usr/local/lib", "usr/lib", "lib"}, func(dir string) bool {
@@ -111,8 +107,6 @@ func exists(path string) bool {
 	_, err := os.Stat(path)
 	return err == nil
 }
-
-func announceChange(node sysfs.Node) error { return announce(node, "change") }
 
 func announce(node sysfs.Node, action string) error {
 	return os.WriteFile(filepath.Join(node.Dir(), "uevent"), []byte(action), 0o644)

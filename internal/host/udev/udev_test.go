@@ -139,11 +139,11 @@ func TestWithoutOurRulesOnlyALinkIsMade(t *testing.T) {
 	must(t, os.RemoveAll(root.Path("usr")))
 	rules := newRules(root, "/state")
 	must(t, rules.Hide("media", "/dev/sda", "UUID=a"))
-	must(t, rules.Name("media", 3))
+	must(t, rules.Name("media", "ublkb3"))
 	if target, _ := os.Readlink(root.Path(linksDir, "media")); target != "../ublkb3" || exists(root.Path("etc")) {
 		t.Errorf("the link leads to %q, and /etc exists is %v", target, exists(root.Path("etc")))
 	}
-	rules.Unname("media", 3)
+	rules.Unname("media", "ublkb3")
 	if _, err := os.Lstat(root.Path(linksDir, "media")); err == nil {
 		t.Error("the link is still there")
 	}

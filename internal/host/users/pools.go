@@ -1,3 +1,4 @@
+// Package users tells what uses a block device. It sends the device no I/O, so the disk behind it may sleep.
 package users
 
 import (

@@ -11,7 +11,7 @@ import (
 
 // WatchMounts calls changed after each change of this namespace's mounts or of the swap list, and returns nil when
 // ctx ends. Changes in quick succession may share a call. It also calls changed once the watch is in place, so that
-// nothing is missed before then. An unmount shows here before the filesystem has let go of its device: see Claimed.
+// nothing is missed before then. An unmount shows here before the filesystem has let go of its device: see device.Claimed.
 func WatchMounts(ctx context.Context, changed func()) error {
 	var ends [2]int
 	if err := unix.Pipe2(ends[:], unix.O_CLOEXEC); err != nil {
