@@ -3,16 +3,15 @@ package uevent
 
 import (
 	"bytes"
+	"context"
 	"errors"
 	"fmt"
 	"io/fs"
-	"os"
 	"path/filepath"
-	"strconv"
 	"strings"
 	"sync/atomic"
-	"syscall"
 
+	"github.com/mdlayher/socket"
 	"golang.org/x/sys/unix"
 )
 
@@ -30,63 +29,48 @@ type Event struct {
 	// Rescan means that events were lost, so any device may have changed. The other fields are then empty.
 	Rescan bool
 
-	Action       string // add, remove, change and others
-	Name         string // under /dev, such as sda1
-	Major, Minor uint32
-	Partition    bool
+	Action string // add, remove, change and others
+	Name   string // under /dev, such as sda1
 }
 
 // Listener receives events. Create it before the first scan of devices, so that none falls between the two.
 type Listener struct {
-	file   *os.File
-	conn   syscall.RawConn
+	conn   *socket.Conn
 	closed atomic.Bool
 }
 
 // Listen needs no privilege.
 func Listen() (*Listener, error) {
-	fd, err := unix.Socket(unix.AF_NETLINK, unix.SOCK_RAW|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, unix.NETLINK_KOBJECT_UEVENT)
+	conn, err := socket.Socket(unix.AF_NETLINK, unix.SOCK_RAW, unix.NETLINK_KOBJECT_UEVENT, "uevents", nil)
 	if err != nil {
 		return nil, fmt.Errorf("listen for uevents: %w", err)
 	}
-	l := &Listener{file: os.NewFile(uintptr(fd), "uevents")}
-	if unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, receiveBuffer) != nil {
-		_ = unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_RCVBUF, receiveBuffer) // a small buffer only means more rescans
-	}
-	l.conn, err = l.file.SyscallConn()
-	if err := errors.Join(err,
-		unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_PASSCRED, 1),
-		unix.Bind(fd, &unix.SockaddrNetlink{Family: unix.AF_NETLINK, Groups: kernelGroup}),
+	_ = conn.SetReadBuffer(receiveBuffer) // a small buffer only means more rescans
+	if err := errors.Join(
+		conn.SetsockoptInt(unix.SOL_SOCKET, unix.SO_PASSCRED, 1),
+		conn.Bind(&unix.SockaddrNetlink{Family: unix.AF_NETLINK, Groups: kernelGroup}),
 	); err != nil {
-		l.Close()
+		conn.Close()
 		return nil, fmt.Errorf("listen for uevents: %w", err)
 	}
-	return l, nil
+	return &Listener{conn: conn}, nil
 }
 
 // Close ends a Next in progress, with fs.ErrClosed.
 func (l *Listener) Close() error {
 	l.closed.Store(true)
-	return l.file.Close()
+	return l.conn.Close()
 }
 
 // Next waits for the next event of a block device.
 func (l *Listener) Next() (Event, error) {
 	data, control := make([]byte, maxMessage), make([]byte, unix.CmsgSpace(unix.SizeofUcred))
 	for {
-		var r received
-		err := l.conn.Read(func(fd uintptr) bool {
-			var n, controlLength int
-			n, controlLength, r.flags, r.from, r.err = unix.Recvmsg(int(fd), data, control, 0)
-			r.data, r.control = data[:max(n, 0)], control[:controlLength]
-			return !errors.Is(r.err, unix.EAGAIN)
-		})
+		n, controlLength, flags, from, err := l.conn.Recvmsg(context.Background(), data, control, 0)
 		if l.closed.Load() {
 			return Event{}, fs.ErrClosed
 		}
-		if err != nil {
-			return Event{}, err
-		}
+		r := received{data[:max(n, 0)], control[:controlLength], flags, from, err}
 		if event, ok, err := r.event(); ok || err != nil {
 			return event, err
 		}
@@ -105,8 +89,6 @@ func (r received) event() (_ Event, ok bool, _ error) {
 	switch {
 	case errors.Is(r.err, unix.ENOBUFS):
 		return Event{Rescan: true}, true, nil
-	case errors.Is(r.err, unix.EINTR):
-		return Event{}, false, nil
 	case r.err != nil:
 		return Event{}, false, fmt.Errorf("receive a uevent: %w", r.err)
 	case !r.fromKernel():
@@ -143,11 +125,8 @@ func parse(message []byte) (Event, bool) {
 		properties[key] = value
 	}
 	action, name := properties["ACTION"], properties["DEVNAME"]
-	major, majorErr := strconv.ParseUint(properties["MAJOR"], 10, 32)
-	minor, minorErr := strconv.ParseUint(properties["MINOR"], 10, 32)
-	if !complete || properties["SUBSYSTEM"] != "block" || action == "" || items[0] != action+"@"+properties["DEVPATH"] ||
-		!filepath.IsLocal(name) || majorErr != nil || minorErr != nil {
+	if !complete || properties["SUBSYSTEM"] != "block" || action == "" || items[0] != action+"@"+properties["DEVPATH"] || !filepath.IsLocal(name) {
 		return Event{}, false
 	}
-	return Event{Action: action, Name: name, Major: uint32(major), Minor: uint32(minor), Partition: properties["DEVTYPE"] == "partition"}, true
+	return Event{Action: action, Name: name}, true
 }

@@ -18,7 +18,7 @@ func genuine() received {
 }
 
 func TestKernelsEventIsRead(t *testing.T) {
-	want := Event{Action: "add", Name: "sda1", Major: 8, Minor: 1, Partition: true}
+	want := Event{Action: "add", Name: "sda1"}
 	if got, ok, err := genuine().event(); got != want || !ok || err != nil {
 		t.Errorf("%+v, %v, %v", got, ok, err)
 	}
@@ -37,7 +37,6 @@ func TestOtherSendersAndDamagedMessagesAreDropped(t *testing.T) {
 		"other subsystem": replace("SUBSYSTEM=block", "SUBSYSTEM=net"),
 		"wrong header":    replace("add@", "remove@"),
 		"outside /dev":    replace("DEVNAME=", "DEVNAME=../"),
-		"bad number":      replace("MAJOR=8", "MAJOR=-8"),
 	} {
 		r := genuine()
 		spoil(&r)
