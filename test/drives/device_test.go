@@ -88,8 +88,8 @@ func TestClaimsNameTheirHolders(t *testing.T) {
 		t.Errorf("shared drive: %q, %v", drive, err)
 	}
 	t.Run("process", func(t *testing.T) {
-		if start := open(t, "/dev/sda2").StartOffset(); start != 33<<20 {
-			t.Errorf("starts at %d", start)
+		if node, _ := open(t, "/dev/sda2").Node(); node.Start() != 33<<20 {
+			t.Errorf("starts at %d", node.Start())
 		}
 		refused(t, "/dev/sda2", "(drives.test) has it open")
 	})

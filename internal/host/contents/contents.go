@@ -2,6 +2,7 @@
 package contents
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -26,28 +27,23 @@ type Contents struct {
 // Read examines the storage at path. Finding nothing is no error, but finding signatures that contradict each other
 // is. It returns when ctx ends, even if the device never answers.
 func Read(ctx context.Context, path string) (Contents, error) {
-	type result struct {
-		Contents
-		err error
-	}
-	done := make(chan result, 1)
+	var found Contents // the goroutine's, until it is done
+	done := make(chan error, 1)
 	// A process that waits for a device can't be killed, so it is left to this goroutine to collect.
 	go func() {
-		found, err := read(ctx, path)
-		done <- result{found, err}
+		var err error
+		found, err = read(ctx, path)
+		done <- err
 	}()
-	var r result
+	var err error
 	select {
-	case r = <-done:
+	case err = <-done:
 	case <-ctx.Done():
 	}
-	if ctx.Err() != nil {
-		r.err = context.Cause(ctx)
+	if err := cmp.Or(context.Cause(ctx), err); err != nil {
+		return Contents{}, fmt.Errorf("can't tell what %s holds: %w", path, err)
 	}
-	if r.err != nil {
-		return Contents{}, fmt.Errorf("can't tell what %s holds: %w", path, r.err)
-	}
-	return r.Contents, nil
+	return found, nil
 }
 
 func read(ctx context.Context, path string) (Contents, error) {
@@ -109,7 +105,7 @@ var errAmbivalent = errors.New("it has the signatures of several formats")
 // probe runs blkid. An open file, if given, is at inheritedPath.
 func probe(ctx context.Context, file *os.File, path string, options ...string) (map[string]string, error) {
 	const nothingFound, ambivalent = 2, 8
-	result, err := runWith(ctx, file, "blkid", append(options, "-p", "-o", "udev", path)...)
+	result, err := run(ctx, file, "blkid", append(options, "-p", "-o", "udev", path)...)
 	switch {
 	case err != nil:
 		return nil, err
@@ -129,7 +125,7 @@ func readTable(ctx context.Context, path, table string) ([]span, error) {
 		arguments = append(arguments, "--sector-size", "4096")
 	}
 	// The dash has a partition taken for a disk, where partx would look it up in its disk's table.
-	result, err := run(ctx, "partx", append(arguments, "-", path)...)
+	result, err := run(ctx, nil, "partx", append(arguments, "-", path)...)
 	switch {
 	case err != nil:
 		return nil, err

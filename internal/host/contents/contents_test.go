@@ -34,7 +34,7 @@ func TestReadFollowsWhatTheFileHolds(t *testing.T) {
 	holds("")
 	must(t, os.WriteFile(path, image, 0o600))
 	holds("")
-	_, err := run(t.Context(), "mkswap", "-U", uuid, "./"+path)
+	_, err := run(t.Context(), nil, "mkswap", "-U", uuid, "./"+path)
 	must(t, err)
 	holds("UUID=" + uuid)
 
@@ -71,7 +71,7 @@ func TestAFailureIsNotTakenForNothing(t *testing.T) {
 			t.Errorf("%s: %v", script, err)
 		}
 	}
-	if _, err := run(t.Context(), "no-such-program"); err == nil {
+	if _, err := run(t.Context(), nil, "no-such-program"); err == nil {
 		t.Error("a missing program ran")
 	}
 }

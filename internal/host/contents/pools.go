@@ -2,6 +2,7 @@ package contents
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -35,10 +36,7 @@ func (s span) within(size int64) span { return span{s.start, min(s.length, size-
 // each partition as reaching to the next. It touches no disk.
 func Pools(ctx context.Context, size int64, parts map[int64][]byte, starts []int64) ([]string, error) {
 	pools, err := poolsOfImage(ctx, size, parts, starts)
-	if ctx.Err() != nil {
-		err = context.Cause(ctx)
-	}
-	if err != nil {
+	if err := cmp.Or(context.Cause(ctx), err); err != nil {
 		return nil, fmt.Errorf("can't tell which pools the disk is a member of: %w", err)
 	}
 	return pools, nil

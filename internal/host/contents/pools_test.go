@@ -16,7 +16,7 @@ func btrfsStart(t *testing.T, uuid string) []byte {
 	path := t.TempDir() + "/member"
 	must(t, os.WriteFile(path, nil, 0o600))
 	must(t, os.Truncate(path, 32<<20))
-	if made, err := run(t.Context(), "mkfs.btrfs", "--mixed", "-U", uuid, path); err != nil || made.status != 0 {
+	if made, err := run(t.Context(), nil, "mkfs.btrfs", "--mixed", "-U", uuid, path); err != nil || made.status != 0 {
 		t.Fatal(made, err)
 	}
 	member, err := os.ReadFile(path)

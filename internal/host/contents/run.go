@@ -24,15 +24,11 @@ func (o outcome) failure() error {
 	return fmt.Errorf("%s ended with status %d: %s", o.program, o.status, o.complaint)
 }
 
-// run returns an error if the program could not start, or could not read the device.
-func run(ctx context.Context, program string, arguments ...string) (outcome, error) {
-	return runWith(ctx, nil, program, arguments...)
-}
-
-// inheritedPath is where a program finds the file that runWith hands it.
+// inheritedPath is where a program finds the file that run hands it.
 const inheritedPath = "/proc/self/fd/3"
 
-func runWith(ctx context.Context, file *os.File, program string, arguments ...string) (outcome, error) {
+// run returns an error if the program could not start, or could not read the device. The file may be nil.
+func run(ctx context.Context, file *os.File, program string, arguments ...string) (outcome, error) {
 	path, err := findProgram(program)
 	if err != nil {
 		return outcome{}, err

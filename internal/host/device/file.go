@@ -231,14 +231,6 @@ func (f *File) IsFile() bool { return f.regular }
 // Node is a block device's place in sysfs.
 func (f *File) Node() (sysfs.Node, bool) { return f.node, f.hasNode }
 
-// StartOffset is where a partition begins on its disk, in bytes. It is 0 for anything else.
-func (f *File) StartOffset() int64 {
-	if !f.hasNode {
-		return 0
-	}
-	return f.node.Start()
-}
-
 // CanDiscard tells whether Discard is worth trying.
 func (f *File) CanDiscard() bool {
 	return f.regular || f.hasNode && f.node.Whole().Int("queue/discard_max_bytes") > 0

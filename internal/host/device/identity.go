@@ -3,11 +3,9 @@ package device
 import (
 	"cmp"
 	"fmt"
-	"os"
 	"path/filepath"
 	"strconv"
 	"strings"
-	"syscall"
 	"unicode"
 
 	"golang.org/x/sys/unix"
@@ -168,13 +166,6 @@ func nodeStamp(root sysfs.Root, node sysfs.Node) (scope, value string) {
 
 // SameStorage reports whether two paths lead to one file, or to nodes of one block device.
 func SameStorage(a, b string) bool {
-	first, errA := os.Stat(a)
-	second, errB := os.Stat(b)
-	if errA != nil || errB != nil {
-		return false
-	}
-	if first.Mode().Type() == os.ModeDevice && second.Mode().Type() == os.ModeDevice {
-		return first.Sys().(*syscall.Stat_t).Rdev == second.Sys().(*syscall.Stat_t).Rdev
-	}
-	return os.SameFile(first, second)
+	var first, second unix.Stat_t
+	return unix.Stat(a, &first) == nil && unix.Stat(b, &second) == nil && storageOf(&first) == storageOf(&second)
 }

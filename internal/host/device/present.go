@@ -95,13 +95,11 @@ func (f *File) fileLength() (int64, error) {
 	case errors.Is(err, unix.ENOENT), errors.Is(err, unix.ENOTDIR): // moved
 	case err != nil:
 		return 0, f.pathError("check", err)
-	case !sameInode(&ours, &there):
+	case storageOf(&ours) != storageOf(&there):
 		return 0, f.gone("another file has taken its place")
 	}
 	return ours.Size, nil
 }
-
-func sameInode(a, b *unix.Stat_t) bool { return a.Dev == b.Dev && a.Ino == b.Ino }
 
 func (f *File) deviceLength() (int64, error) {
 	if f.presence.sequence != 0 {
@@ -135,7 +133,7 @@ func (p *presence) wholeLength() (int64, error) {
 
 func (f *File) isAt(path string) bool {
 	var ours, there unix.Stat_t
-	return unix.Fstat(f.fd, &ours) == nil && unix.Stat(path, &there) == nil && sameInode(&ours, &there)
+	return unix.Fstat(f.fd, &ours) == nil && unix.Stat(path, &there) == nil && storageOf(&ours) == storageOf(&there)
 }
 
 // Place is where a file is now, if it was moved while open. Otherwise it is Path.

@@ -5,6 +5,8 @@ import (
 	"fmt"
 	"slices"
 	"strings"
+
+	"github.com/ssdcached/ssdcached/internal/host/sysfs"
 )
 
 func (e *exam) checkSmartd() {
@@ -113,9 +115,7 @@ func (e *exam) watchesOurDrives(entry smartdEntry) bool {
 	unlisted := slices.Clone(e.drives)
 	for _, path := range entry.listed {
 		if node, ok := e.root.ByPath(path); ok {
-			if i := slices.Index(unlisted, node.Whole()); i >= 0 {
-				unlisted = slices.Delete(unlisted, i, i+1)
-			}
+			unlisted = slices.DeleteFunc(unlisted, func(drive sysfs.Node) bool { return drive == node.Whole() })
 		}
 	}
 	return len(unlisted) > 0
