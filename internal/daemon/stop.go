@@ -63,7 +63,7 @@ func (d *Daemon) whileDraining(job func() error) error {
 func (d *Daemon) windDown(ctx context.Context, kind stopKind) error {
 	d.commands.Lock() // for good
 	if d.socket.listener != nil {
-		_ = d.socket.server.Shutdown(context.Background()) // it fails only with its context
+		d.socket.server.Shutdown()
 		_ = d.socket.listener.Close()
 	}
 	// An attach that is under way ends first, and no other begins once life has ended.

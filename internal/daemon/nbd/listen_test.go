@@ -59,7 +59,7 @@ func TestWithLibnbd(t *testing.T) {
 	if err := os.WriteFile("source", source, 0o600); err != nil {
 		t.Fatal(err)
 	}
-	s := NewServer(nil, "")
+	s := newServer()
 	m := addExport(t, s, "films", len(source))
 	m.data[len(source)-1] = 1
 	addExport(t, s, "music", 4096)
@@ -86,9 +86,7 @@ func TestWithLibnbd(t *testing.T) {
 	}
 	run("nbdcopy", "--flush", "source", uri)
 	copied := run("nbdcopy", uri, "-")
-	if err := s.Shutdown(t.Context()); err != nil {
-		t.Fatal(err)
-	}
+	s.Shutdown()
 	if !bytes.Equal(copied, source) || !bytes.Equal(m.data, source) {
 		t.Error("the copy differs")
 	}

@@ -39,7 +39,8 @@ const (
 	exportTrim      = 1 << 5
 	exportZeroes    = 1 << 6
 	exportMultiConn = 1 << 8
-	exportFlags     = exportHasFlags | exportFlush | exportFUA | exportTrim | exportZeroes | exportMultiConn
+	// Flags are the transmission flags of every export.
+	Flags = exportHasFlags | exportFlush | exportFUA | exportTrim | exportZeroes | exportMultiConn
 
 	commandRead       = 0
 	commandWrite      = 1

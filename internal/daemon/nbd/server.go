@@ -48,7 +48,7 @@ type Backend interface {
 type Export struct {
 	Name       string
 	Size       int64
-	SectorSize int // a power of two up to 64 KiB; 512 by default
+	SectorSize int // a power of two up to 64 KiB
 	Backend    Backend
 	// Admit, if not nil, is asked before a client gets the export.
 	Admit func() bool
@@ -73,25 +73,19 @@ type Server struct {
 	closed      bool
 }
 
-// NewServer returns a server without exports. It logs clients that break the protocol, if log is not nil.
+// NewServer returns a server without exports. It logs clients that break the protocol.
 // A client that names no export gets the one called fallback, or if that is empty, the first ever added.
 func NewServer(log *slog.Logger, fallback string) *Server {
-	if log == nil {
-		log = slog.New(slog.DiscardHandler)
-	}
 	return &Server{log: log, fallback: fallback, connections: map[*connection]*export{}}
 }
 
 // Add offers an export. No other takes the default one's place when it
 // is removed, so that a client that reconnects never gets a different device.
 func (s *Server) Add(e Export) error {
-	if e.SectorSize == 0 {
-		e.SectorSize = 512
-	}
 	switch {
 	case e.Name == "" || len(e.Name) > maxName:
 		return fmt.Errorf("an NBD export's name must have 1 to %d bytes", maxName)
-	case e.SectorSize < 0 || e.SectorSize > 64<<10 || e.SectorSize&(e.SectorSize-1) != 0:
+	case e.SectorSize <= 0 || e.SectorSize > 64<<10 || e.SectorSize&(e.SectorSize-1) != 0:
 		return fmt.Errorf("NBD export %q: sector size %d is not a power of two up to 65536", e.Name, e.SectorSize)
 	case e.Size < 0 || e.Size%int64(e.SectorSize) != 0:
 		return fmt.Errorf("NBD export %q: size %d is not a multiple of the sector size, %d", e.Name, e.Size, e.SectorSize)
@@ -114,11 +108,8 @@ func (s *Server) Remove(name string) {
 	s.mu.Lock()
 	gone := s.named(name)
 	s.exports = slices.DeleteFunc(s.exports, func(e *export) bool { return e == gone })
-	ending := s.stopConnections(func(e *export) bool { return e == gone && e != nil })
 	s.mu.Unlock()
-	for _, c := range ending {
-		<-c.done
-	}
+	s.disconnect(func(e *export) bool { return e == gone && e != nil })
 }
 
 // Clients returns how many connections are using an export.
@@ -182,36 +173,31 @@ func (s *Server) accept(conn net.Conn) {
 }
 
 // Shutdown stops listening, answers the requests that have begun and closes every connection.
-// After a nil return no backend is called. It flushes nothing.
-func (s *Server) Shutdown(ctx context.Context) error {
+// No backend is called after it returns. It flushes nothing.
+func (s *Server) Shutdown() {
 	s.mu.Lock()
 	s.closed = true
 	for _, listener := range s.listeners {
 		_ = listener.Close()
 	}
-	ending := s.stopConnections(func(*export) bool { return true })
 	s.mu.Unlock()
-	for _, c := range ending {
-		select {
-		case <-c.done:
-		case <-ctx.Done():
-			for _, c := range ending {
-				_ = c.conn.Close()
-			}
-			return fmt.Errorf("wait for the last NBD requests: %w", context.Cause(ctx))
-		}
-	}
-	return nil
+	s.disconnect(func(*export) bool { return true })
 }
 
-func (s *Server) stopConnections(match func(*export) bool) (stopped []*connection) {
+// disconnect stops the connections whose export matches, all at once, and then waits for them to end.
+func (s *Server) disconnect(match func(*export) bool) {
+	var ending []*connection
+	s.mu.Lock()
 	for c, e := range s.connections {
 		if match(e) {
 			c.stop()
-			stopped = append(stopped, c)
+			ending = append(ending, c)
 		}
 	}
-	return stopped
+	s.mu.Unlock()
+	for _, c := range ending {
+		<-c.done
+	}
 }
 
 func (s *Server) named(name string) *export {
@@ -249,4 +235,12 @@ func (s *Server) names() (names []string) {
 		names = append(names, e.Name)
 	}
 	return names
+}
+
+// ServeConn serves one export to a client that needs no handshake, as the kernel does not. It returns when
+// the client hangs up or ctx ends, once the backend has finished with the requests that had begun.
+func ServeConn(ctx context.Context, conn net.Conn, e Export) error {
+	c := newConnection(conn)
+	defer context.AfterFunc(ctx, c.stop)()
+	return c.serve(func() (*export, error) { return &export{e, semaphore.NewWeighted(exportMemory)}, nil })
 }

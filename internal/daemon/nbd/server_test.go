@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"log/slog"
 	"net"
 	"os"
 	"slices"
@@ -60,9 +61,11 @@ func (m *memory) WriteZeroes(offset, length int64, fua bool) error {
 	return m.do(fmt.Sprint("zeroes fua=", fua), offset, length, nil, func(span []byte) { clear(span) })
 }
 
+func newServer() *Server { return NewServer(slog.New(slog.DiscardHandler), "") }
+
 func addExport(t testing.TB, s *Server, name string, size int) *memory {
 	m := &memory{data: make([]byte, size)}
-	if err := s.Add(Export{Name: name, Size: int64(size), Backend: m}); err != nil {
+	if err := s.Add(Export{Name: name, Size: int64(size), SectorSize: 512, Backend: m}); err != nil {
 		t.Fatal(err)
 	}
 	return m
@@ -162,7 +165,7 @@ func (c client) wantHangUp() {
 }
 
 func TestEveryCommandReachesTheBackend(t *testing.T) {
-	s := NewServer(nil, "")
+	s := newServer()
 	m := addExport(t, s, "a", 1<<20)
 	c := connect(t, s, "")
 	ones := bytes.Repeat([]byte{1}, 1536)
@@ -183,7 +186,7 @@ func TestEveryCommandReachesTheBackend(t *testing.T) {
 }
 
 func TestBadRequestsFailAndTheConnectionLivesOn(t *testing.T) {
-	s := NewServer(nil, "")
+	s := newServer()
 	m := addExport(t, s, "a", 1<<20)
 	m.hook = func(offset int64) error { return map[int64]error{8192: errors.New("bad block")}[offset] }
 	c := connect(t, s, "a")
@@ -202,7 +205,7 @@ func TestBadRequestsFailAndTheConnectionLivesOn(t *testing.T) {
 }
 
 func TestTheDefaultExportNeverChanges(t *testing.T) {
-	s := NewServer(nil, "")
+	s := newServer()
 	addExport(t, s, "first", 1024)
 	addExport(t, s, "second", 2048)
 	size := func(name string) int64 { return greet(t, s, handshakeFixedNewstyle).choose(name) }
@@ -213,13 +216,13 @@ func TestTheDefaultExportNeverChanges(t *testing.T) {
 	if got := size(""); got != -1 {
 		t.Errorf("the default export now has %d bytes", got)
 	}
-	if err := s.Add(Export{Name: "second"}); err == nil {
+	if err := s.Add(Export{Name: "second", SectorSize: 512}); err == nil {
 		t.Error("a name was accepted twice")
 	}
 }
 
 func TestOldClientsChooseByExportName(t *testing.T) {
-	s := NewServer(nil, "")
+	s := newServer()
 	addExport(t, s, "a", 4096)
 	for flags, padding := range map[uint32]int{0: 124, handshakeNoZeroes: 0} {
 		c := greet(t, s, flags)
@@ -233,7 +236,7 @@ func TestOldClientsChooseByExportName(t *testing.T) {
 
 func TestStuckRequestsDelayNeitherOthersNorRemoval(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		s := NewServer(nil, "")
+		s := newServer()
 		disk := make(chan struct{})
 		addExport(t, s, "a", 1<<20).hook = func(offset int64) error {
 			if offset > 0 {
@@ -264,7 +267,7 @@ func TestStuckRequestsDelayNeitherOthersNorRemoval(t *testing.T) {
 
 func TestMemoryIsBoundedForEachExport(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		s := NewServer(nil, "")
+		s := newServer()
 		var begun atomic.Int32
 		disk := make(chan struct{})
 		addExport(t, s, "stuck", maxPayload).hook = func(int64) error { begun.Add(1); <-disk; return io.EOF }
@@ -276,10 +279,10 @@ func TestMemoryIsBoundedForEachExport(t *testing.T) {
 		}
 		connect(t, s, "well").call(request{command: commandWrite, length: 512}, make([]byte, 512), success)
 
-		ctx, cancel := context.WithTimeout(t.Context(), time.Second)
-		defer cancel()
-		if err := s.Shutdown(ctx); !errors.Is(err, context.DeadlineExceeded) {
-			t.Errorf("Shutdown returned %v while the backend was busy", err)
+		var ended atomic.Bool
+		go func() { s.Shutdown(); ended.Store(true) }()
+		if time.Sleep(time.Minute); ended.Load() {
+			t.Error("Shutdown returned while the backend was busy")
 		}
 		close(disk)
 	})
@@ -287,7 +290,7 @@ func TestMemoryIsBoundedForEachExport(t *testing.T) {
 
 func TestStalledClientsAreDroppedAndIdleOnesKept(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		s := NewServer(nil, "")
+		s := newServer()
 		m := addExport(t, s, "a", 4096)
 		silent, halfway, idle := greet(t, s, 0), connect(t, s, "a"), connect(t, s, "a")
 		halfway.write(append(request{command: commandWrite, length: 512}.encode(), 1, 2, 3))
@@ -325,11 +328,11 @@ func TestPausedClientsHoldUpNeitherRemovalNorShutdown(t *testing.T) {
 	const spinUp = 5 * time.Second
 	for name, pause := range clients {
 		for how, end := range map[string]func(*Server){
-			"removal": func(s *Server) { s.Remove("a") }, "shutdown": func(s *Server) { _ = s.Shutdown(context.Background()) },
+			"removal": func(s *Server) { s.Remove("a") }, "shutdown": (*Server).Shutdown,
 		} {
 			t.Run(name+"/"+how, func(t *testing.T) {
 				synctest.Test(t, func(t *testing.T) {
-					s := NewServer(nil, "")
+					s := newServer()
 					addExport(t, s, "a", 4096).hook = func(offset int64) error { time.Sleep(time.Duration(offset/512) * spinUp); return nil }
 					pause(t, s)
 					synctest.Wait()
@@ -374,7 +377,7 @@ func FuzzClient(f *testing.F) {
 		request{command: commandRead, offset: 512, length: 1024}.encode(), request{command: commandZeroes, length: 512}.encode()))
 	f.Add(slices.Concat(encode(uint32(0), uint64(magicOption), uint32(optionExportName), uint32(0)), request{command: commandTrim, length: 512}.encode()))
 	f.Fuzz(func(t *testing.T, sent []byte) {
-		s := NewServer(nil, "")
+		s := newServer()
 		addExport(t, s, "a", 8192)
 		pipe, _ := net.Pipe()
 		c := newConnection(replay{pipe, bytes.NewReader(sent)})
