@@ -98,15 +98,6 @@ type Server struct {
 	calls    sync.WaitGroup
 }
 
-// Listen claims a state directory's socket, or fails with ErrRunning. Clients wait until Serve.
-func Listen(stateDir string) (*Server, error) {
-	listener, err := listen(stateDir)
-	if err != nil {
-		return nil, err
-	}
-	return &Server{listener: listener, handlers: map[string]func(context.Context, []byte, func(any)){}}, nil
-}
-
 // Serve answers calls in the background until Close.
 func (s *Server) Serve() {
 	s.calls.Go(func() {

@@ -9,6 +9,7 @@
 package control
 
 import (
+	"context"
 	"crypto/sha256"
 	"errors"
 	"fmt"
@@ -70,7 +71,8 @@ func Running(stateDir string) bool {
 	return err == nil
 }
 
-func listen(stateDir string) (net.Listener, error) {
+// Listen claims a state directory's socket, or fails with ErrRunning. Clients wait until Serve.
+func Listen(stateDir string) (*Server, error) {
 	dir, err := rundir.Make()
 	if err != nil {
 		return nil, err
@@ -94,5 +96,9 @@ func listen(stateDir string) (net.Listener, error) {
 	}
 	path := filepath.Join(dir, socketName(stateDir))
 	_ = os.Remove(path)
-	return rundir.ListenPrivate(path)
+	listener, err := rundir.ListenPrivate(path)
+	if err != nil {
+		return nil, err
+	}
+	return &Server{listener: listener, handlers: map[string]func(context.Context, []byte, func(any)){}}, nil
 }

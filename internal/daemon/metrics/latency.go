@@ -1,6 +1,7 @@
 package metrics
 
 import (
+	"slices"
 	"sync/atomic"
 	"time"
 )
@@ -31,10 +32,7 @@ type histogram struct {
 
 // Observe counts weight requests that each took so long. It takes no lock and allocates nothing.
 func (l *Latencies) Observe(op Op, took time.Duration, weight uint64) {
-	bucket, seconds := 0, took.Seconds()
-	for bucket < len(bounds) && seconds > bounds[bucket] {
-		bucket++
-	}
+	bucket, _ := slices.BinarySearch(bounds[:], took.Seconds())
 	l[op].buckets[bucket].Add(weight)
 	l[op].sum.Add(uint64(took) * weight)
 }
