@@ -22,8 +22,6 @@ import (
 	"github.com/ssdcached/ssdcached/internal/health/diskmodel"
 )
 
-func init() { commands = append(commands, newAdviseCommand) }
-
 const (
 	maxAdviseSizes = 64
 	// Up to here, the simulations past the knee add a few tens of seconds at most.
@@ -36,7 +34,6 @@ type adviseCall struct {
 	setSize  units.Size
 	drive    string
 	simulate bool
-	asJSON   bool
 }
 
 func newAdviseCommand() *cobra.Command {
@@ -64,8 +61,7 @@ Without a trace, judge by what the running daemon has seen since it started; onl
 	flags.IntVar(&call.options.Array.Disks, "array-disks", 24, "`number` of disks in the mirror and RAID5 array")
 	flags.IntVar(&call.options.Array.ParityGroup, "parity-group", 0, "`number` of disks in a RAID5 stripe (default 6, or all if there are fewer)")
 	flags.Func("mirror-share", "`percentage` of each disk that the mirror takes now (default 30%)", parseInto(&call.options.Array.MirrorShare, parsePercentage))
-	flags.BoolVar(&call.asJSON, "json", false, "print the report as JSON")
-	addHTMLFlag(cmd)
+	addReportFlags(cmd)
 	call.trace = addTraceFlags(cmd)
 	return cmd
 }
@@ -153,7 +149,7 @@ func (c *adviseCall) fromDaemon(cmd *cobra.Command) (err error) {
 	if err != nil {
 		return err
 	}
-	return showReport(cmd, result.Page("the running cache of "+configuredStateDir(cmd), nil), result, c.asJSON)
+	return showReport(cmd, result.Page("the running cache of "+configuredStateDir(cmd), nil), result)
 }
 
 func (c *adviseCall) fromTrace(cmd *cobra.Command, path string) error {
@@ -172,17 +168,13 @@ func (c *adviseCall) fromTrace(cmd *cobra.Command, path string) error {
 	if err != nil {
 		return err
 	}
-	return showReport(cmd, result.Page(traceName(reader), reader.Info().Notes), result, c.asJSON)
+	return showReport(cmd, result.Page(traceName(reader), reader.Info().Notes), result)
 }
 
 // try does what simulate does by default. A trace too short for any sleep has nothing to show there.
 func (c *adviseCall) try(reader *trace.Reader, size int64, bar *progress.Bar) (advice.Trial, error) {
-	daemon := config.Default()
-	volume := daemon.Settings("")
-	setup := sim.Config{
-		CacheSize: size, SetSize: c.options.SetSize, Drive: sim.Reference, Progress: bar.Update,
-		Idle: volume.Idle, MaxSpinUps: volume.MaxSpinUps, MaxDirtyAge: volume.MaxDirtyAge, FillBudget: daemon.FillBudget,
-	}
+	setup := simulationOf(config.Default())
+	setup.CacheSize, setup.SetSize, setup.Drive, setup.Progress = size, c.options.SetSize, sim.Reference, bar.Update
 	if info := reader.Info(); setup.Validate() != nil || info.Size > sim.MaxDiskSize || info.Duration < sim.Reference.BreakEven() {
 		return advice.Trial{}, errors.ErrUnsupported
 	}

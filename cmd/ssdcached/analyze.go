@@ -8,8 +8,6 @@ import (
 	"github.com/ssdcached/ssdcached/internal/base/units"
 )
 
-func init() { commands = append(commands, newAnalyzeCommand) }
-
 func newAnalyzeCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "analyze TRACE",
@@ -27,8 +25,7 @@ the working set.
 	mergeGap := units.Size(analysis.DefaultMergeGap)
 	cmd.Flags().Int64Var(&options.Chunk, "chunk", 0, "`requests` in a chunk (default 1000, more in a trace of over 20 million)")
 	cmd.Flags().Var(&mergeGap, "merge-gap", "requests this close to each other count as one run")
-	asJSON := cmd.Flags().Bool("json", false, "print the report as JSON")
-	addHTMLFlag(cmd)
+	addReportFlags(cmd)
 	traceOptions := addTraceFlags(cmd)
 
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
@@ -50,7 +47,7 @@ the working set.
 		if err != nil {
 			return err
 		}
-		return showReport(cmd, result.Page(traceName(reader), reader.Info().Notes), result, *asJSON)
+		return showReport(cmd, result.Page(traceName(reader), reader.Info().Notes), result)
 	}
 	return cmd
 }

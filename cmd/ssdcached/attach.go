@@ -10,10 +10,7 @@ import (
 	"github.com/ssdcached/ssdcached/internal/daemon/config"
 )
 
-func init() { commands = append(commands, newAttachCommand) }
-
 func newAttachCommand() *cobra.Command {
-	var asJSON bool
 	cmd := &cobra.Command{
 		Use:   "attach --backing DISK",
 		Short: "Add a disk to the cache, as a new volume",
@@ -24,7 +21,7 @@ An encrypted disk, such as an opened LUKS device, is refused unless the cache is
 		Args:    cobra.MaximumNArgs(1),
 	}
 	flags, request := addCacheFlags(cmd), addVolumeFlags(cmd)
-	cmd.Flags().BoolVar(&asJSON, "json", false, "print JSON")
+	asJSON := cmd.Flags().Bool("json", false, "print JSON")
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		if (len(args) == 1) == (request.Path != "") {
 			return wrongCall("name one disk, with --backing")
@@ -41,7 +38,7 @@ An encrypted disk, such as an opened LUKS device, is refused unless the cache is
 		if err != nil {
 			return err
 		}
-		if asJSON {
+		if *asJSON {
 			return printJSON(cmd, result)
 		}
 		printAttached(cmd, result)
@@ -67,9 +64,7 @@ func addVolumeFlags(cmd *cobra.Command) *daemon.AttachRequest {
 func printAttached(cmd *cobra.Command, v daemon.Attached) {
 	printWarnings(cmd, v.Warnings...)
 	fmt.Fprintf(cmd.OutOrStdout(), "Attached %s (%v) as volume %s. Its data is untouched.\n", v.Disk, units.Size(v.SizeBytes), v.Name)
-	if v.IfCacheLost != "" { // an older daemon does not say
-		fmt.Fprintf(cmd.OutOrStdout(), "Losing this SSD would lose %s.\n", v.IfCacheLost)
-	}
+	fmt.Fprintf(cmd.OutOrStdout(), "Losing this SSD would lose %s.\n", v.IfCacheLost)
 	if v.Device != "" {
 		fmt.Fprintf(cmd.OutOrStdout(), "It is served at %s.\n", v.Device)
 	}

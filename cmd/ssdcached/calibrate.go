@@ -23,8 +23,6 @@ import (
 	"github.com/ssdcached/ssdcached/internal/host/device"
 )
 
-func init() { commands = append(commands, newCalibrateCommand) }
-
 type calibrateFlags struct {
 	from, plot  string
 	rpm         float64
@@ -82,9 +80,7 @@ func runCalibrate(cmd *cobra.Command, args []string, flags calibrateFlags) error
 	if result == nil {
 		return err
 	}
-	for _, warning := range result.Warnings {
-		fmt.Fprintln(cmd.ErrOrStderr(), "Warning:", warning)
-	}
+	printWarnings(cmd, result.Warnings...)
 	if flags.json {
 		err = errors.Join(err, printJSON(cmd, result))
 	} else {

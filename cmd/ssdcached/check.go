@@ -11,10 +11,7 @@ import (
 	"github.com/ssdcached/ssdcached/internal/daemon"
 )
 
-func init() { commands = append(commands, newCheckCommand) }
-
 func newCheckCommand() *cobra.Command {
-	var asJSON bool
 	cmd := &cobra.Command{
 		Use:   "check",
 		Short: "Verify a stopped cache, and change nothing",
@@ -25,7 +22,7 @@ The exit status is 0 if the cache can be served and drained without loss, dirty 
 		Args: cobra.NoArgs,
 	}
 	flags := addCacheFlags(cmd)
-	cmd.Flags().BoolVar(&asJSON, "json", false, "print JSON")
+	asJSON := cmd.Flags().Bool("json", false, "print JSON")
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
 		options, err := cacheOptions(cmd, flags)
 		if err != nil {
@@ -38,7 +35,7 @@ The exit status is 0 if the cache can be served and drained without loss, dirty 
 			return err
 		}
 		verdict := checkVerdict(cmd, report)
-		if asJSON {
+		if *asJSON {
 			return errors.Join(verdict, printJSON(cmd, report))
 		}
 		printCheck(cmd.OutOrStdout(), report)

@@ -6,7 +6,6 @@ import (
 	"io"
 	"io/fs"
 	"maps"
-	"os"
 	"path/filepath"
 	"slices"
 	"strconv"
@@ -14,9 +13,8 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/ssdcached/ssdcached/internal/daemon/config"
+	"github.com/ssdcached/ssdcached/internal/host/device"
 )
-
-func init() { commands = append(commands, newConfigCommand) }
 
 // systemConfig is a variable so that tests never read the machine's file.
 var systemConfig = config.DefaultPath
@@ -77,9 +75,7 @@ func configuredStateDir(cmd *cobra.Command) string {
 }
 
 func samePlace(a, b string) bool {
-	infoA, errA := os.Stat(a)
-	infoB, errB := os.Stat(b)
-	return filepath.Clean(a) == filepath.Clean(b) || errA == nil && errB == nil && os.SameFile(infoA, infoB)
+	return filepath.Clean(a) == filepath.Clean(b) || device.SameStorage(a, b)
 }
 
 func newConfigCommand() *cobra.Command {

@@ -11,8 +11,6 @@ import (
 	"github.com/ssdcached/ssdcached/internal/daemon"
 )
 
-func init() { commands = append(commands, newDetachCommand) }
-
 func newDetachCommand() *cobra.Command {
 	var request daemon.DetachRequest
 	var asJSON, cacheLost bool

@@ -5,10 +5,7 @@ import (
 	"fmt"
 	"io"
 	"path/filepath"
-	"strconv"
-	"strings"
 	"time"
-	"unicode"
 
 	"github.com/spf13/cobra"
 
@@ -16,8 +13,6 @@ import (
 	"github.com/ssdcached/ssdcached/internal/host/doctor"
 	"github.com/ssdcached/ssdcached/internal/host/sysfs"
 )
-
-func init() { commands = append(commands, newDoctorCommand) }
 
 func newDoctorCommand() *cobra.Command {
 	var asJSON bool
@@ -100,11 +95,7 @@ func (r doctorReport) print(out io.Writer) {
 		width = max(width, len(finding.Check))
 	}
 	for _, finding := range r.Findings {
-		message := finding.Message
-		if strings.ContainsFunc(message, unicode.IsControl) { // a mount point can hold anything
-			message = strconv.Quote(message)
-		}
-		fmt.Fprintf(out, "%-7s  %-*s  %s\n", finding.Level, width, finding.Check, message)
+		fmt.Fprintf(out, "%-7s  %-*s  %s\n", finding.Level, width, finding.Check, plainText(finding.Message)) // a mount point can hold anything
 		if finding.Remedy != "" {
 			fmt.Fprintf(out, "%-7s  %-*s  Remedy: %s\n", "", width, "", finding.Remedy)
 		}

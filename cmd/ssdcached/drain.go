@@ -10,8 +10,6 @@ import (
 	"github.com/ssdcached/ssdcached/internal/daemon"
 )
 
-func init() { commands = append(commands, newDrainCommand) }
-
 func newDrainCommand() *cobra.Command {
 	var asJSON, salvage bool
 	cmd := &cobra.Command{

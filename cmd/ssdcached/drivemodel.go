@@ -50,8 +50,7 @@ func checkPlotFlag(path, input string) error {
 	if err := chart.CheckPath(path); err != nil {
 		return wrongCall("--plot: %v", err)
 	}
-	plot, plotErr := os.Stat(path)
-	if source, err := os.Stat(input); err == nil && plotErr == nil && os.SameFile(plot, source) {
+	if device.SameStorage(path, input) {
 		return wrongCall("--plot %s would overwrite the input: name another file", path)
 	}
 	return nil

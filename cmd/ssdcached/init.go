@@ -13,12 +13,9 @@ import (
 	"github.com/ssdcached/ssdcached/internal/engine/journal"
 )
 
-func init() { commands = append(commands, newInitCommand) }
-
 func newInitCommand() *cobra.Command {
 	request := daemon.InitRequest{}
 	request.Layout.SetSize = units.MiB
-	var asJSON bool
 	cmd := &cobra.Command{
 		Use:   "init",
 		Short: "Make a cache on an SSD, for a disk that keeps its data",
@@ -41,7 +38,7 @@ The space that the cache takes is trimmed.`,
 	cmd.Flags().Var((*units.Size)(&request.Layout.SetSize), "set-size", "the unit of mapping and eviction: a power of two from 4KiB to 8MiB")
 	cmd.Flag("cache-size").DefValue = ""
 	cmd.Flags().BoolVar(&request.Force, "force", false, "wipe what the cache device holds, and drop earlier volumes that have nothing dirty")
-	cmd.Flags().BoolVar(&asJSON, "json", false, "print JSON")
+	asJSON := cmd.Flags().Bool("json", false, "print JSON")
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
 		loaded, err := loadConfig(cmd, flags)
 		if err != nil {
@@ -60,7 +57,7 @@ The space that the cache takes is trimmed.`,
 		if err != nil {
 			return err
 		}
-		if asJSON {
+		if *asJSON {
 			return printJSON(cmd, result)
 		}
 		printWarnings(cmd, result.Warnings...)

@@ -25,9 +25,6 @@ const (
 // version is set by the linker in packaged builds.
 var version string
 
-// commands holds a constructor for each command. A command's file adds its own.
-var commands []func() *cobra.Command
-
 func main() {
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	status := run(ctx, os.Args[1:], os.Stdout, os.Stderr)
@@ -37,7 +34,8 @@ func main() {
 
 // run is the one place where errors become text and an exit status.
 func run(ctx context.Context, args []string, stdout, stderr io.Writer) int {
-	root := newRoot()
+	root, started := newRoot(), false
+	noteStart(root, &started)
 	root.SetArgs(args)
 	root.SetOut(stdout)
 	root.SetErr(stderr)
@@ -46,7 +44,7 @@ func run(ctx context.Context, args []string, stdout, stderr io.Writer) int {
 		return 0
 	}
 	fmt.Fprintf(stderr, "ssdcached: %v\n", err)
-	if errors.As(err, new(failure)) && !errors.As(err, new(wrongCallError)) {
+	if started && !errors.As(err, new(wrongCallError)) {
 		return exitFailure
 	}
 	fmt.Fprintf(stderr, "Nothing was changed. Run '%s --help' for usage.\n", cmd.CommandPath())
@@ -63,30 +61,26 @@ func newRoot() *cobra.Command {
 		SilenceUsage:  true,
 	}
 	root.PersistentFlags().String("state-dir", config.DefaultStateDir, "`directory` for the checkpoint, counters and wake log; commands find the cache and its daemon through it")
-	for _, build := range commands {
-		root.AddCommand(markFailures(build()))
-	}
+	root.AddCommand(
+		newAdviseCommand(), newAnalyzeCommand(), newAttachCommand(), newCalibrateCommand(), newCheckCommand(),
+		newConfigCommand(), newDetachCommand(), newDoctorCommand(), newDrainCommand(), newInitCommand(),
+		newPinCommand(), newRecordCommand(), newScanCommand(), newServeCommand(), newSetCommand(),
+		newSimulateCommand(), newStatusCommand(), newSystemCommand(), newWakesCommand(), newWarmCommand(),
+	)
 	return root
 }
 
-// failure is an error from a command that started. Any other error is the parser's, so a wrong call.
-type failure struct{ error }
-
-func (f failure) Unwrap() error { return f.error }
-
-func markFailures(cmd *cobra.Command) *cobra.Command {
+// noteStart sets started once any command's body begins. An error before that is the parser's, so a wrong call.
+func noteStart(cmd *cobra.Command, started *bool) {
 	if body := cmd.RunE; body != nil {
 		cmd.RunE = func(cmd *cobra.Command, args []string) error {
-			if err := body(cmd, args); err != nil {
-				return failure{err}
-			}
-			return nil
+			*started = true
+			return body(cmd, args)
 		}
 	}
 	for _, child := range cmd.Commands() {
-		markFailures(child)
+		noteStart(child, started)
 	}
-	return cmd
 }
 
 type wrongCallError struct{ error }

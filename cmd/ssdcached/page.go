@@ -8,10 +8,12 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/ssdcached/ssdcached/internal/base/report"
+	"github.com/ssdcached/ssdcached/internal/host/device"
 )
 
-// addHTMLFlag adds --html. Call checkHTMLFlag before the work and savePage after it.
-func addHTMLFlag(cmd *cobra.Command) {
+// addReportFlags adds --json and --html. Call checkHTMLFlag before the work and showReport after it.
+func addReportFlags(cmd *cobra.Command) {
+	cmd.Flags().Bool("json", false, "print the report as JSON")
 	cmd.Flags().String("html", "", "also save the report, with plots, as one self-contained page in `file`")
 }
 
@@ -21,33 +23,26 @@ func checkHTMLFlag(cmd *cobra.Command, tracePaths ...string) error {
 	if folder, err := os.Stat(filepath.Dir(path)); path != "" && (err != nil || !folder.IsDir()) {
 		return wrongCall("--html %s: there is no directory %s", path, filepath.Dir(path))
 	}
-	page, err := os.Stat(path)
-	if err != nil {
-		return nil //nolint:nilerr // a new file; savePage reports any other trouble
-	}
-	if page.IsDir() || page.Mode()&(os.ModeDevice|os.ModeCharDevice) == os.ModeDevice {
+	if page, err := os.Stat(path); err == nil && (page.IsDir() || page.Mode().Type() == os.ModeDevice) {
 		return wrongCall("--html %s is a directory or a disk: name a file", path)
 	}
 	for _, tracePath := range tracePaths {
-		if input, err := os.Stat(tracePath); err == nil && os.SameFile(page, input) {
+		if device.SameStorage(path, tracePath) {
 			return wrongCall("--html %s would overwrite the trace: name another file", path)
 		}
 	}
 	return nil
 }
 
-// savePage saves the page if --html was given.
-func savePage(cmd *cobra.Command, page report.Page) error {
-	if path := cmd.Flag("html").Value.String(); path != "" {
-		return page.Save(path)
-	}
-	return nil
-}
-
 // showReport prints the page as text, or its data as JSON, and saves the page if --html was given.
-func showReport(cmd *cobra.Command, page report.Page, data any, asJSON bool) error {
-	if asJSON {
-		return errors.Join(printJSON(cmd, data), savePage(cmd, page))
+func showReport(cmd *cobra.Command, page report.Page, data any) (err error) {
+	if asJSON, _ := cmd.Flags().GetBool("json"); asJSON {
+		err = printJSON(cmd, data)
+	} else {
+		err = page.WriteText(cmd.OutOrStdout())
 	}
-	return errors.Join(page.WriteText(cmd.OutOrStdout()), savePage(cmd, page))
+	if path := cmd.Flag("html").Value.String(); path != "" {
+		err = errors.Join(err, page.Save(path))
+	}
+	return err
 }

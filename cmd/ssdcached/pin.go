@@ -10,8 +10,6 @@ import (
 	"github.com/ssdcached/ssdcached/internal/daemon/control"
 )
 
-func init() { commands = append(commands, newPinCommand) }
-
 func newPinCommand() *cobra.Command {
 	var list, remove bool
 	cmd := &cobra.Command{

@@ -16,8 +16,6 @@ import (
 	"github.com/ssdcached/ssdcached/internal/daemon"
 )
 
-func init() { commands = append(commands, newRecordCommand) }
-
 func newRecordCommand() *cobra.Command {
 	var volume string
 	var length units.Duration

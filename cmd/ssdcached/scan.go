@@ -21,8 +21,6 @@ import (
 	"github.com/ssdcached/ssdcached/internal/host/device"
 )
 
-func init() { commands = append(commands, newScanCommand) }
-
 type scanFlags struct {
 	scan.Request
 	plot        string
@@ -83,9 +81,7 @@ func runScan(cmd *cobra.Command, path string, flags scanFlags) error {
 	if err != nil {
 		return err
 	}
-	for _, warning := range outcome.Warnings {
-		fmt.Fprintln(cmd.ErrOrStderr(), "Warning:", warning)
-	}
+	printWarnings(cmd, outcome.Warnings...)
 	verdict := scanVerdict(outcome)
 	switch {
 	case flags.quiet && verdict == nil:

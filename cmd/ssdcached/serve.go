@@ -13,8 +13,6 @@ import (
 	"github.com/ssdcached/ssdcached/internal/daemon/config"
 )
 
-func init() { commands = append(commands, newServeCommand) }
-
 func newServeCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "serve",

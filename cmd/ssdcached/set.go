@@ -10,10 +10,7 @@ import (
 	"github.com/ssdcached/ssdcached/internal/daemon/config"
 )
 
-func init() { commands = append(commands, newSetCommand) }
-
 func newSetCommand() *cobra.Command {
-	var asJSON bool
 	cmd := &cobra.Command{
 		Use:   "set [VOLUME...]",
 		Short: "Change a volume's mode, idle time or other settings, live",
@@ -28,7 +25,7 @@ After a change away from write-back, dirty data is written back in the backgroun
 	for _, name := range config.SettingNames() {
 		cmd.Flag(name).DefValue = "" // what is not given stays as it is
 	}
-	cmd.Flags().BoolVar(&asJSON, "json", false, "print JSON")
+	asJSON := cmd.Flags().Bool("json", false, "print JSON")
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		if len(settings) == 0 {
 			return wrongCall("say what to change, with --%s", strings.Join(config.SettingNames(), ", --"))
@@ -41,7 +38,7 @@ After a change away from write-back, dirty data is written back in the backgroun
 		if err != nil {
 			return err
 		}
-		if asJSON {
+		if *asJSON {
 			return printJSON(cmd, map[string]any{"volumes": results})
 		}
 		for _, v := range results {

@@ -17,15 +17,12 @@ import (
 	"github.com/ssdcached/ssdcached/internal/engine/policy/placement"
 )
 
-func init() { commands = append(commands, newSimulateCommand) }
-
 type simulateCall struct {
 	trace    *trace.Options
 	settings config.Overrides // those shared with serve
 
 	cacheSize, setSize, diskSize units.Size
 	placement                    placement.Method
-	asJSON                       bool
 
 	drive      string
 	own        sim.Drive // the figures that flags gave
@@ -62,8 +59,7 @@ write-back cache with a 10-second timer, and the offline optimum. No disk is tou
 	flags.Func("spin-up-time", "the `time` that the drive takes to start (default: the model's)", parseInto(&call.spinUpTime, units.ParseDuration))
 	flags.Func("transfer-rate", "the `size` that the drive moves in a second, as in 180MB (default: the model's)",
 		func(text string) error { return call.rate.Set(strings.TrimSuffix(strings.ToLower(text), "/s")) })
-	flags.BoolVar(&call.asJSON, "json", false, "print the report as JSON")
-	addHTMLFlag(cmd)
+	addReportFlags(cmd)
 	call.trace = addTraceFlags(cmd)
 	addConfigFlag(cmd)
 	return cmd
@@ -97,7 +93,7 @@ func (c *simulateCall) run(cmd *cobra.Command, args []string) error {
 	if err != nil {
 		return err
 	}
-	return showReport(cmd, result.Page(traceName(requests), setup), result, c.asJSON)
+	return showReport(cmd, result.Page(traceName(requests), setup), result)
 }
 
 func (c *simulateCall) configure(cmd *cobra.Command) (sim.Config, error) {
@@ -109,16 +105,19 @@ func (c *simulateCall) configure(cmd *cobra.Command) (sim.Config, error) {
 	if err != nil {
 		return sim.Config{}, err
 	}
-	volume := daemon.Settings("")
-	setup := sim.Config{
-		CacheSize: int64(c.cacheSize), SetSize: int64(c.setSize), DiskSize: int64(c.diskSize), Drive: c.withOwnFigures(cmd, drive),
-		Idle: volume.Idle, MaxSpinUps: volume.MaxSpinUps, MaxDirtyAge: volume.MaxDirtyAge, FillBudget: daemon.FillBudget,
-		Placement: c.placement,
-	}
+	setup := simulationOf(daemon)
+	setup.CacheSize, setup.SetSize, setup.DiskSize = int64(c.cacheSize), int64(c.setSize), int64(c.diskSize)
+	setup.Drive, setup.Placement = c.withOwnFigures(cmd, drive), c.placement
 	if err := setup.Validate(); err != nil {
 		return sim.Config{}, wrongCall("%v", err)
 	}
 	return setup, nil
+}
+
+// simulationOf takes over the settings that a simulation shares with serve.
+func simulationOf(daemon *config.Config) sim.Config {
+	volume := daemon.Settings("")
+	return sim.Config{Idle: volume.Idle, MaxSpinUps: volume.MaxSpinUps, MaxDirtyAge: volume.MaxDirtyAge, FillBudget: daemon.FillBudget}
 }
 
 func (c *simulateCall) chooseDrive(cmd *cobra.Command) (sim.Drive, error) {

@@ -21,8 +21,6 @@ import (
 	"github.com/ssdcached/ssdcached/pkg/spindown"
 )
 
-func init() { commands = append(commands, newStatusCommand) }
-
 func newStatusCommand() *cobra.Command {
 	var asJSON, watch bool
 	interval := units.Duration(2 * time.Second)

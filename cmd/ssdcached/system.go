@@ -17,8 +17,6 @@ import (
 	"github.com/ssdcached/ssdcached/internal/host/systemctl"
 )
 
-func init() { commands = append(commands, newSystemCommand) }
-
 // mountPatience bounds the delay of a boot by a mount that is marked nofail, such as one that asks for a passphrase.
 const mountPatience = 90 * time.Second
 

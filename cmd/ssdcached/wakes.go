@@ -15,8 +15,6 @@ import (
 	"github.com/ssdcached/ssdcached/internal/daemon/state"
 )
 
-func init() { commands = append(commands, newWakesCommand) }
-
 var wakeRemedies = map[string]string{
 	"read-miss":  "Run 'ssdcached warm --metadata' on the mount point, and pin the files that are read regularly.",
 	"write":      "These writes had to reach the disk. In write-back mode they would not: 'ssdcached set --mode write-back'.",

@@ -16,8 +16,6 @@ import (
 	"github.com/ssdcached/ssdcached/pkg/cache"
 )
 
-func init() { commands = append(commands, newWarmCommand) }
-
 // warmFlags say what to warm or pin.
 type warmFlags struct {
 	volume, span   string
