@@ -174,7 +174,7 @@ func TestPreallocateKeepsBytesAndNeverFillsTheFilesystem(t *testing.T) {
 	path := filepath.Join(t.TempDir(), "cache")
 	var filesystem unix.Statfs_t
 	must(t, unix.Statfs(filepath.Dir(path), &filesystem))
-	tooMuch := max(2<<40, 2*int64(filesystem.Bavail)*filesystem.Bsize)
+	tooMuch := max(2<<40, 2*int64(filesystem.Bavail)*int64(filesystem.Bsize)) //nolint:unconvert // Bsize has 32 bits on some machines
 	if _, err := Preallocate(path, tooMuch); !errors.Is(err, unix.ENOSPC) {
 		t.Errorf("a new file past the free space: %v", err)
 	}
