@@ -44,7 +44,7 @@ func Preallocate(path string, size int64) (sparse bool, err error) {
 		}
 	}
 	if sparse, err = reserve(file, size); err == nil {
-		err = errors.Join(file.Sync(), syncDir(filepath.Dir(path)))
+		err = errors.Join(file.Sync(), SyncDir(filepath.Dir(path)))
 	}
 	if err != nil && created {
 		os.Remove(path)
@@ -60,7 +60,7 @@ func reserve(file *os.File, size int64) (sparse bool, _ error) {
 		return false, &fs.PathError{Op: "stat", Path: file.Name(), Err: err}
 	}
 	// Ask first: a reservation that fails halfway has filled the filesystem for everyone.
-	free := int64(filesystem.Bavail) * filesystem.Bsize
+	free := int64(filesystem.Bavail) * int64(filesystem.Bsize) //nolint:unconvert // Bsize has 32 bits on some machines
 	if missing := size - stat.Blocks*minSectorSize; filesystem.Blocks > 0 && missing > free {
 		if stat.Size >= size {
 			return true, nil
@@ -77,7 +77,8 @@ func reserve(file *os.File, size int64) (sparse bool, _ error) {
 	return false, nil
 }
 
-func syncDir(path string) error {
+// SyncDir makes a directory's entries durable.
+func SyncDir(path string) error {
 	dir, err := os.Open(path)
 	if err != nil {
 		return err
