@@ -16,7 +16,7 @@ func newPinCommand() *cobra.Command {
 		Use:   "pin [PATH...]",
 		Short: "Keep files in the cache, or list or remove pins",
 		Long: `Warm paths, and never evict them. Pins last across restarts, and may take up to half of the cache.
-A pin holds the places where the files are now: pin a path again after its files have grown or been replaced.`,
+On ext4, XFS and btrfs a pin follows its files as they change. Elsewhere, pin the path again.`,
 		Example: "  ssdcached pin /srv/media/covers\n  ssdcached pin --remove /srv/media/covers",
 	}
 	flags := addWarmFlags(cmd)
@@ -44,9 +44,9 @@ A pin holds the places where the files are now: pin a path again after its files
 			verb = "no longer takes"
 			pins, err = daemon.RemovePins.Run(cmd.Context(), options, request, nil)
 		default:
-			err = flags.each(cmd, args, func(options daemon.Options, name string, request daemon.WarmRequest) error {
+			err = flags.each(cmd, args, func(options daemon.Options, _ string, request daemon.PinRequest) error {
 				pin, err := withProgress(cmd, "Warming", func(show func(daemon.Progress)) (daemon.Pinned, error) {
-					return daemon.AddPin.Run(cmd.Context(), options, daemon.PinRequest{WarmRequest: request, Name: flags.pinName(name)}, show)
+					return daemon.AddPin.Run(cmd.Context(), options, request, show)
 				})
 				pins = append(pins, pin)
 				return err

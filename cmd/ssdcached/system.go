@@ -2,8 +2,10 @@ package main
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"log/slog"
+	"os"
 	"os/signal"
 	"syscall"
 	"time"
@@ -13,8 +15,10 @@ import (
 	"github.com/ssdcached/ssdcached/internal/daemon"
 	"github.com/ssdcached/ssdcached/internal/daemon/control"
 	"github.com/ssdcached/ssdcached/internal/host/lvm"
+	"github.com/ssdcached/ssdcached/internal/host/reclaim"
 	"github.com/ssdcached/ssdcached/internal/host/sysfs"
 	"github.com/ssdcached/ssdcached/internal/host/systemctl"
+	"github.com/ssdcached/ssdcached/internal/host/watcher"
 )
 
 // mountPatience bounds the delay of a boot by a mount that is marked nofail, such as one that asks for a passphrase.
@@ -35,6 +39,7 @@ func newSystemCommand() *cobra.Command {
 			return daemon.ServeLast(cmd.Context(), args[0], log, func() { fmt.Fprintln(cmd.OutOrStdout(), "drained") })
 		})
 	})
+	add("watch-files", "Tell the daemon about the files on its volumes", 0, watchFiles)
 	add("lvm-volume DEVICE UUID", "Make LVM use the physical volume on a volume", 2, func(cmd *cobra.Command, args []string) error {
 		return lvm.UseVolume(cmd.Context(), args[0], args[1])
 	})
@@ -73,4 +78,17 @@ func awaitMounts(cmd *cobra.Command, _ []string) error {
 		fmt.Fprintln(cmd.ErrOrStderr(), "the boot goes on without waiting for the mounts:", err)
 	}
 	return nil
+}
+
+func watchFiles(cmd *cobra.Command, _ []string) error {
+	log := slog.New(slog.NewTextHandler(cmd.ErrOrStderr(), &slog.HandlerOptions{ReplaceAttr: func(_ []string, attr slog.Attr) slog.Attr {
+		if attr.Key == slog.TimeKey || attr.Key == slog.LevelKey { // the daemon's log adds its own
+			return slog.Attr{}
+		}
+		return attr
+	}}))
+	if err := errors.Join(reclaim.BecomeOrdinary(), os.WriteFile("/proc/self/comm", []byte(daemon.WatcherName), 0)); err != nil {
+		log.Warn("it keeps some of the daemon's privileges", "error", err)
+	}
+	return watcher.Run(cmd.Context(), daemon.Hints{StateDir: stateDir(cmd)}, log)
 }

@@ -2,9 +2,11 @@ package main
 
 import (
 	"cmp"
+	"context"
 	"fmt"
 	"io"
 	"os"
+	"path/filepath"
 	"slices"
 	"text/tabwriter"
 	"time"
@@ -12,26 +14,26 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/ssdcached/ssdcached/internal/base/units"
+	"github.com/ssdcached/ssdcached/internal/daemon"
 	"github.com/ssdcached/ssdcached/internal/daemon/state"
+	"github.com/ssdcached/ssdcached/internal/host/sysfs"
 )
 
-var wakeRemedies = map[string]string{
-	"read-miss":  "Run 'ssdcached warm --metadata' on the mount point, and pin the files that are read regularly.",
-	"write":      "These writes had to reach the disk. In write-back mode they would not: 'ssdcached set --mode write-back'.",
-	"flush":      "The disk had writes to flush, as it does in every mode but write-back.",
-	"cache-full": "The cache filled with dirty data. A larger one wakes the disk less: see 'ssdcached advise'.",
-	"dirty-age":  "Data reached --max-dirty-age. Raising that wakes the disk less, and leaves data on the SSD alone for longer.",
-	"unmount":    "The volume was unmounted, which writes it back. Leave it mounted, without an automounter's timeout.",
-	"header":     "A partition table or LUKS header was written, which goes to the disk at once.",
-	"group":      "Another disk of its group began a write-back, which all must end together.",
-	"verify":     "The disk was compared with the cache, as at the first start after a boot.",
-	"outside":    "Another program woke the drive, often smartd or udisks. 'ssdcached doctor' finds them.",
+// commonFolder gives the deepest path that holds both. An unknown one is passed over.
+func commonFolder(a, b string) string {
+	for a = cmp.Or(a, b); b != "" && !sysfs.Within(b, a) && a != filepath.Dir(a); {
+		a = filepath.Dir(a)
+	}
+	return a
 }
 
 type wakeCause struct {
 	Volume string `json:"volume"`
 	Reason string `json:"reason"`
-	Count  int    `json:"count"`
+	// Path is the file, or the folder that has all the files.
+	Path    string `json:"path,omitempty"`
+	Process string `json:"process,omitempty"`
+	Count   int    `json:"count"`
 	// Every is the usual time between these wakes, if they are regular.
 	Every  time.Duration `json:"every_ns,omitempty"`
 	Remedy string        `json:"remedy"`
@@ -43,7 +45,7 @@ func newWakesCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "wakes [VOLUME...]",
 		Short: "List what woke the disks, and what to change",
-		Long:  "List each spin-up with its time, its reason, the request that caused it and how long the disk stayed up,\nand sum up what to change. It touches no disk.",
+		Long:  "List each spin-up with its time, its reason, the request, program and file that caused it, and how long the disk stayed up,\nand sum up what to change. It touches no disk.",
 	}
 	addConfigFlag(cmd)
 	cmd.Flags().Var(&since, "since", "how far back to look; 0 for the whole log")
@@ -60,6 +62,7 @@ func newWakesCommand() *cobra.Command {
 		wakes = slices.DeleteFunc(append([]state.Wake{}, wakes...), func(w state.Wake) bool {
 			return since > 0 && time.Since(w.Time) > time.Duration(since) || len(names) > 0 && !slices.Contains(names, w.Volume)
 		})
+		addSecretPaths(cmd, dir, wakes)
 		if asJSON {
 			return printJSON(cmd, map[string]any{"wakes": wakes, "summary": summarizeWakes(wakes)})
 		}
@@ -69,16 +72,33 @@ func newWakesCommand() *cobra.Command {
 	return cmd
 }
 
+// addSecretPaths leaves them out if the daemon does not answer at once.
+func addSecretPaths(cmd *cobra.Command, dir string, wakes []state.Wake) {
+	ctx, cancel := context.WithTimeout(cmd.Context(), time.Second)
+	defer cancel()
+	secret, _ := daemon.SecretPaths(ctx, dir)
+	for _, named := range secret {
+		if i := slices.IndexFunc(wakes, func(w state.Wake) bool { return w.Time.Equal(named.Time) && w.Volume == named.Volume }); i >= 0 {
+			wakes[i].Path = named.Path
+		}
+	}
+}
+
 func summarizeWakes(wakes []state.Wake) []wakeCause {
-	times, causes := map[wakeCause][]time.Time{}, []wakeCause{}
+	groups, causes := map[wakeCause][]state.Wake{}, []wakeCause{}
 	for _, w := range wakes {
-		cause := wakeCause{Volume: w.Volume, Reason: w.Reason, Remedy: cmp.Or(wakeRemedies[w.Reason], "A command asked for it.")}
-		if times[cause] = append(times[cause], w.Time); len(times[cause]) == 1 {
+		cause := wakeCause{Volume: w.Volume, Reason: w.Reason, Process: w.Process}
+		if groups[cause] = append(groups[cause], w); len(groups[cause]) == 1 {
 			causes = append(causes, cause)
 		}
 	}
 	for i, cause := range causes {
-		causes[i].Count, causes[i].Every = len(times[cause]), periodOf(times[cause])
+		var times []time.Time
+		for _, w := range groups[causes[i]] {
+			times, cause.Path = append(times, w.Time), commonFolder(cause.Path, w.Path)
+		}
+		cause.Count, cause.Every, cause.Remedy = len(times), periodOf(times), remedyFor(cause)
+		causes[i] = cause
 	}
 	slices.SortStableFunc(causes, func(a, b wakeCause) int { return b.Count - a.Count })
 	return causes
@@ -103,21 +123,32 @@ func printWakes(out io.Writer, wakes []state.Wake) {
 		return
 	}
 	table := tabwriter.NewWriter(out, 0, 0, 2, ' ', 0)
-	fmt.Fprintln(table, "TIME\tVOLUME\tREASON\tOFFSET\tLENGTH\tHAD SLEPT\tSTAYED UP")
+	fmt.Fprintln(table, "TIME\tVOLUME\tREASON\tOFFSET\tLENGTH\tHAD SLEPT\tSTAYED UP\tPROGRAM\tFILE")
 	for _, w := range wakes {
-		place, up := "-\t-", "-"
+		place, up, program := "-\t-", "-", "-"
+		if w.PID != 0 {
+			program = fmt.Sprintf("%s[%d]", plainText(w.Process), w.PID)
+		}
 		if w.Length > 0 {
 			place = fmt.Sprintf("%d\t%v", w.Offset, units.Size(w.Length))
 		}
 		if w.Awake > 0 {
 			up = roughly(w.Awake).String()
 		}
-		fmt.Fprintf(table, "%s\t%s\t%s\t%s\t%v\t%s\n", w.Time.Local().Format(time.DateTime), w.Volume, w.Reason, place, roughly(w.Asleep), up)
+		fmt.Fprintf(table, "%s\t%s\t%s\t%s\t%v\t%s\t%s\t%s\n", w.Time.Local().Format(time.DateTime), w.Volume, w.Reason, place, roughly(w.Asleep), up,
+			program, plainText(cmp.Or(w.Path, "-")))
 	}
 	table.Flush()
 	fmt.Fprintln(out)
 	for _, cause := range summarizeWakes(wakes) {
-		fmt.Fprintf(out, "%s: %d for %s. %s\n", cause.Volume, cause.Count, cause.Reason, cause.Remedy)
+		what := cause.Reason
+		if cause.Process != "" {
+			what += " by " + plainText(cause.Process)
+		}
+		if cause.Path != "" {
+			what += " in " + plainText(cause.Path)
+		}
+		fmt.Fprintf(out, "%s: %d for %s. %s\n", cause.Volume, cause.Count, what, cause.Remedy)
 		if cause.Every > 0 {
 			fmt.Fprintf(out, "  They come every %v: look for a timer or a cron job.\n", roughly(cause.Every))
 		}

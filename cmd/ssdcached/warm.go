@@ -3,7 +3,9 @@ package main
 import (
 	"context"
 	"fmt"
+	"maps"
 	"os"
+	"slices"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -25,7 +27,7 @@ type warmFlags struct {
 func addWarmFlags(cmd *cobra.Command) *warmFlags {
 	f := new(warmFlags)
 	addConfigFlag(cmd)
-	cmd.Flags().BoolVar(&f.metadata, "metadata", false, "take the tree's directories and inodes, not its files' contents; drops the kernel's clean caches")
+	cmd.Flags().BoolVar(&f.metadata, "metadata", false, "take the tree's directories and inodes, not its files' contents")
 	cmd.Flags().StringVar(&f.span, "range", "", "take bytes of the volume instead of paths, as `OFFSET+LENGTH`")
 	cmd.Flags().StringVar(&f.volume, "volume", "", "the volume's `name`, where that cannot be told")
 	cmd.Flags().BoolVar(&f.json, "json", false, "print JSON")
@@ -34,7 +36,7 @@ func addWarmFlags(cmd *cobra.Command) *warmFlags {
 }
 
 // each finds the parts of a volume for each path, or for the range.
-func (f *warmFlags) each(cmd *cobra.Command, paths []string, use func(daemon.Options, string, daemon.WarmRequest) error) error {
+func (f *warmFlags) each(cmd *cobra.Command, paths []string, use func(daemon.Options, string, daemon.PinRequest) error) error {
 	if (len(paths) == 0) == (f.span == "") {
 		return wrongCall("name either paths on a mounted volume, or a --range")
 	}
@@ -49,7 +51,8 @@ func (f *warmFlags) each(cmd *cobra.Command, paths []string, use func(daemon.Opt
 		if offsetErr != nil || lengthErr != nil || length == 0 {
 			return wrongCall("--range takes OFFSET+LENGTH, as in 1GiB+200MiB")
 		}
-		return use(options, f.span, daemon.WarmRequest{Volume: volumeRef(f.volume), Data: []cache.Range{{Offset: int64(offset), Length: int64(length)}}})
+		request := daemon.WarmRequest{Volume: volumeRef(f.volume), Data: []cache.Range{{Offset: int64(offset), Length: int64(length)}}}
+		return use(options, f.span, daemon.PinRequest{WarmRequest: request, Name: f.span})
 	}
 	status, err := daemon.Status(cmd.Context(), options)
 	if err != nil {
@@ -75,11 +78,18 @@ func (f *warmFlags) each(cmd *cobra.Command, paths []string, use func(daemon.Opt
 		}
 		path = control.Canonical(path)
 		found, err := finder.Find(cmd.Context(), path)
-		if err == nil {
-			err = use(options, path, daemon.WarmRequest(found))
-		}
 		if err != nil {
 			return err
+		}
+		for _, volume := range slices.Sorted(maps.Keys(found.Data)) {
+			request := daemon.PinRequest{Name: f.pinName(path)}
+			request.WarmRequest = daemon.WarmRequest{Volume: volume, Data: found.Data[volume], Metadata: found.Metadata[volume], AndKept: f.metadata}
+			if !f.metadata {
+				request.Paths = found.Paths
+			}
+			if err := use(options, path, request); err != nil {
+				return err
+			}
 		}
 	}
 	return nil
@@ -90,15 +100,16 @@ func newWarmCommand() *cobra.Command {
 		Use:   "warm PATH...",
 		Short: "Bring files, or a tree's metadata, into the cache",
 		Long: `Bring files and directories of a mounted volume into the cache, so that using them does not wake the disk.
-With --metadata, browsing the tree will not. Warmed data can be evicted again: 'ssdcached pin' prevents that.`,
-		Example: "  ssdcached warm --metadata /srv/media",
+Warmed data can be evicted again: 'ssdcached pin' prevents that. The daemon gathers the metadata of ext4, XFS
+and btrfs by itself; --metadata does it for other filesystems, or with watch-files off.`,
+		Example: "  ssdcached warm /srv/media/music",
 	}
 	flags := addWarmFlags(cmd)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		var results []daemon.Warmed
-		err := flags.each(cmd, args, func(options daemon.Options, name string, request daemon.WarmRequest) error {
+		err := flags.each(cmd, args, func(options daemon.Options, name string, request daemon.PinRequest) error {
 			result, err := withProgress(cmd, "Warming", func(show func(daemon.Progress)) (daemon.Warmed, error) {
-				return daemon.Warm.Run(cmd.Context(), options, request, show)
+				return daemon.Warm.Run(cmd.Context(), options, request.WarmRequest, show)
 			})
 			if results = append(results, result); err == nil && !flags.json {
 				fmt.Fprintf(cmd.OutOrStdout(), "%s: %v is cached, in %v of sets.\n", plainText(name), units.Size(result.Bytes), units.Size(result.CacheBytes))

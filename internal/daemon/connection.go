@@ -7,7 +7,6 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/ssdcached/ssdcached/internal/daemon/state"
 	"github.com/ssdcached/ssdcached/internal/health/diskmodel"
 	"github.com/ssdcached/ssdcached/internal/host/device"
 	"github.com/ssdcached/ssdcached/pkg/cache"
@@ -48,7 +47,7 @@ func (v *volume) newConnection(file storage, facts device.Facts) (*connection, e
 	l.life, l.stop = context.WithCancel(context.Background())
 	l.power = spindown.NewController(drives, policy, spindown.Options{
 		Asleep: v.engine.Resting() && drives.CannotStop() == "", AsleepSince: time.Now(),
-		OnWake: v.woke, OnState: v.powerChanged, Log: v.d.log.With("volume", v.name),
+		OnWake: v.wakes.woke, OnState: v.powerChanged, Log: v.d.log.With("volume", v.name),
 	})
 	return l, nil
 }
@@ -68,24 +67,16 @@ func (l *connection) close() {
 	_ = l.file.Close()
 }
 
-func (v *volume) woke(w spindown.Wake) {
-	if dir := v.d.site.state; dir != nil {
-		_ = v.d.keeper.noteState(dir.LogWake(state.Wake{
-			Time: w.Time, Volume: v.name, Reason: w.Reason, Offset: w.Offset, Length: w.Length, Asleep: w.Asleep, Awake: w.Up,
-		}))
-		v.d.keeper.saveCounters(false) // with the spin-up budget, which a crash must not reset
-	}
-}
-
 func (v *volume) powerChanged(to spindown.State) {
 	switch to {
 	case spindown.Standby:
 		v.watcher.Rest()
 	case spindown.Active:
 		v.engine.EndRest()
-		v.engine.Nudge()
+		fallthrough
 	case spindown.CannotStop:
 		v.engine.Nudge()
+		v.d.files.changed.Raise()
 	}
 }
 

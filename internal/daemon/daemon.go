@@ -58,6 +58,7 @@ type Daemon struct {
 	volumes   []*volume
 
 	keeper   keeper
+	files    fileWatch
 	life     context.Context // ends when the daemon begins to stop
 	endLife  context.CancelFunc
 	workers  sync.WaitGroup
@@ -67,7 +68,6 @@ type Daemon struct {
 	// The rest is set only while serving.
 	serving       bool
 	frontend      frontend.Frontend
-	version       string
 	socket        socket
 	scrapes       scrapes
 	configProblem atomic.Pointer[string] // why the file is not in force
@@ -104,6 +104,7 @@ func open(ctx context.Context, s *site, options Options) (*Daemon, error) {
 	}
 	d := &Daemon{log: options.Log, site: s, cache: engine, admin: await.NewLock(), groupLock: await.NewLock(), fatal: make(chan error, 1)}
 	d.keeper.d, d.socket.d, d.shutdown.d = d, d, d
+	d.files.init(d)
 	d.config.Store(options.Config)
 	d.life, d.endLife = context.WithCancel(context.Background())
 	d.keeper.dirtied, d.keeper.saveLock = await.NewSignal(), await.NewLock()

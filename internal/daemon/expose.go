@@ -46,6 +46,7 @@ func (f *front) setServed(device frontend.Device) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	f.device = device
+	f.v.d.files.changed.Raise()
 }
 
 func ownerOf(cacheKey string, volumeID int) frontend.Owner {

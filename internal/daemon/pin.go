@@ -6,15 +6,17 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"path/filepath"
 	"slices"
+	"strings"
 	"sync"
+	"unicode/utf8"
 
 	"github.com/ssdcached/ssdcached/internal/base/message"
 
 	"github.com/ssdcached/ssdcached/internal/base/units"
 	"github.com/ssdcached/ssdcached/internal/daemon/control"
 	"github.com/ssdcached/ssdcached/internal/daemon/state"
-	"github.com/ssdcached/ssdcached/internal/host/warm"
 	"github.com/ssdcached/ssdcached/pkg/cache"
 )
 
@@ -23,76 +25,8 @@ type pins struct {
 	v    *volume
 	mu   sync.Mutex
 	list []Pin
-}
-
-// WarmRequest asks for parts of a volume to be brought into the cache.
-type WarmRequest struct {
-	Volume string `json:"volume"`
-	// Data and Metadata are each in order. Metadata is evicted last.
-	Data     []cache.Range `json:"data"`
-	Metadata []cache.Range `json:"metadata"`
-}
-
-// Warmed is the outcome of Warm.
-type Warmed struct {
-	Volume string `json:"volume"`
-	Bytes  int64  `json:"bytes"`
-	// FetchedBytes were not cached before.
-	FetchedBytes int64 `json:"fetched_bytes"`
-	// CacheBytes is the room that it all takes, in whole sets.
-	CacheBytes int64 `json:"cache_bytes"`
-}
-
-// Warm fills the cache, and wakes the disk if anything is missing.
-var Warm = live("warm", func(d *Daemon, ctx context.Context, request WarmRequest, send func(Progress)) (Warmed, error) {
-	v, err := d.find(request.Volume)
-	if err != nil {
-		return Warmed{}, err
-	}
-	return v.pins.warm(ctx, request, send)
-})
-
-func (p *pins) warm(ctx context.Context, request WarmRequest, send func(Progress)) (Warmed, error) {
-	v := p.v
-	all := slices.Concat(request.Data, request.Metadata)
-	if err := cmp.Or(v.d.refuseIfAway(), p.checkRanges(all)); err != nil {
-		return Warmed{}, err
-	}
-	header, before := v.d.site.header, v.engine.Stats().Counts.FilledBytes
-	result := Warmed{Volume: v.name, Bytes: lengthOf(all), CacheBytes: lengthOf(warm.Merge(all, header.SetSize))}
-	if result.CacheBytes > header.Capacity {
-		return result, fmt.Errorf("this would take %v in sets of %v, and the cache holds %v. Nothing was fetched. Name less",
-			units.Size(result.CacheBytes), units.Size(header.SetSize), units.Size(header.Capacity))
-	}
-	send = throttle(send)
-	err := v.engine.Warm(ctx, request.Metadata, cache.Meta, func(done int64) { send(Progress{Done: done, Total: result.Bytes}) })
-	if first := lengthOf(request.Metadata); err == nil {
-		err = v.engine.Warm(ctx, request.Data, 0, func(done int64) { send(Progress{Done: first + done, Total: result.Bytes}) })
-	}
-	result.FetchedBytes = min(result.Bytes, v.engine.Stats().Counts.FilledBytes-before)
-	if interrupted(err) {
-		return result, errors.New("warming was interrupted. What was fetched stays cached")
-	} else if err != nil {
-		return result, fmt.Errorf("volume %s was not fully warmed: %w. No data is at risk. See 'ssdcached status'", v.name, err)
-	}
-	return result, nil
-}
-
-func (p *pins) checkRanges(ranges []cache.Range) error {
-	size := p.v.engine.Info().Size
-	for _, r := range ranges {
-		if r.Offset < 0 || r.Length <= 0 || r.Length > size-r.Offset {
-			return message.Refuse("%d bytes at offset %d are not within volume %s, which has %d", r.Length, r.Offset, p.v.name, size)
-		}
-	}
-	return nil
-}
-
-func lengthOf(ranges []cache.Range) (total int64) {
-	for _, r := range ranges {
-		total += r.Length
-	}
-	return total
+	// outgrown has, by a pin's name, why it could not follow its files.
+	outgrown sync.Map
 }
 
 // Pin is a named part of a volume that is never evicted.
@@ -100,6 +34,8 @@ type Pin struct {
 	Name string `json:"name"`
 	// Sets holds the offset and length of each run of pinned sets.
 	Sets [][2]int64 `json:"sets"`
+	// Paths are those of the files that it follows, where they are not its name.
+	Paths []string `json:"paths,omitempty"`
 }
 
 // Pinned describes a pin to people.
@@ -112,7 +48,8 @@ type Pinned struct {
 // PinRequest warms parts of a volume and keeps them. It replaces a pin of the same name.
 type PinRequest struct {
 	WarmRequest
-	Name string `json:"name"`
+	Name  string   `json:"name"`
+	Paths []string `json:"paths,omitempty"`
 }
 
 // AddPin pins, and fetches what is missing.
@@ -121,14 +58,14 @@ var AddPin = live("pin", func(d *Daemon, ctx context.Context, request PinRequest
 	if err != nil {
 		return Pinned{}, err
 	}
+	request.WarmRequest = v.pins.complete(request.WarmRequest)
 	all := slices.Concat(request.Data, request.Metadata)
 	if err := cmp.Or(v.d.refuseIfAway(), v.pins.checkRanges(all)); err != nil {
 		return Pinned{}, err
 	}
-	pin := Pin{Name: request.Name}
-	for _, r := range warm.Merge(all, d.site.header.SetSize) {
-		pin.Sets = append(pin.Sets, [2]int64{r.Offset, min(r.Length, v.engine.Info().Size-r.Offset)})
-	}
+	pin := Pin{Name: request.Name, Sets: v.pins.runsOf(all), Paths: request.Paths}
+	defer d.files.changed.Raise()
+	defer v.pins.outgrown.Delete(pin.Name)
 	if err := v.pins.change(func(pins []Pin) []Pin { return append(without(pins, pin.Name), pin) }); err != nil {
 		return Pinned{}, err
 	}
@@ -137,6 +74,61 @@ var AddPin = live("pin", func(d *Daemon, ctx context.Context, request PinRequest
 	}
 	return pin.describe(v.name), nil
 })
+
+func (p *pins) runsOf(ranges []cache.Range) (runs [][2]int64) {
+	for _, r := range p.inSets(ranges) {
+		runs = append(runs, [2]int64{r.Offset, r.Length})
+	}
+	return runs
+}
+
+// addPaths lists the pins that follow their files. The name of any other is no path, or that of a device.
+func (p *pins) addPaths(paths map[string][]string) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	for _, pin := range p.list {
+		if strings.ContainsRune(fmt.Sprint(pin.Name, pin.Paths), utf8.RuneError) {
+			continue // JSON has changed a name that was not UTF-8
+		} else if len(pin.Paths) > 0 {
+			paths[pin.Name] = pin.Paths
+		} else if filepath.IsAbs(pin.Name) && !isDevicePath(pin.Name) {
+			paths[pin.Name] = []string{pin.Name}
+		}
+	}
+}
+
+// move gives a pin the places that its files have now. If they are too many, it keeps the old ones and says so.
+func (p *pins) move(name string, ranges []cache.Range) {
+	runs := p.runsOf(ranges)
+	stale := func(pin Pin) bool { return pin.Name == name && !slices.Equal(pin.Sets, runs) }
+	p.mu.Lock()
+	moved := slices.ContainsFunc(p.list, stale)
+	p.mu.Unlock()
+	if p.outgrown.Delete(name); !moved {
+		return
+	}
+	err := p.change(func(pins []Pin) []Pin {
+		if i := slices.IndexFunc(pins, stale); i >= 0 {
+			pins[i].Sets = runs
+		}
+		return pins
+	})
+	if err != nil {
+		p.outgrown.Store(name, err)
+	}
+}
+
+// problems names no path, as the status is not root's alone.
+func (p *pins) problems() (problems []string) {
+	for _, err := range p.outgrown.Range {
+		problems = append(problems, fmt.Sprintf("a pin has not followed its files: %v", err))
+	}
+	if uncached := p.v.engine.UncachedPins(); uncached > 0 {
+		problems = append(problems, fmt.Sprintf("%v that is pinned is not cached. No data is at risk. "+
+			"It comes in when the disk is next up, unless the mode is pass-through", units.Size(uncached)))
+	}
+	return problems
+}
 
 // UnpinRequest names pins to remove, on one volume or on any.
 type UnpinRequest struct {
@@ -163,6 +155,8 @@ var RemovePins = command("unpin", func(d *Daemon, _ context.Context, request Unp
 			if err := v.pins.change(func(pins []Pin) []Pin { return without(pins, pin.Name) }); err != nil {
 				return nil, err
 			}
+			v.pins.outgrown.Delete(pin.Name)
+			d.files.changed.Raise()
 			removed = append(removed, pin)
 		}
 	}

@@ -32,6 +32,9 @@ func (d *Daemon) reload(read func() (*config.Config, error)) {
 	if next.Cache != old.Cache || next.StateDir != old.StateDir || next.Listen != old.Listen || next.NBD != old.NBD {
 		d.log.Warn("a change to cache, state-dir, listen or nbd takes effect at the next start")
 	}
+	if next.WatchFiles != old.WatchFiles {
+		d.files.restart.Raise()
+	}
 	d.cache.SetFillBudget(next.FillBudget)
 	for _, v := range d.list() {
 		before, after := old.Overrides(v.name), next.Overrides(v.name)

@@ -22,6 +22,7 @@ const (
 
 // scrapes serves the metrics as soon as their address can be had. No volume waits for that.
 type scrapes struct {
+	version  string // of the program
 	registry *prometheus.Registry
 	address  atomic.Pointer[string]
 	problem  atomic.Pointer[string]

@@ -73,7 +73,7 @@ func Serve(ctx context.Context, options ServeOptions) error {
 	if err != nil {
 		return err
 	}
-	d.version, d.control, d.scrapes.registry = options.Version, server, metrics.NewRegistry(d.snapshot)
+	d.scrapes.version, d.control, d.scrapes.registry = options.Version, server, metrics.NewRegistry(d.snapshot)
 	d.shutdown.prepare(options)
 	defer d.shutdown.makeWay()
 	fitHeap()
@@ -95,6 +95,9 @@ func Serve(ctx context.Context, options ServeOptions) error {
 	server.Serve()
 	d.log.Info("ready", "cache", s.path, "size", units.Size(s.header.Capacity), "metrics", orEmpty(d.scrapes.address.Load()))
 	systemd.ready(d.summary)
+	if d.socket.server == nil && !d.shutdown.isLast {
+		d.workers.Go(d.files.superviseWatcher)
+	}
 	return d.run(ctx, options, systemd)
 }
 

@@ -47,7 +47,7 @@ func Problems(ctx context.Context, stateDir string) ([]string, error) {
 
 func (d *Daemon) status() control.Status {
 	status := control.Status{
-		Running: true, Stopping: d.life.Err() != nil, PID: os.Getpid(), Version: d.version, Metrics: orEmpty(d.scrapes.address.Load()), NBD: d.socket.path,
+		Running: true, Stopping: d.life.Err() != nil, PID: os.Getpid(), Version: d.scrapes.version, Metrics: orEmpty(d.scrapes.address.Load()), NBD: d.socket.path,
 		Cache: d.cacheStatus(), Volumes: []control.VolumeStatus{},
 	}
 	for _, v := range d.list() {
@@ -109,7 +109,7 @@ func volumeStatus(info cache.VolumeInfo, usage cache.Usage, totals metrics.Total
 }
 
 func (d *Daemon) snapshot() metrics.Snapshot {
-	snapshot := metrics.Snapshot{Version: d.version, Cache: d.cacheStatus(), Origin: d.keeper.ledger.Origin}
+	snapshot := metrics.Snapshot{Version: d.scrapes.version, Cache: d.cacheStatus(), Origin: d.keeper.ledger.Origin}
 	for _, v := range d.list() {
 		v.mu.Lock()
 		settings := v.settings

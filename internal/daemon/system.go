@@ -93,6 +93,7 @@ type stateValues interface {
 	Put(name string, value []byte) error
 	PutAll(values map[string][]byte) error
 	LogWake(state.Wake) error
+	ForgetPaths(volume string) error
 }
 
 // udevRules is a udev.Rules.

@@ -15,7 +15,7 @@ import (
 // listenerBacklog bounds the requests that wait for a slow `record`.
 const listenerBacklog = 1 << 18
 
-// tap passes a volume's requests on to `record` and `advise`.
+// tap passes a volume's requests on to `record`, `advise` and the naming of wakes.
 type tap struct {
 	v *volume
 
@@ -38,9 +38,13 @@ func (t *tap) empty() {
 	v, info, now := t.v, t.v.engine.Info(), time.Now()
 	t.mu.Lock()
 	defer t.mu.Unlock()
+	var missed cache.Request
 	lost := v.engine.Follower().Take(func(r cache.Request) {
 		if r.Zeroes {
 			return
+		}
+		if !r.Hit && (!r.Write || missed.Length == 0) {
+			missed = r
 		}
 		v.d.profile.Observe(now, reuse.Access{Volume: uint16(info.ID), VolumeSize: info.Size, Offset: r.Offset, Length: r.Length, Write: r.Write})
 		for batch := range t.listeners {
@@ -49,6 +53,9 @@ func (t *tap) empty() {
 	})
 	for batch := range t.listeners {
 		batch.Lost += lost
+	}
+	if missed.Length > 0 {
+		v.wakes.neededDisk(missed)
 	}
 }
 

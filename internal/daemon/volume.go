@@ -50,6 +50,7 @@ type volume struct {
 	pins       pins
 	encryption encryption
 	tap        tap
+	wakes      wakes
 }
 
 // past is what a volume carries over from earlier daemons, and from earlier connections of its disk.
@@ -68,6 +69,7 @@ func (d *Daemon) adopt(engine *cache.Volume) *volume {
 	}
 	v.life.Store(&life{goal: goalIn(info.Label)})
 	v.finder.v, v.front.v, v.requests.v, v.usage.v, v.pins.v, v.encryption.v, v.tap.v = v, v, v, v, v, v, v
+	v.wakes.v = v
 	v.finder.looks, v.front.number = map[device.Facts]look{}, ublk.AnyNumber
 	v.usage.changed = await.NewSignal()
 	v.usage.setStarts(info.Landmarks)
@@ -178,7 +180,7 @@ func (v *volume) status() control.VolumeStatus {
 			status.Power.IdleSeconds = power.Timeout.Seconds()
 		}
 	}
-	status.Problems = slices.Concat(status.Problems, problemsIn(stats), encryptionProblems(info.Label))
+	status.Problems = slices.Concat(status.Problems, problemsIn(stats), encryptionProblems(info.Label), v.pins.problems())
 	if v.encryption.unsure.Load() {
 		status.Problems = append(status.Problems, unsureOfEncryption)
 	}

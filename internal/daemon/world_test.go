@@ -368,6 +368,7 @@ type dirOf struct{ w *world }
 func (d dirOf) Path() string                         { return d.w.dir.path }
 func (d dirOf) Prepare() error                       { return nil }
 func (d dirOf) Open(bool) (stateValues, cache.Store) { return d, d }
+func (d dirOf) ForgetPaths(string) error             { return nil }
 func (d dirOf) LogWake(state.Wake) error             { return nil }
 func (d dirOf) Put(name string, value []byte) error  { return d.PutAll(map[string][]byte{name: value}) }
 

@@ -70,6 +70,7 @@ func (v *Volume) Connect(disk Disk) (Ruling, error) {
 	}
 	v.back.Connected()
 	v.disk.Connect(use)
+	v.fetcher.checkPins.Store(true)
 	v.Nudge()
 	return ruling, nil
 }

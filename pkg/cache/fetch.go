@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/ssdcached/ssdcached/internal/engine/backing"
@@ -12,13 +13,15 @@ import (
 	"github.com/ssdcached/ssdcached/pkg/setmap"
 )
 
-var errNoRoom = errors.New("the cache has no room to warm: it is full of dirty or pinned data, or in pass-through mode")
+var errNoRoom = errors.New("the cache has no room to warm: it is too small, full of dirty or pinned data, or in pass-through mode")
 
 // fetcher brings into the cache what the policy asks for.
 type fetcher struct {
 	v *Volume
 	// landing is held shared while a fetch takes its slot, which Abandon must not miss.
 	landing sync.RWMutex
+	// checkPins says that pinned sets may be missing.
+	checkPins atomic.Bool
 }
 
 // wishFor says what a miss should bring with it.
@@ -99,10 +102,13 @@ func (f *fetcher) fetchAhead(ctx context.Context, disk *backing.Use, goOn func()
 	}
 }
 
-// whileUp fetches what recovery forgot and what the policy wants, if the disk is up anyway. It gives way to write-back.
+// whileUp fetches what recovery forgot, what is pinned and what the policy wants, if the disk is up anyway. It gives way to write-back.
 func (f *fetcher) whileUp() {
 	v, forgotten := f.v, &f.v.sets.Forgotten
-	if !f.isWanted() && len(*forgotten) == 0 || !modes[v.modeNow()].fills {
+	if f.checkPins.Load() && v.sets.Pins() == 0 {
+		f.checkPins.Store(false)
+	}
+	if !f.isWanted() && len(*forgotten) == 0 && !f.checkPins.Load() || !modes[v.modeNow()].fills {
 		return
 	}
 	goOn := func() bool {
@@ -118,6 +124,21 @@ func (f *fetcher) whileUp() {
 			_ = f.fetchRange(disk, policy.Fetch{Offset: v.sets.DiskOffset(p), Length: p.Length(), Class: setmap.Normal}) // a miss will do as well
 		}
 		f.fetchAhead(v.life, disk, goOn)
+		if f.checkPins.Swap(false) && !f.fetchPins(disk, goOn) {
+			f.checkPins.Store(true)
+		}
 		return nil
 	})
+}
+
+// fetchPins reports whether it has tried them all. One that fails waits for the next check.
+func (f *fetcher) fetchPins(disk *backing.Use, goOn func() bool) bool {
+	sets := f.v.sets
+	for set := range sets.PinnedSets() {
+		if !goOn() || f.v.life.Err() != nil {
+			return false
+		}
+		_ = f.fetchRange(disk, policy.Fetch{Offset: int64(set) * sets.SetSize, Length: sets.SetSize, Class: setmap.Normal})
+	}
+	return true
 }

@@ -7,6 +7,7 @@ import (
 
 	"github.com/ssdcached/ssdcached/internal/base/identity"
 	"github.com/ssdcached/ssdcached/internal/engine/journal"
+	"github.com/ssdcached/ssdcached/internal/engine/policy"
 )
 
 // Header is what the superblock says.
@@ -73,7 +74,7 @@ type Unreadable struct {
 }
 
 // Range is bytes of a volume.
-type Range struct{ Offset, Length int64 }
+type Range = policy.Range
 
 // Inspect verifies a cache's metadata by recovering it in memory. It writes nothing.
 func Inspect(ssd Device, options Options) (Report, error) {
@@ -107,7 +108,7 @@ func Check(ctx context.Context, ssd Device, options Options, progress func(done,
 	}
 	for _, v := range c.Volumes() {
 		v.back.Check(ctx, func(offset, length int64) {
-			report.Unreadable = append(report.Unreadable, Unreadable{v.Info().Name, Range{offset, length}})
+			report.Unreadable = append(report.Unreadable, Unreadable{v.Info().Name, Range{Offset: offset, Length: length}})
 		}, func(bytes int64) {
 			if done += bytes; progress != nil {
 				progress(done, total)

@@ -30,8 +30,8 @@ func piecesOf(sets *slots.Volume, ranges ...Range) (iter.Seq[slots.Piece], error
 	}, nil
 }
 
-// SetPins replaces the ranges that are never evicted. It fetches nothing: Warm does. The sets that all
-// volumes' pins touch may take at most half of the cache.
+// SetPins replaces the ranges that are never evicted. What is missing of them comes in when the disk is up, or with Warm.
+// The sets that all volumes' pins touch may take at most half of the cache.
 func (v *Volume) SetPins(ranges []Range) error {
 	c, g := v.c, v.c.keeper.Geometry
 	if _, err := piecesOf(v.sets, ranges...); err != nil {
@@ -55,13 +55,25 @@ func (v *Volume) SetPins(ranges []Range) error {
 		return fmt.Errorf("pins would take %v, and may take at most half of the cache, %v", units.Size(int64(total)*g.SetSize), units.Size(int64(most)*g.SetSize))
 	}
 	v.sets.SetPins(pins)
+	v.fetcher.checkPins.Store(true)
+	v.Nudge()
 	return nil
 }
 
-// Warm brings ranges into the cache, waking the disk if any part is missing. With Meta in flags they
-// are evicted last. progress, if not nil, hears how many bytes are done.
+// UncachedPins returns the bytes of the pinned sets of which nothing is cached.
+func (v *Volume) UncachedPins() (bytes int64) {
+	for set := range v.sets.PinnedSets() {
+		if _, mapped := v.c.table.Map.Lookup(setmap.Key{Volume: v.sets.ID, Set: set}); !mapped {
+			bytes += v.sets.SetSize
+		}
+	}
+	return bytes
+}
+
+// Warm brings ranges into the cache, waking the disk if any part is missing, and fails unless all of it is there at the end.
+// With Meta in flags they are evicted last. progress, if not nil, hears how many bytes are done.
 func (v *Volume) Warm(ctx context.Context, ranges []Range, flags Flags, progress func(done int64)) error {
-	class, done, sets := setmap.Normal, int64(0), v.c.table.Map
+	class, done := setmap.Normal, int64(0)
 	if flags&Meta != 0 {
 		class = setmap.Kept
 	}
@@ -69,16 +81,23 @@ func (v *Volume) Warm(ctx context.Context, ranges []Range, flags Flags, progress
 	if err != nil {
 		return err
 	}
+	shelter := v.sets.Shelter(class) // or the later sets could evict the earlier ones
+	defer shelter.End()
 	for p := range pieces {
-		if err := errors.Join(v.fetcher.fetch(nil, p, class), ctx.Err()); err != nil {
-			return err
-		}
-		if slot, mapped := sets.Lookup(p.Key); mapped {
-			sets.SetClass(slot, max(class, sets.Class(slot)))
-			sets.Touch(slot)
+		shelter.Take(p.Key)
+		err := v.fetcher.fetch(nil, p, class)
+		if shelter.Take(p.Key); err != nil || ctx.Err() != nil {
+			return errors.Join(err, ctx.Err())
 		}
 		if done += p.Length(); progress != nil {
 			progress(done)
+		}
+	}
+	shelter.End()
+	v.c.table.RefillPool()
+	for p := range pieces {
+		if _, mapped := v.c.table.Map.Lookup(p.Key); !mapped {
+			return errNoRoom
 		}
 	}
 	return nil

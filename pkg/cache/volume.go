@@ -68,6 +68,7 @@ func (v *Volume) Configure(s Settings) error {
 		v.record.LimitAge(s.MaxDirtyAge)
 		plan.Configure(policy.VolumeSettings{MaxDirtyAge: s.MaxDirtyAge, Placement: s.Placement})
 	})
+	v.fetcher.checkPins.Store(true)
 	v.Nudge()
 	return nil
 }

@@ -76,4 +76,7 @@ func (v *Volume) PrepareStandby(ctx context.Context) error {
 func (v *Volume) Resting() bool { return v.disk.Resting() }
 
 // EndRest notes that the disk spins although it has had no request, so that a successor does not take it for asleep.
-func (v *Volume) EndRest() { v.disk.SetResting(false) }
+func (v *Volume) EndRest() {
+	v.disk.SetResting(false)
+	v.fetcher.checkPins.Store(true)
+}

@@ -45,6 +45,7 @@ type Daemon struct {
 	NBD        string // empty: ublk
 	Pprof      bool
 	KeepDirty  bool
+	WatchFiles bool
 	FillBudget int64 // as in policy.Settings
 }
 

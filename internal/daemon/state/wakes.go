@@ -4,6 +4,7 @@ import (
 	"encoding/binary"
 	"encoding/json"
 	"fmt"
+	"slices"
 	"time"
 )
 
@@ -18,6 +19,10 @@ type Wake struct {
 	// Offset and Length give the request that needed the disk, if there was one.
 	Offset int64 `json:"offset,omitempty"`
 	Length int64 `json:"length,omitempty"`
+	// Path, Process and PID name the file and the program, where they are known.
+	Path    string `json:"path,omitempty"`
+	Process string `json:"process,omitempty"`
+	PID     int    `json:"pid,omitempty"`
 	// Asleep is the sleep that this wake ended. Awake is the time until the next, once that is known.
 	Asleep time.Duration `json:"asleep_ns,omitempty"`
 	Awake  time.Duration `json:"awake_ns,omitempty"`
@@ -30,12 +35,29 @@ func (d *Dir) LogWake(wake Wake) error {
 }
 
 func (d *Dir) logWake(wake Wake, keep uint64) error {
-	value, err := json.Marshal(wake)
-	if err != nil {
+	return d.wakes.writeThroughDamage([]entry{wake.entry()}, writeOptions{keep: keep})
+}
+
+func (w Wake) entry() entry {
+	value, _ := json.Marshal(w) // plain data
+	return entry{append(binary.BigEndian.AppendUint64(nil, uint64(max(w.Time.UnixNano(), 0))), w.Volume...), value}
+}
+
+// ForgetPaths writes the log anew without the paths of a volume's files, as an update would leave them in free pages.
+func (d *Dir) ForgetPaths(volume string) error {
+	wakes, err := d.Wakes()
+	if !slices.ContainsFunc(wakes, func(w Wake) bool { return w.Volume == volume && w.Path != "" }) {
 		return err
 	}
-	key := binary.BigEndian.AppendUint64(nil, uint64(max(wake.Time.UnixNano(), 0)))
-	return d.wakes.writeThroughDamage([]entry{{append(key, wake.Volume...), value}}, writeOptions{keep: keep})
+	var entries []entry
+	for _, wake := range wakes {
+		if wake.Volume == volume {
+			wake.Path = ""
+		}
+		entries = append(entries, wake.entry())
+	}
+	_, err = d.wakes.write(entries, writeOptions{reset: true, keep: MaxWakes})
+	return err
 }
 
 // Wakes returns the log, oldest first.

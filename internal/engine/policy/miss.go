@@ -21,7 +21,7 @@ func (v *Volume) OnMiss(at time.Time, a Access) Fetch {
 	run := v.streams.find(a)
 	streaming := run != nil && run.isStream(v.capacity)
 	switch {
-	case a.Meta || v.isLabel(a.Offset, a.end()):
+	case a.Meta || v.isGathered(a) || v.isLabel(a.Offset, a.end()):
 		class, share = setmap.Kept, metadataShare
 	case streaming && v.isBulkCopy(now, run):
 		return Fetch{}
@@ -31,7 +31,7 @@ func (v *Volume) OnMiss(at time.Time, a Access) Fetch {
 		class = setmap.Cold
 	}
 	wide := v.aligned(a, min(v.setSize, widestMiss), class)
-	if v.wear.left(now, wideningShare) >= wide.Length && (streaming || v.shouldWiden(now, a)) {
+	if v.wear.left(now, wideningShare) >= wide.Length && (streaming || v.isGathered(a) || v.shouldWiden(now, a)) {
 		return wide
 	}
 	if narrow := v.aligned(a, setmap.BlockSize, class); v.wear.left(now, share) >= narrow.Length {

@@ -110,6 +110,7 @@ type Volume struct {
 	allowance allowance
 	pattern   pattern
 	placer    placer
+	foresight foresight
 	widening  payoff // of reading a whole set for a miss
 	guessing  payoff // of fetching around misses
 	cleaning  bool   // the cache was too full of dirty sets, and is not yet well below that
@@ -153,9 +154,12 @@ func (v *Volume) Observe(at time.Time, a Access) {
 		return
 	}
 	now := v.instant(at)
+	gathered := v.isGathered(a)
+	a.Meta = a.Meta || gathered
+	foreseen, playing := v.followPlaylists(now, a)
 	v.track(now, a)
 	run, continues := v.streams.follow(now, a)
-	streaming := run.isStream(v.capacity) && !a.Meta
+	streaming := run.isStream(v.capacity) && !a.Meta || playing
 	reread := false
 	for set, last := v.setOf(a.Offset), v.setOf(a.end()-1); set <= last; set++ {
 		slot, ok := v.lookup(set)
@@ -168,7 +172,7 @@ func (v *Volume) Observe(at time.Time, a Access) {
 		if seen.first {
 			v.pattern.newBytes += v.setSize
 		}
-		if !streaming {
+		if !streaming && !foreseen && !gathered {
 			v.learn(set, a, seen)
 		}
 		kept := a.Meta || v.isPlaced(start) || v.isLabel(max(a.Offset, start), min(a.end(), start+v.setSize))
@@ -178,6 +182,7 @@ func (v *Volume) Observe(at time.Time, a Access) {
 		v.pattern.add(now, a.Length, run.length() > RandomRunBytes, reread)
 	}
 	switch {
+	case foreseen, gathered:
 	case streaming && !a.Write:
 		v.planReadAhead(now, run, !a.Hit)
 	case a.Write:
@@ -215,13 +220,16 @@ func (v *Volume) Filled(at time.Time, bytes int64) {
 // WantsFetch reports whether NextFetch might have something.
 func (v *Volume) WantsFetch(at time.Time) bool {
 	now := v.instant(at)
-	return v.streamToReadAhead(now) != nil || v.mayPlace(now) || v.mayGuess(now)
+	return v.playlistToFetch(now) != nil || v.streamToReadAhead(now) != nil || v.mayPlace(now) || v.mayGuess(now)
 }
 
 // NextFetch returns a set worth fetching while the disk is up anyway. The answers soon run out: what
 // is fetched is charged to budgets, and what is skipped is not offered again.
 func (v *Volume) NextFetch(at time.Time) (Fetch, bool) {
 	now := v.instant(at)
+	if fetch, ok := v.nextForeseen(now); ok {
+		return fetch, true
+	}
 	if fetch, ok := v.nextAhead(now); ok {
 		return fetch, true
 	}

@@ -107,13 +107,15 @@ func (v *Volume) isBulkCopy(now instant, r *run) bool {
 	return r.length() > v.capacity/8 && r.rate(now) > bulkRate && v.room() == 0
 }
 
+// mostAhead bounds all read-ahead. Cold sets are safe from eviction up to a quarter of the cache, some of which is left to other uses.
+func (v *Volume) mostAhead() int64 { return max(v.capacity*3/16, min(v.room()/2, v.capacity/4)) }
+
 // planReadAhead moves a stream's goal, in long strides so that the disk can sleep between them.
 func (v *Volume) planReadAhead(now instant, r *run, missed bool) {
 	if r.goal == 0 {
 		v.inheritReadAhead(r)
 	}
-	// Cold sets are safe from eviction up to a quarter of the cache. Some of that is left to other uses.
-	most := max(v.capacity*3/16, min(v.room()/2, v.capacity/4))
+	most := v.mostAhead()
 	window := min(most, r.length()*aheadFactor, int64(r.rate(now)*aheadTime.Seconds()))
 	if !missed && r.goal-r.end > min(window, (r.goal-r.start))/8 {
 		return

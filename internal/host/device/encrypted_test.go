@@ -76,7 +76,8 @@ func TestAFileIsPlainWhereThereIsNoSys(t *testing.T) {
 func FuzzTargets(f *testing.F) {
 	f.Add([]byte(strings.Repeat(strings.Repeat("\x00", 20)+"\x28\x00\x00\x00crypt"+strings.Repeat("\x00", 11), 2)), uint32(2))
 	f.Fuzz(func(t *testing.T, data []byte, count uint32) {
-		if types, err := parseTargets(data, count); err == nil && (len(types) != int(count) || 40*len(types) > len(data)) {
+		var types []string
+		if err := parseTargets(data, count, func(t Target) error { types = append(types, t.Type); return nil }); err == nil && (len(types) != int(count) || 40*len(types) > len(data)) {
 			t.Errorf("%d targets of %d in %d bytes", len(types), count, len(data))
 		}
 	})

@@ -11,11 +11,15 @@ import (
 
 // Mount is a mounted filesystem.
 type Mount struct {
+	ID      int
 	Number  uint64 // as in st_dev
+	Root    string // the part of the filesystem that shows at Point
 	Point   string
 	Type    string
 	Source  string
 	Options []string // the mount's and the filesystem's
+	// ReadOnly is of the filesystem, whatever this mount of it allows.
+	ReadOnly bool
 }
 
 // Mounts lists this process's mounts, oldest first.
@@ -34,7 +38,7 @@ func parseMounts(text string) []Mount {
 			for i := range options {
 				options[i] = unescape(options[i])
 			}
-			mounts = append(mounts, Mount{unix.Mkdev(uint32(m.Major), uint32(m.Minor)), m.Mountpoint, m.FSType, m.Source, options})
+			mounts = append(mounts, Mount{m.ID, unix.Mkdev(uint32(m.Major), uint32(m.Minor)), m.Root, m.Mountpoint, m.FSType, m.Source, options, strings.HasPrefix(m.VFSOptions, "ro")})
 		}
 	}
 	return mounts

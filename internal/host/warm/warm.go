@@ -1,15 +1,15 @@
-// Package warm finds the parts of a volume that hold a file or a tree. It runs in the user's command:
+// Package warm finds the parts of the volumes that hold a file or a tree. It runs in the user's command:
 // the daemon must never touch a filesystem that it serves.
 //
-// Where the filesystem lies directly on the volume or a partition of it, FIEMAP gives a file's place.
-// Elsewhere, as under LVM, LUKS or btrfs, and for metadata, the tree is read while the daemon traces the volume.
+// Where package extents knows the filesystem and what it lies on, that gives a file's place. Elsewhere, and for
+// metadata, the tree is read while the daemon traces the volume.
 package warm
 
 import (
-	"cmp"
 	"context"
 	"fmt"
-	"io/fs"
+	"io"
+	"maps"
 	"os"
 	"path/filepath"
 	"slices"
@@ -21,15 +21,14 @@ import (
 
 	"github.com/ssdcached/ssdcached/internal/base/blockio"
 	"github.com/ssdcached/ssdcached/internal/base/units"
+	"github.com/ssdcached/ssdcached/internal/host/extents"
 	"github.com/ssdcached/ssdcached/internal/host/sysfs"
+	"github.com/ssdcached/ssdcached/internal/host/tree"
 	"github.com/ssdcached/ssdcached/pkg/cache"
 )
 
 // blkid looks for signatures this far from each end of a device.
 const probedHead, probedTail = 5 * units.MiB, 2 * units.MiB
-
-// mapped lists the filesystems whose FIEMAP offsets are those of their one device.
-var mapped = []string{"ext2", "ext3", "ext4", "xfs"}
 
 // Finder locates paths on the volumes of a running daemon.
 type Finder struct {
@@ -48,69 +47,159 @@ type Volume struct {
 	Size         int64
 }
 
-// Ranges are the parts of a volume that hold a path, each list in order.
-type Ranges struct {
-	Volume         string
-	Data, Metadata []cache.Range
-}
-
-// place is where a path lies.
-type place struct {
-	volume      string
-	start, size int64 // of the volume's part that holds it
-	direct      bool  // FIEMAP can be trusted
+// Found has the parts of the volumes that hold a path, each list in order. A volume that the filesystem lies on is
+// in Data, even if it holds none of them.
+type Found struct {
+	Data, Metadata extents.Places
+	// Paths are those of the path's branches, if it is on a mergerfs.
+	Paths []string
 }
 
 // Find says what to warm for a path, which is absolute and free of links.
-func (f Finder) Find(ctx context.Context, path string) (found Ranges, err error) {
-	at, err := f.locate(path)
-	if err != nil {
-		return found, err
+func (f Finder) Find(ctx context.Context, path string) (Found, error) {
+	found := Found{Data: extents.Places{}, Metadata: extents.Places{}, Paths: branchesOf(path)}
+	paths := found.Paths
+	if paths == nil {
+		paths = []string{path}
 	}
-	found.Volume = at.volume
-	_, isDevice := sysfs.Host.ByPath(path)
-	switch {
-	case isDevice && f.Metadata:
-		err = fmt.Errorf("%s is a device: name the directory where it is mounted", path)
-	case isDevice:
-		found.Data = []cache.Range{{Offset: at.start, Length: at.size}}
-	case f.Metadata:
-		found.Metadata, err = f.traced(ctx, at.volume, func() error { return f.readMetadata(ctx, path) })
-		head, tail := min(probedHead, at.size), min(probedTail, at.size)
-		found.Metadata = append(found.Metadata, cache.Range{Offset: at.start, Length: head}, cache.Range{Offset: at.start + at.size - tail, Length: tail})
-	case at.direct:
-		err = f.eachFile(ctx, path, func(file *os.File) error {
-			return extents(file, func(offset, length int64) {
-				found.Data = append(found.Data, cache.Range{Offset: at.start + offset, Length: length})
-			})
-		})
-	default:
-		found.Data, err = f.traced(ctx, at.volume, func() error { return f.eachFile(ctx, path, readThrough) })
+	for _, path := range paths {
+		parts, err := f.locate(path)
+		if err == nil && len(parts) > 0 {
+			err = f.find(ctx, path, parts, found)
+		}
+		if err != nil {
+			return found, err
+		}
 	}
-	found.Data, found.Metadata = Merge(found.Data, 512), Merge(found.Metadata, 512)
-	return found, err
+	if len(found.Data) == 0 {
+		return found, message.Refuse("%s is not on a volume of this cache", path).Next("'ssdcached status' lists the volumes' devices")
+	}
+	for volume := range found.Data {
+		found.Data[volume], found.Metadata[volume] = extents.Merge(found.Data[volume], 512), extents.Merge(found.Metadata[volume], 512)
+	}
+	return found, nil
 }
 
-func (f Finder) locate(path string) (place, error) {
-	stack := sysfs.Host.Beneath(path)
+// branchesOf asks mergerfs, and gives nil for any other filesystem.
+func branchesOf(path string) (paths []string) {
+	answer := make([]byte, 64<<10) // the most that an attribute holds
+	if n, err := unix.Getxattr(path, "user.mergerfs.allpaths", answer); err == nil {
+		if mount, _ := sysfs.Host.MountOf(path); mount.Type == "fuse.mergerfs" {
+			for branch := range strings.SplitSeq(string(answer[:n]), "\x00") {
+				if branch, err := filepath.EvalSymlinks(branch); err == nil {
+					paths = append(paths, branch)
+				}
+			}
+		}
+	}
+	return paths
+}
+
+// volumesAt lists the volumes that a whole device could be. The kernel does not say which export a client's NBD device has, so its size has to.
+func (f Finder) volumesAt(node sysfs.Node) (names []string) {
+	for _, v := range f.Volumes {
+		if v.Device == node.DevPath() || strings.HasPrefix(node.Name(), "nbd") && !node.IsPartition() && strings.HasPrefix(v.Device, "nbd") && v.Size == node.Size() {
+			names = append(names, v.Name)
+		}
+	}
+	return names
+}
+
+// locate gives the partition, or the whole, of each volume that a path lies on.
+func (f Finder) locate(path string) (map[string]cache.Range, error) {
+	stack, parts := sysfs.Host.Beneath(path), map[string]cache.Range{}
 	if node, ok := sysfs.Host.ByPath(path); ok {
 		stack = node.Stack()
 	}
-	mount, _ := sysfs.Host.MountOf(path)
-	for depth, node := range stack {
-		whole := node.Whole()
-		// The kernel does not say which export an NBD device has, so its size has to.
-		matches := slices.DeleteFunc(slices.Clone(f.Volumes), func(v Volume) bool {
-			byNBD := strings.HasPrefix(whole.Name(), "nbd") && strings.HasPrefix(v.Device, "nbd") && v.Size == whole.Size()
-			return v.Device != whole.DevPath() && !byNBD
-		})
-		if len(matches) > 1 {
-			return place{}, fmt.Errorf("%s could be on several volumes: name the right one with --volume", path)
-		} else if len(matches) == 1 {
-			return place{matches[0].Name, node.Start(), node.Size(), depth == 0 && slices.Contains(mapped, mount.Type)}, nil
+	for _, node := range slices.Backward(stack) {
+		if names := f.volumesAt(node.Whole()); len(names) > 1 {
+			return nil, fmt.Errorf("%s could be on several volumes: name the right one with --volume", path)
+		} else if len(names) == 1 {
+			parts[names[0]] = cache.Range{Offset: node.Start(), Length: node.Size()}
 		}
 	}
-	return place{}, message.Refuse("%s is not on a volume of this cache", path).Next("'ssdcached status' lists the volumes' devices")
+	return parts, nil
+}
+
+func (f Finder) find(ctx context.Context, path string, parts map[string]cache.Range, found Found) error {
+	_, isDevice := sysfs.Host.ByPath(path)
+	for volume, part := range parts {
+		switch found.Data.Add(extents.Places{volume: nil}); {
+		case isDevice && f.Metadata:
+			return fmt.Errorf("%s is a device: name the directory where it is mounted", path)
+		case isDevice:
+			found.Data.Add(extents.Places{volume: {part}})
+		case f.Metadata:
+			head, tail := min(probedHead, part.Length), min(probedTail, part.Length)
+			found.Metadata.Add(extents.Places{volume: {{Offset: part.Offset, Length: head}, {Offset: part.Offset + part.Length - tail, Length: tail}}})
+		}
+	}
+	if isDevice {
+		return nil
+	}
+	dir, start := path, "."
+	if info, err := os.Stat(path); err == nil && !info.IsDir() {
+		dir, start = filepath.Split(path)
+	}
+	root, err := os.Open(dir)
+	if err != nil {
+		return err
+	}
+	defer root.Close()
+	return f.walk(ctx, tree.Tree{Root: func() (int, error) { return int(root.Fd()), ctx.Err() }, Start: start, Skipped: f.Warn}, path, slices.Collect(maps.Keys(parts)), found)
+}
+
+func (f Finder) walk(ctx context.Context, t tree.Tree, path string, volumes []string, found Found) error {
+	mount, _ := sysfs.Host.MountOf(path)
+	root, _ := t.Root()
+	m, err := extents.Read(root, mount, func(node sysfs.Node) string { return strings.Join(f.volumesAt(node), "") })
+	if err != nil || slices.ContainsFunc(sysfs.Host.Beneath(path), func(n sysfs.Node) bool { return n.Has("loop") }) {
+		m = nil
+	}
+	if m != nil && !f.Metadata {
+		places, err := t.Contents(m, nil)
+		found.Data.Add(places)
+		return err
+	}
+	read, work := extents.Places{}, func() error { return t.Walk(readThrough) }
+	if f.Metadata {
+		work = func() error {
+			return t.Metadata(m, func(places extents.Places) error { found.Metadata.Add(places); return nil })
+		}
+	}
+	for _, volume := range volumes {
+		inner := work
+		work = func() error {
+			ranges, err := f.traced(ctx, volume, inner)
+			read[volume] = ranges
+			return err
+		}
+	}
+	if err = work(); f.Metadata {
+		found.Metadata.Add(read)
+	} else {
+		found.Data.Add(read)
+	}
+	return err
+}
+
+// readThrough reads a file from its device, not from memory.
+func readThrough(root int, name string, stat *unix.Stat_t) error {
+	if stat.Mode&unix.S_IFMT != unix.S_IFREG {
+		return nil
+	}
+	fd, err := tree.Open(root, name)
+	if err != nil {
+		return err
+	}
+	file := os.NewFile(uintptr(fd), name)
+	defer file.Close()
+	_ = file.Sync() // dirty pages cannot be dropped
+	if err := unix.Fadvise(fd, 0, 0, unix.FADV_DONTNEED); err != nil {
+		return err
+	}
+	_, err = io.Copy(io.Discard, file)
+	return err
 }
 
 // traced returns what the volume was asked to read during work.
@@ -131,88 +220,15 @@ func (f Finder) traced(ctx context.Context, volume string, work func() error) (r
 			}
 		}
 		if lost += missed; len(ranges) > limit {
-			ranges = Merge(ranges, 512)
+			ranges = extents.Merge(ranges, 512)
 			limit = max(limit, 2*len(ranges))
 		}
 	})
 	if finish(); err == nil && worked != nil {
 		err = <-worked
 	}
-	if lost > 0 {
-		f.Warn(fmt.Errorf("%d requests came too fast to follow, so run this again when the volume is quieter", lost))
+	if err == nil && lost > 0 {
+		err = fmt.Errorf("%d requests came too fast to follow, so some places are unknown. No data is at risk. Run this again when the volume is quieter", lost)
 	}
 	return ranges, err
-}
-
-// walk stays on the root's mount.
-func (f Finder) walk(ctx context.Context, root string, visit func(string, fs.DirEntry) error) error {
-	foreign := map[string]bool{}
-	for _, mount := range sysfs.Host.Mounts() {
-		foreign[mount.Point] = mount.Point != root
-	}
-	return filepath.WalkDir(root, func(path string, entry fs.DirEntry, err error) error {
-		if err == nil && foreign[path] && entry.IsDir() {
-			return fs.SkipDir
-		} else if err == nil && !foreign[path] {
-			err = visit(path, entry)
-		}
-		if err != nil && path == root {
-			return err
-		} else if err != nil {
-			f.Warn(err)
-		}
-		return ctx.Err()
-	})
-}
-
-func (f Finder) eachFile(ctx context.Context, root string, visit func(*os.File) error) error {
-	return f.walk(ctx, root, func(path string, entry fs.DirEntry) error {
-		if !entry.Type().IsRegular() {
-			return nil
-		}
-		const flags = os.O_RDONLY | unix.O_NOFOLLOW | unix.O_NONBLOCK
-		file, err := os.OpenFile(path, flags|unix.O_NOATIME, 0)
-		if err != nil { // only a file's owner may ask for that
-			if file, err = os.OpenFile(path, flags, 0); err != nil {
-				return err
-			}
-		}
-		defer file.Close()
-		return visit(file)
-	})
-}
-
-func (f Finder) readMetadata(ctx context.Context, root string) error {
-	dir, err := os.Open(root)
-	if err != nil {
-		return err
-	}
-	defer dir.Close()
-	// What the kernel remembers it does not read, and it can be made to forget only for all filesystems at once.
-	_ = unix.Syncfs(int(dir.Fd()))
-	if err := os.WriteFile("/proc/sys/vm/drop_caches", []byte("3"), 0); err != nil {
-		f.Warn(fmt.Errorf("metadata that the kernel has in memory is missed, as its caches could not be dropped: %w", err))
-	}
-	readFreeSpace(dir)
-	return f.walk(ctx, root, func(path string, entry fs.DirEntry) error {
-		_, err := entry.Info()
-		_, _ = unix.Llistxattr(path, nil)
-		if entry.Type() == fs.ModeSymlink {
-			_, _ = os.Readlink(path)
-		}
-		return err
-	})
-}
-
-// Merge widens ranges to whole units, sorts them, and joins those that touch.
-func Merge(ranges []cache.Range, unit int64) (merged []cache.Range) {
-	for _, r := range slices.SortedFunc(slices.Values(ranges), func(a, b cache.Range) int { return cmp.Compare(a.Offset, b.Offset) }) {
-		start, end := r.Offset/unit*unit, (r.Offset+r.Length+unit-1)/unit*unit
-		if last := len(merged) - 1; last >= 0 && start <= merged[last].Offset+merged[last].Length {
-			merged[last].Length = max(merged[last].Length, end-merged[last].Offset)
-		} else {
-			merged = append(merged, cache.Range{Offset: start, Length: end - start})
-		}
-	}
-	return merged
 }

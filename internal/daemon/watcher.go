@@ -1,0 +1,90 @@
+package daemon
+
+import (
+	"bufio"
+	"context"
+	"io"
+	"os/exec"
+	"runtime"
+	"sync"
+	"syscall"
+	"time"
+
+	"github.com/ssdcached/ssdcached/internal/base/await"
+	"github.com/ssdcached/ssdcached/internal/host/watcher"
+)
+
+// A watcher that ends is started again after a pause, which doubles while it keeps ending soon.
+const firstRestart, lastRestart = time.Second, 10 * time.Minute
+
+// fileWatch is the daemon's side of the process that watches the filesystems. Nothing ever waits for that process.
+type fileWatch struct {
+	d *Daemon
+	// changed is raised when a volume comes or goes, a disk wakes, or the pins change.
+	changed   await.Signal
+	questions chan watcher.Question
+	restart   await.Signal // the watcher is stuck, or the setting has changed
+
+	mu     sync.Mutex
+	secret []NamedWake
+}
+
+func (f *fileWatch) init(d *Daemon) {
+	f.d, f.changed, f.restart, f.questions = d, await.NewSignal(), await.NewSignal(), make(chan watcher.Question, 8)
+}
+
+// superviseWatcher keeps one running for as long as the setting asks.
+func (f *fileWatch) superviseWatcher() {
+	runtime.LockOSThread() // the signal at a parent's death is sent when its thread ends
+	defer runtime.UnlockOSThread()
+	d := f.d
+	for pause := firstRestart; d.life.Err() == nil; pause = min(2*pause, lastRestart) {
+		if !d.config.Load().WatchFiles {
+			select {
+			case <-f.restart:
+			case <-d.life.Done():
+			}
+			continue
+		}
+		began := time.Now()
+		d.warnIf(f.runWatcher(d.life), "the files cannot be watched. No data is at risk")
+		if time.Since(began) > watcher.LongestLease {
+			pause = firstRestart
+		}
+		_ = await.Pause(d.life, pause)
+	}
+}
+
+// runWatcher returns once the watcher has ended or been killed. A killed one may linger until its volume answers.
+func (f *fileWatch) runWatcher(ctx context.Context) error {
+	cmd := exec.Command("/proc/self/exe", "system", "watch-files", "--state-dir", f.d.site.stateDir.Path())
+	cmd.Args[0], cmd.Dir = WatcherName, "/"
+	cmd.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL, Setpgid: true}
+	said, err := cmd.StderrPipe()
+	if err == nil {
+		err = cmd.Start()
+	}
+	if err != nil {
+		return err
+	}
+	ended := make(chan struct{})
+	go func() {
+		for lines := bufio.NewScanner(said); lines.Scan(); {
+			f.d.log.Warn("the file watcher says: " + lines.Text())
+		}
+		_, _ = io.Copy(io.Discard, said)
+		close(ended)
+		_ = cmd.Wait() // only now, as it would also return when the watcher is paused for a suspend
+	}()
+	select {
+	case <-ended:
+		f.d.log.Warn("the file watcher has ended, and is started again. No data is at risk")
+	case <-f.restart:
+	case <-ctx.Done():
+	}
+	_ = cmd.Process.Kill() // it may have ended
+	return nil
+}
+
+// WatcherName is what the watcher is called in a list of processes.
+const WatcherName = "ssdcached-files"

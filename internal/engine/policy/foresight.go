@@ -1,0 +1,184 @@
+package policy
+
+import (
+	"cmp"
+	"slices"
+	"sort"
+	"time"
+
+	"github.com/ssdcached/ssdcached/pkg/setmap"
+)
+
+// A playlist is a file that is being read and those that follow it, as a watcher of the filesystem has mapped them.
+// Reads are followed by their position in it, so a fragmented file is one stream, and so is a folder of episodes.
+const (
+	trackedPlaylists = 8
+	// playlistPause ends a playlist. A music player may read a whole track at once.
+	playlistPause = 15 * time.Minute
+	// playSlack is how far from the last read a player's next may lie, for the kernel's read-ahead and a film's tracks.
+	playSlack = 2 * mib
+
+	// A reader plays once it has gone on for playTime, at no more than the rate of any film. Scanners leave sooner, and
+	// copies are faster. The faster it reads the costlier is a mistake, so it must last a second for each rateStep.
+	playTime    = 4 * time.Second
+	highestRate = 16e6 // bytes a second
+	rateStep    = 1e6
+
+	// Fetching runs ahead by playFactor times what has been played, but by no more than lasts for playAhead.
+	playFactor = 256
+	playAhead  = 4 * time.Hour
+
+	// widestMetadata is the largest read that a filesystem makes for its metadata.
+	widestMetadata = 256 * kib
+)
+
+// Range is bytes of a volume.
+type Range struct{ Offset, Length int64 }
+
+type extent struct {
+	Range
+	position int64
+}
+
+type playlist struct {
+	inOrder, byOffset []extent
+	// run is in positions.
+	run run
+}
+
+type foresight struct {
+	playlists []*playlist // the newest first
+	gathering int
+}
+
+// Foresee takes a playlist, in the order of its bytes.
+func (v *Volume) Foresee(at time.Time, ranges []Range) {
+	p, position := &playlist{run: run{last: v.instant(at)}}, int64(0)
+	for _, r := range ranges {
+		if r.Offset >= 0 && r.Length > 0 && r.Length <= v.size-r.Offset {
+			p.inOrder, position = append(p.inOrder, extent{r, position}), position+r.Length
+		}
+	}
+	p.byOffset = slices.SortedFunc(slices.Values(p.inOrder), func(a, b extent) int { return cmp.Compare(a.Offset, b.Offset) })
+	f := &v.foresight
+	f.playlists = slices.Insert(f.playlists[:min(len(f.playlists), trackedPlaylists-1)], 0, p)
+	v.stopGuessing(p)
+}
+
+// stopGuessing calls off what the playlist's misses have set off: around a fragment lie other files.
+func (v *Volume) stopGuessing(p *playlist) {
+	v.regions.open = false
+	for i := range v.streams.runs {
+		r := &v.streams.runs[i]
+		if _, within := p.positionOf(r.end - 1); within {
+			r.next, r.goal = 0, 0
+		}
+	}
+}
+
+// Foresees reports whether a playlist has a byte.
+func (v *Volume) Foresees(at time.Time, offset int64) bool {
+	p, _ := v.foresight.find(v.instant(at), offset)
+	return p != nil
+}
+
+func (f *foresight) find(now instant, offset int64) (*playlist, int64) {
+	f.playlists = slices.DeleteFunc(f.playlists, func(p *playlist) bool { return now-p.run.last > playlistPause })
+	for _, p := range f.playlists {
+		if position, within := p.positionOf(offset); within {
+			return p, position
+		}
+	}
+	return nil, 0
+}
+
+func (p *playlist) positionOf(offset int64) (position int64, within bool) {
+	i := sort.Search(len(p.byOffset), func(i int) bool { return p.byOffset[i].Offset > offset }) - 1
+	if i < 0 || offset >= p.byOffset[i].Offset+p.byOffset[i].Length {
+		return 0, false
+	}
+	return p.byOffset[i].position + offset - p.byOffset[i].Offset, true
+}
+
+// followPlaylists reports whether a request goes on through a playlist, which leaves nothing to guess, and whether that is being played.
+func (v *Volume) followPlaylists(now instant, a Access) (foreseen, playing bool) {
+	if len(v.foresight.playlists) == 0 || a.Write || a.Meta {
+		return false, false
+	}
+	p, position := v.foresight.find(now, a.Offset)
+	if p == nil {
+		return false, false
+	}
+	r := &p.run
+	// One who skips most of the way reads the heads of small files.
+	if foreseen = r.bytes == 0 || max(position-r.end, r.end-position) <= playSlack && position-r.start <= 2*r.bytes; !foreseen || r.bytes == 0 {
+		*r = run{start: position, end: position, began: now}
+	}
+	r.end, r.bytes, r.last = max(r.end, position+a.Length), r.bytes+a.Length, now
+	if foreseen && !a.Hit {
+		v.stopGuessing(p)
+		r.next = 0 // what was fetched has been evicted since, or is yet to come
+	}
+	lasted, rate := now-r.began, r.rate(now)
+	if playing = lasted >= playTime && rate <= min(highestRate, rateStep*lasted.Seconds()); playing {
+		last := p.inOrder[len(p.inOrder)-1]
+		ahead := min(v.mostAhead()/v.foresight.countPlaying(now, p), r.length()*playFactor, int64(rate*playAhead.Seconds()))
+		r.goal = min(r.end+ahead, last.position+last.Length)
+	}
+	return foreseen, playing
+}
+
+// countPlaying counts one playlist, and the others that are being played.
+func (f *foresight) countPlaying(now instant, one *playlist) (count int64) {
+	for _, p := range f.playlists {
+		if p == one || p.run.goal > 0 && p.run.isLive(now) {
+			count++
+		}
+	}
+	return count
+}
+
+// playlistToFetch returns the one with the least data fetched ahead of it, or nil if none wants more.
+func (v *Volume) playlistToFetch(now instant) (soonest *playlist) {
+	for _, p := range v.foresight.playlists {
+		if r := &p.run; max(r.next, r.end) < r.goal && now-r.last <= playlistPause && (soonest == nil || r.next-r.end < soonest.run.next-soonest.run.end) {
+			soonest = p
+		}
+	}
+	if soonest == nil || v.wear.left(now, streamShare) < v.setSize {
+		return nil
+	}
+	return soonest
+}
+
+func (v *Volume) nextForeseen(now instant) (Fetch, bool) {
+	p := v.playlistToFetch(now)
+	if p == nil {
+		return Fetch{}, false
+	}
+	position := max(p.run.next, p.run.end)
+	e := p.inOrder[sort.Search(len(p.inOrder), func(i int) bool { return p.inOrder[i].position > position })-1]
+	offset := e.Offset + position - e.position
+	set := v.wholeSet(v.setOf(offset), setmap.Cold)
+	if slot, ok := v.lookup(v.setOf(offset)); ok {
+		v.sets.Touch(slot) // or the rest of this burst might evict it
+	}
+	length := min(e.Offset+e.Length, set.Offset+set.Length) - offset
+	p.run.next = position + length
+	return v.aligned(Access{Offset: offset, Length: length}, setmap.BlockSize, set.Class), true
+}
+
+// HasRoomForMetadata is false where more would evict what was gathered before, or the budget is spent.
+func (v *Volume) HasRoomForMetadata(at time.Time) bool {
+	return v.sets.Count(setmap.Kept) < v.sets.Slots()*7/16 && v.wear.left(v.instant(at), metadataShare) >= v.setSize
+}
+
+// BeginGathering takes small reads for metadata until EndGathering: filesystems mark only some of theirs, and NBD none.
+func (v *Volume) BeginGathering() { v.foresight.gathering++ }
+
+// EndGathering undoes one BeginGathering.
+func (v *Volume) EndGathering() { v.foresight.gathering-- }
+
+func (v *Volume) isGathered(a Access) bool {
+	return v.foresight.gathering > 0 && !a.Write && a.Length <= widestMetadata
+}

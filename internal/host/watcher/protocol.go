@@ -1,0 +1,83 @@
+package watcher
+
+import (
+	"context"
+	"time"
+
+	"github.com/ssdcached/ssdcached/pkg/cache"
+)
+
+// Daemon is the daemon as the watcher sees it. After an error the watcher ends.
+type Daemon interface {
+	// Follow reports how things stand, at once and after each change, until ctx ends.
+	Follow(ctx context.Context, report func(News)) error
+	// Lease returns nil if the daemon refuses.
+	Lease(ctx context.Context, lease Lease) (end func(), _ error)
+	Tell(ctx context.Context, hint Hint) error
+}
+
+// News is how things stand. It also comes whenever a disk wakes.
+type News struct {
+	Volumes []Volume
+	// Pins has the paths of each pin that follows its files, by its name.
+	Pins     map[string][]string
+	Question *Question
+}
+
+// Volume is one that is served as a block device.
+type Volume struct{ Name, Device string }
+
+// Question asks which file has a byte that the disk was needed for.
+type Question struct {
+	Volume string
+	Offset int64
+	// Wake, unless zero, is when that woke the disk.
+	Wake time.Time
+}
+
+// Lease is leave to look at a filesystem. It keeps the volumes' disks up, and is refused if one of them sleeps.
+// A watcher that keeps one for longer than LongestLease is killed.
+type Lease struct {
+	Volumes []string
+	For     Purpose
+}
+
+// LongestLease outlasts a spin-up, which a look-up may have to wait for.
+const LongestLease = time.Minute
+
+// Purpose says what a lease is for. All but Lookup are refused where the cache would keep no more metadata.
+type Purpose int
+
+const (
+	// Lookup is for finding files.
+	Lookup Purpose = iota
+	// AwaitQuiet comes before Gather.
+	AwaitQuiet
+	// Gather has the volume take all small reads for metadata, as nobody else uses the filesystem.
+	Gather
+	// GatherBeside is Gather on a filesystem in use. It is refused while others read from the disk.
+	GatherBeside
+)
+
+// Hint is something that the watcher has found out about a volume.
+type Hint struct {
+	Volume string
+	// Wake, unless zero, is the time of the wake that Cause is about.
+	Wake  time.Time
+	Cause Cause
+	// Playlist has a file that is being read, and then the next of its folder, in the order of their bytes.
+	Playlist []cache.Range
+	// Metadata is to be fetched, under a lease, and evicted last.
+	Metadata []cache.Range
+	// Pin, unless empty, names the pin whose files now lie at Pinned.
+	Pin    string
+	Pinned []cache.Range
+}
+
+// Cause names a file and the program that used it. Any part may be unknown.
+type Cause struct {
+	Path, Process string
+	PID           int
+	// Secret says that the filesystem's names are encrypted on the disk.
+	Secret bool
+}
