@@ -5,6 +5,8 @@ import (
 	"slices"
 	"strings"
 	"unicode"
+
+	"github.com/ssdcached/ssdcached/internal/daemon"
 )
 
 var wakeRemedies = map[string]string{
@@ -42,16 +44,8 @@ func remedyFor(cause wakeCause) string {
 			return known.remedy
 		}
 	}
-	if cause.Path == "" || cause.Path == "/" {
+	if cause.Path == "" || cause.Path == "/" || strings.ContainsFunc(cause.Path, unicode.IsControl) {
 		return "Have it run when the disk is up anyway, or pin what it reads."
 	}
-	return "If it is needed regularly: ssdcached pin " + shellWord(cause.Path)
-}
-
-// shellWord quotes text so that a shell takes it as it is, and a terminal shows it.
-func shellWord(text string) string {
-	if strings.ContainsFunc(text, unicode.IsControl) {
-		return "(its name has control characters)"
-	}
-	return "'" + strings.ReplaceAll(text, "'", `'\''`) + "'"
+	return "If it is needed regularly: ssdcached pin " + daemon.ShellWord(cause.Path)
 }

@@ -93,6 +93,7 @@ func (v *Volume) Warm(ctx context.Context, ranges []Range, flags Flags, progress
 			progress(done)
 		}
 	}
+	v.c.table.RefillPool() // at the cost of other sets
 	shelter.End()
 	v.c.table.RefillPool()
 	for p := range pieces {
