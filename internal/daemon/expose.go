@@ -27,7 +27,6 @@ type front struct {
 }
 
 func (f *front) served() frontend.Device {
-
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	return f.device
@@ -42,7 +41,6 @@ func (f *front) address() string {
 }
 
 func (f *front) setServed(device frontend.Device) {
-
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	f.device = device

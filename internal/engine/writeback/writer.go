@@ -137,11 +137,11 @@ func (w *Writer) AwaitRoom() bool {
 
 // Urgency asks the policy whether to write back.
 func (w *Writer) Urgency(plan *feed.Volume) (urgency policy.Urgency) {
-	since, dirty, stalled := w.record.DirtySince(), w.sets.Usage().DirtySets, w.stalled.Load()
+	since, dirty := w.record.DirtySince(), w.sets.Usage().DirtySets
 	switch {
 	case dirty == 0:
 		return policy.None
-	case w.IsWaitedFor(), stalled != nil && time.Since(*stalled) < stallMemory:
+	case w.IsWaitedFor():
 		return policy.CacheFull
 	}
 	backlog := policy.Backlog{DirtySets: dirty, DirtySince: since, CacheDirtySets: w.all.table.Map.DirtySets(), Mixed: w.group().unfinished()}
@@ -188,12 +188,14 @@ func (w *Writer) step(ctx context.Context, plan *feed.Volume, evict bool) error 
 		}
 		return err
 	}
-	switch w.Urgency(plan) {
-	case policy.TooOld:
+	switch urgency, stalled := w.Urgency(plan), w.stalled.Load(); {
+	case urgency == policy.TooOld:
 		return w.makeWhole(ctx, backing.ForDirtyAge)
-	case policy.CacheFull:
+	case urgency == policy.CacheFull:
 		return w.disk.Need(backing.ForCacheFull, 0, 0, func(disk *backing.Use) error { return w.sweepOn(ctx, disk, true) })
-	case policy.WhileAwake:
+	case stalled != nil && time.Since(*stalled) < stallMemory && w.isDirty():
+		return w.disk.IfUp(func(disk *backing.Use) error { return w.sweepOn(ctx, disk, true) })
+	case urgency == policy.WhileAwake:
 		return w.stepWhileUp(ctx)
 	}
 	return w.trimIfUp(ctx)
