@@ -69,7 +69,6 @@ var Detach = command("detach", func(d *Daemon, ctx context.Context, request Deta
 })
 
 func (v *volume) detach(ctx context.Context, request DetachRequest, send func(Progress)) (result Detached, err error) {
-	d := v.d
 	v.admin.Lock()
 	defer v.admin.Unlock()
 	if v.now().stage == removed {
@@ -90,8 +89,8 @@ func (v *volume) detach(ctx context.Context, request DetachRequest, send func(Pr
 	if result.LostBytes > 0 {
 		result.LostSince = when(before.DirtySince)
 	}
-	if listed, ok := d.config.Load().Volume(v.name); ok && listed.Backing != "" {
-		result.Listed = d.config.Load().Path
+	if listed, ok := v.d.config.Load().Volume(v.name); ok && listed.Backing != "" {
+		result.Listed = v.d.config.Load().Path
 	}
 	err = v.remove(ctx, request.Abandon)
 	if result.Pending = errors.Is(err, frontend.ErrInUse); result.Pending {

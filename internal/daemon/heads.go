@@ -47,8 +47,8 @@ func (h *heads) touch(offset, length int64) (news bool) {
 // headerChanged reports whether a header was written or wiped since the last call.
 func (u *usage) headerChanged() (changed bool) {
 	v := u.v
-	touched, known := v.usage.headerTouched.Swap(0), strings.Fields(v.engine.Info().Notes[noteHeaders])
-	for i, start := range *v.usage.starts.Load() {
+	touched, known := u.headerTouched.Swap(0), strings.Fields(v.engine.Info().Notes[noteHeaders])
+	for i, start := range *u.starts.Load() {
 		if touched&(1<<i) != 0 && (slices.Contains(known, fmt.Sprint(start)) || contents.IsHeader(v.engine.Peek(start, contents.HeaderSize))) {
 			changed = true
 		}
@@ -59,9 +59,9 @@ func (u *usage) headerChanged() (changed bool) {
 // noteHeads records what the disk, which must be up, has at the beginnings.
 func (u *usage) noteHeads(l *connection, found contents.Contents) {
 	v := u.v
-	v.usage.setStarts(found.Starts)
+	u.setStarts(found.Starts)
 	var headers []string
-	for _, start := range *v.usage.starts.Load() {
+	for _, start := range *u.starts.Load() {
 		head := journal.Buffer(contents.HeaderSize)
 		if _, err := l.file.ReadAt(head, start); err == nil && contents.IsHeader(head) {
 			headers = append(headers, fmt.Sprint(start))

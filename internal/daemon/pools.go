@@ -73,7 +73,7 @@ func (u *usage) findCachedPools(ctx context.Context) {
 	if len(v.d.list()) == 1 {
 		return
 	}
-	starts, parts := *v.usage.starts.Load(), map[int64][]byte{}
+	starts, parts := *u.starts.Load(), map[int64][]byte{}
 	for _, start := range starts {
 		parts[start] = v.engine.Peek(start, poolLabelsEnd)
 	}

@@ -84,11 +84,11 @@ func (u *usage) follow(ctx context.Context) {
 func (u *usage) mounted() (mounted bool) {
 	v := u.v
 	if block, ok := v.front.served().(frontend.Unmarked); ok && block.MountedAnywhere() {
-		v.usage.held.Store(true)
+		u.held.Store(true)
 	}
 	if block, ok := v.front.served().(frontend.Block); ok {
 		if mounted, _ = block.Mounted(); mounted {
-			v.usage.held.Store(true)
+			u.held.Store(true)
 		}
 	}
 	return mounted
@@ -98,7 +98,7 @@ func (u *usage) mounted() (mounted bool) {
 func (u *usage) released() bool {
 	v := u.v
 	served := v.front.served()
-	if served == nil || !v.usage.held.Load() {
+	if served == nil || !u.held.Load() {
 		return false
 	}
 	stillHeld := served.InUse
@@ -107,8 +107,8 @@ func (u *usage) released() bool {
 	}
 	// The trial could get in a new mount's way, so it is made only if there is something to write back.
 	if v.engine.Standing().AsOf.IsZero() && v.engine.Usage().DirtyBytes == 0 {
-		return v.usage.held.Swap(false)
+		return u.held.Swap(false)
 	}
 	held, _ := stillHeld()
-	return !held && v.usage.held.Swap(false)
+	return !held && u.held.Swap(false)
 }

@@ -10,6 +10,8 @@ import (
 	"path/filepath"
 	"syscall"
 
+	"github.com/google/renameio/v2"
+
 	"github.com/ssdcached/ssdcached/internal/daemon/state"
 	"github.com/ssdcached/ssdcached/pkg/cache"
 )
@@ -94,17 +96,9 @@ func (d hostStateDir) Write(r *Record) error {
 	if err := os.MkdirAll(string(d), 0o700); err != nil {
 		return err
 	}
-	_ = os.Remove(d.file(recordName + ".new")) // a pipe would block, and a link lead elsewhere
-	file, err := os.OpenFile(d.file(recordName+".new"), os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o600)
-	if err != nil {
+	if err := renameio.WriteFile(d.file(recordName), append(text, '\n'), 0o600, renameio.WithTempDir(string(d))); err != nil {
 		return err
-	}
-	defer os.Remove(file.Name())
-	_, err = file.Write(append(text, '\n'))
-	if err := errors.Join(err, file.Sync(), file.Close()); err != nil {
-		return err
-	}
-	if err := d.rename(recordName+".new", recordName); err != nil {
+	} else if err := d.sync(); err != nil {
 		return err
 	}
 	_ = os.Remove(d.file(outdatedName)) // it counts only while the record is missing

@@ -9,6 +9,8 @@ import (
 	"unsafe"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/ssdcached/ssdcached/internal/base/gosched"
 )
 
 const (
@@ -67,7 +69,7 @@ func (c control) send(ctx context.Context, cmd command, device uint32, data uint
 	defer cancel()
 	private := append([]byte(nil), argument...)
 	done := make(chan error, 1)
-	onOwnThread(func() {
+	gosched.OnOwnThread(func() {
 		done <- c.exchange(cmd, controlCommand{device: device, queue: noQueue, data: data}, private)
 	})
 	select {

@@ -9,6 +9,8 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/ssdcached/ssdcached/internal/base/gosched"
 )
 
 // Device is a block device that this process serves, or is about to. Call Start once, then Stop or
@@ -118,6 +120,9 @@ func (d *Device) Number() int { return int(d.info.number) }
 // Tags returns how many requests can be in flight, which bounds [Request.Index].
 func (d *Device) Tags() int { return int(d.info.queues) * int(d.info.depth) }
 
+// Queues returns how many threads will serve the device.
+func (d *Device) Queues() int { return int(d.info.queues) }
+
 // TakenOver reports whether an earlier process created the device, so that it may be in use already.
 func (d *Device) TakenOver() bool { return d.takeOver }
 
@@ -179,9 +184,9 @@ func (d *Device) startQueues(ctx context.Context, handler Handler, awaitChar fun
 		d.queues = append(d.queues, q)
 		senders := d.senders(ctx, id)
 		d.running.Add(1)
-		addProcessors(1)
 		prepared := make(chan error)
-		onOwnThread(func() {
+		// The kernel ties a ring's requests to their thread, and lets a queue be taken over only once that is gone.
+		gosched.OnOwnThread(func() {
 			defer func() { go d.retire(q, unix.Gettid()) }()
 			keepOff(senders)
 			prepared <- q.prepare()
@@ -211,7 +216,6 @@ func (d *Device) retire(q *queue, thread int) {
 		time.Sleep(time.Millisecond)
 	}
 	q.close()
-	addProcessors(-1)
 	d.running.Done()
 }
 

@@ -3,13 +3,9 @@ package ublk
 import (
 	"context"
 	"os"
-	"runtime"
 	"strings"
-	"sync"
 
 	"golang.org/x/sys/unix"
-
-	"github.com/ssdcached/ssdcached/internal/base/gosched"
 )
 
 // signalsPreempt is what a briefWait relies on, or else it would hold up the garbage collector for good.
@@ -36,16 +32,4 @@ func keepOff(cpus unix.CPUSet) {
 	if allowed.Count() > 0 {
 		_ = unix.SchedSetaffinity(0, &allowed) // it is only for speed
 	}
-}
-
-// onOwnThread runs work in the background on a thread that ends with it. The kernel ties a ring's
-// requests to their thread, and lets a queue be taken over only once its thread is gone.
-func onOwnThread(work func()) { gosched.OnOwnThread(work) }
-
-var processors sync.Mutex
-
-func addProcessors(n int) {
-	processors.Lock()
-	defer processors.Unlock()
-	runtime.GOMAXPROCS(max(1, runtime.GOMAXPROCS(0)+n))
 }

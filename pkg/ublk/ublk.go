@@ -12,7 +12,7 @@
 //
 // Each queue has a thread and an io_uring of its own. A read or write that the [Handler] redirects
 // to a file never leaves that thread and allocates nothing. As such a thread keeps its processor
-// while it waits in the kernel, GOMAXPROCS is raised by one for each running queue.
+// while it waits in the kernel, raise GOMAXPROCS by [Device.Queues] while the device is served.
 //
 // The serving process must never depend on its own device, for its binary, log or memory. If it
 // hangs all the same, kill it and call [Remove]: the waiting requests then fail.

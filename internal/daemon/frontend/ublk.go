@@ -6,7 +6,9 @@ import (
 	"fmt"
 	"log/slog"
 	"path/filepath"
+	"runtime"
 	"strconv"
+	"sync"
 	"time"
 
 	"github.com/ssdcached/ssdcached/internal/host/device"
@@ -40,7 +42,9 @@ func (u Ublk) Offer(ctx context.Context, v Volume) (Device, error) {
 	if err := u.Rules.Name(b.name, b.node); err != nil {
 		u.Log.Warn("the link in /dev/ssdcached could not be made", "error", err)
 	}
+	addProcessors(served.Queues())
 	if err := served.Start(ctx, v.NewHandler(served.Tags())); err != nil {
+		addProcessors(-served.Queues())
 		if !served.TakenOver() {
 			u.Rules.Unname(b.name, b.node)
 		}
@@ -50,8 +54,17 @@ func (u Ublk) Offer(ctx context.Context, v Volume) (Device, error) {
 		if <-served.Done(); served.Err() != nil {
 			v.OnFailure(served.Err())
 		}
+		addProcessors(-served.Queues())
 	}()
 	return b, nil
+}
+
+var processors sync.Mutex
+
+func addProcessors(n int) {
+	processors.Lock()
+	defer processors.Unlock()
+	runtime.GOMAXPROCS(max(1, runtime.GOMAXPROCS(0)+n))
 }
 
 func (u Ublk) open(ctx context.Context, v Volume) (*ublk.Device, error) {
