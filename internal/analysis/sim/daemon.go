@@ -121,13 +121,21 @@ func (d *daemon) write(a policy.Access) {
 		if d.cache.DirtySets() == 0 {
 			d.dirtySince = d.now
 		}
-		for !d.cache.write(p) {
+		for d.mustWait(p) || !d.cache.write(p) {
 			d.demand("cache-full", d.writeBack)
 			latency = d.busyUntil - d.now
 		}
 	}
 	d.result.SSDWrittenBytes += a.Length
 	d.served(a, latency)
+}
+
+// mustWait holds a flood back from a set that is not dirty yet.
+func (d *daemon) mustWait(p piece) bool {
+	if slot, ok := d.cache.slot(p.set); ok && d.cache.HasDirty(slot) {
+		return false
+	}
+	return policy.FloodMustWait(d.cache.Map, d.cache.DirtySets()) && d.plan.IsFlooded(d.clock())
 }
 
 // miss reads what is lacking, set by set. The request ends with the last of those reads.

@@ -115,7 +115,7 @@ func (v *Volume) mayGuess(now instant) bool {
 	}
 	// In a full cache, guesses evict earlier guesses and what was read ahead of a stream.
 	hasRoom := v.room() > v.capacity/4 || s.sinceMiss < v.capacity/16 && v.countStreams(now, false) == 0
-	s.open = hasRoom && s.debt < creditLimit && v.guessing.pays(guessingPays) &&
+	s.open = hasRoom && !v.shutsOut(now) && s.debt < creditLimit && v.guessing.pays(guessingPays) &&
 		v.allowance.left(now) >= v.setSize && v.wear.leftForGuesses(now) >= v.setSize
 	return s.open
 }

@@ -31,10 +31,13 @@ func (w *wearBudget) charge(now instant, bytes int64) {
 // Each kind of fill stops at a share of the wear budget, so that the kinds likelier to be read always have some left.
 const (
 	guessShare    = 0.5 // and that only gradually through the day
-	wideningShare = 0.75
-	streamShare   = 0.9
-	demandShare   = 0.98
-	metadataShare = 1.0
+	wideningShare = 0.65
+	streamShare   = 0.7
+	demandShare   = 0.75
+	// The last quarter is for places that miss a second time, and for metadata.
+	returnShare      = 0.9
+	smallReturnShare = 0.98 // the blocks that missed, without the rest of their set
+	metadataShare    = 1.0
 )
 
 // left returns what may still be filled today by a use that stops at the given share of the budget.

@@ -17,24 +17,44 @@ const (
 // OnMiss returns the range to read and keep for a read that is about to go to the disk.
 func (v *Volume) OnMiss(at time.Time, a Access) Fetch {
 	now := v.instant(at)
-	class, share := setmap.Normal, demandShare
 	run := v.streams.find(a)
 	streaming := run != nil && run.isStream(v.capacity)
-	switch {
+	set := v.setOf(a.Offset)
+	slot, cached := v.lookup(set)
+	seen := v.history.judge(v.recordOf(set, slot, cached), v.history.touchOf(v.key(set), a, run != nil && run.end == a.Offset))
+	switch sweeping := v.isSweeping(now); {
 	case a.Meta || v.isLabel(a.Offset, a.end()):
-		class, share = setmap.Kept, metadataShare
-	case streaming && v.isBulkCopy(now, run):
-		return Fetch{}
-	case streaming:
-		class, share = setmap.Cold, streamShare
-	case v.priorityDown():
-		class = setmap.Cold
+		return v.afford(now, a, setmap.Kept, streaming, returnShare, metadataShare)
+	case streaming && seen.returns:
+		return v.afford(now, a, setmap.Cold, true, returnShare, returnShare)
+	case seen.returns || seen.reread && !streaming && !sweeping:
+		return v.afford(now, a, setmap.Normal, false, returnShare, smallReturnShare)
+	case streaming && run.isPlaying():
+		return v.afford(now, a, setmap.Cold, true, streamShare, streamShare)
 	}
+	var fetch Fetch
+	if !v.shutsOut(now) {
+		class := setmap.Normal
+		if streaming || v.isSweeping(now) || v.priorityDown() {
+			class = setmap.Cold
+		}
+		fetch = v.afford(now, a, class, streaming, wideningShare, demandShare)
+	}
+	if !cached && fetch.Length > 0 {
+		v.sweep.charge(now, v.setSize) // the room that it takes
+	} else {
+		v.sweep.charge(now, 0)
+	}
+	return fetch
+}
+
+// afford widens a miss while one share of the wear budget lasts, and keeps its own blocks while another does.
+func (v *Volume) afford(now instant, a Access, class setmap.Class, streaming bool, wideShare, narrowShare float64) Fetch {
 	wide := v.aligned(a, min(v.setSize, widestMiss), class)
-	if v.wear.left(now, wideningShare) >= wide.Length && (streaming || v.shouldWiden(now, a)) {
+	if v.wear.left(now, wideShare) >= wide.Length && (streaming || v.shouldWiden(now, a)) {
 		return wide
 	}
-	if narrow := v.aligned(a, setmap.BlockSize, class); v.wear.left(now, share) >= narrow.Length {
+	if narrow := v.aligned(a, setmap.BlockSize, class); v.wear.left(now, narrowShare) >= narrow.Length {
 		return narrow
 	}
 	return Fetch{}

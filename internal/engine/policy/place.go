@@ -101,7 +101,7 @@ func (v *Volume) reclassExtent(extent placement.Extent, class setmap.Class) {
 	start := int64(extent) * placement.ExtentSize
 	for offset := start; offset < min(start+placement.ExtentSize, v.size); offset += v.setSize {
 		set := v.setOf(offset)
-		if slot, ok := v.lookup(set); ok && !v.history.holdsMetadata(slot, v.id, set) && !v.isLabel(offset, offset+v.setSize) {
+		if slot, ok := v.lookup(set); ok && !v.history.holdsMetadata(slot, v.key(set)) && !v.isLabel(offset, offset+v.setSize) {
 			v.sets.SetClass(slot, class)
 		}
 	}

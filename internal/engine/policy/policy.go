@@ -76,8 +76,8 @@ func New(sets *setmap.Map, settings Settings, now time.Time) *Planner {
 		setSize:  sets.SetSize(),
 		setShift: bits.TrailingZeros64(uint64(sets.SetSize())),
 		capacity: int64(sets.Slots()) * sets.SetSize(),
-		history:  make(history, sets.Slots()),
 	}
+	p.history = newHistory(sets.Slots(), p.setShift)
 	p.wear = wearBudget{free: int64(sets.Free()) * p.setSize}
 	p.Configure(settings)
 	return p
@@ -109,6 +109,8 @@ type Volume struct {
 	regions   regions
 	allowance allowance
 	pattern   pattern
+	sweep     sweep
+	flood     flood
 	placer    placer
 	widening  payoff // of reading a whole set for a miss
 	guessing  payoff // of fetching around misses
@@ -132,9 +134,9 @@ func (v *Volume) Configure(settings VolumeSettings) {
 
 func (v *Volume) setOf(offset int64) setmap.Set { return setmap.Set(offset >> v.setShift) }
 
-func (v *Volume) lookup(set setmap.Set) (setmap.Slot, bool) {
-	return v.sets.Lookup(setmap.Key{Volume: v.id, Set: set})
-}
+func (v *Volume) key(set setmap.Set) setmap.Key { return setmap.Key{Volume: v.id, Set: set} }
+
+func (v *Volume) lookup(set setmap.Set) (setmap.Slot, bool) { return v.sets.Lookup(v.key(set)) }
 
 // wholeSet is the fetch of one set, which is short at the end of the disk.
 func (v *Volume) wholeSet(set setmap.Set, class setmap.Class) Fetch {
@@ -156,14 +158,20 @@ func (v *Volume) Observe(at time.Time, a Access) {
 	v.track(now, a)
 	run, continues := v.streams.follow(now, a)
 	streaming := run.isStream(v.capacity) && !a.Meta
-	reread := false
+	reread, returns := false, false
 	for set, last := v.setOf(a.Offset), v.setOf(a.end()-1); set <= last; set++ {
-		slot, ok := v.lookup(set)
-		if !ok {
+		slot, cached := v.lookup(set)
+		if !cached && a.Write {
+			continue
+		}
+		seen := v.history.note(v.recordOf(set, slot, cached), v.history.touchOf(v.key(set), a, continues))
+		if seen.firstReturn && !a.Write {
+			v.sweep.refund(returnRefund * v.setSize)
+		}
+		if returns = returns || seen.returns; !cached {
 			continue
 		}
 		start := int64(set) * v.setSize
-		seen := v.history.note(slot, v.id, set, granules(a.Offset-start, a.end()-start, v.setShift, continues), a)
 		reread = reread || seen.reread
 		if seen.first {
 			v.pattern.newBytes += v.setSize
@@ -172,14 +180,14 @@ func (v *Volume) Observe(at time.Time, a Access) {
 			v.learn(set, a, seen)
 		}
 		kept := a.Meta || v.isPlaced(start) || v.isLabel(max(a.Offset, start), min(a.end(), start+v.setSize))
-		v.rank(slot, a, seen, kept, streaming)
+		v.rank(now, slot, a, seen, kept, streaming)
 	}
 	if !a.Write {
 		v.pattern.add(now, a.Length, run.length() > RandomRunBytes, reread)
 	}
 	switch {
 	case streaming && !a.Write:
-		v.planReadAhead(now, run, !a.Hit)
+		v.planReadAhead(now, run, !a.Hit, returns)
 	case a.Write:
 		v.allowance.charge(now, a.Length) // the disk will have to write it
 	case !a.Hit:
@@ -187,19 +195,33 @@ func (v *Volume) Observe(at time.Time, a Access) {
 	}
 }
 
+func (v *Volume) recordOf(set setmap.Set, slot setmap.Slot, cached bool) *record {
+	if cached {
+		return v.history.ofSlot(slot, v.key(set))
+	}
+	return v.history.ofMissed(v.key(set))
+}
+
 // rank puts a set that was just used in its place in the eviction order.
-func (v *Volume) rank(slot setmap.Slot, a Access, seen priorUse, kept, streaming bool) {
+func (v *Volume) rank(now instant, slot setmap.Slot, a Access, seen priorUse, kept, streaming bool) {
 	class := v.sets.Class(slot)
 	switch {
 	case kept:
 		v.sets.SetClass(slot, setmap.Kept)
-	case class == setmap.Cold && seen.reread:
-		v.sets.SetClass(slot, setmap.Normal)
-	case streaming && a.Write && seen.first && class == setmap.Normal:
-		v.sets.SetClass(slot, setmap.Cold)
-	case streaming && !seen.reread:
+	case seen.returns:
+		if class == setmap.Cold {
+			v.sets.SetClass(slot, setmap.Normal)
+		}
+	case a.Write && seen.first && class <= setmap.Normal:
+		class = setmap.Normal
+		if !v.admitsWritten(now) || streaming {
+			class = setmap.Cold
+		}
+		v.sets.SetClass(slot, class)
+	case streaming:
 		return // what a stream has passed should go before what was fetched ahead of it
-	case class == setmap.Cold && !streaming && (a.Write || !v.priorityDown()):
+	case class != setmap.Cold:
+	case a.Write && !v.flood.isLive(now), !a.Write && !v.isSweeping(now) && (seen.reread || !v.priorityDown()):
 		v.sets.SetClass(slot, setmap.Normal)
 	}
 	v.sets.Touch(slot)

@@ -18,8 +18,13 @@ const (
 	// A stream is read ahead by aheadFactor times what it has read, but by no more than lasts it aheadTime.
 	aheadFactor = 128
 	aheadTime   = 2 * time.Hour
-	// bulkRate, in bytes a second, is beyond any film. A disk that serves it will not get to sleep.
-	bulkRate = 30e6
+	// A stream is taken for a film once it has gone on for playingBytes or playingTime, which a torrent's piece
+	// or a photo does not, at no more than playingRate: the 128 Mbit/s of an Ultra HD Blu-ray.
+	playingBytes = 32 * mib
+	playingTime  = time.Minute
+	playingRate  = 16e6
+	// firstAhead bounds the lead of any other stream. It lasts a film until it is known for one.
+	firstAhead = 256 * mib
 )
 
 // run is a sequence of requests, each next to the last.
@@ -31,6 +36,7 @@ type run struct {
 	priority    instant // the run with the lowest is forgotten first: last, plus a bonus for its length
 	// Read-ahead has been handed out up to next, and is wanted up to goal.
 	next, goal int64
+	trusted    bool // it was planned for a film or a second reading, and is no part of a sweep
 }
 
 func (r *run) length() int64 { return min(r.bytes, r.end-r.start) }
@@ -46,6 +52,10 @@ func (r *run) isStream(capacity int64) bool {
 // rate is in bytes a second.
 func (r *run) rate(now instant) float64 {
 	return float64(r.length()) / max((now-r.began).Seconds(), 0.001)
+}
+
+func (r *run) isPlaying() bool {
+	return (r.length() >= playingBytes || r.last-r.began >= playingTime) && r.rate(r.last) <= playingRate
 }
 
 func (r *run) isLive(now instant) bool { return r.bytes > 0 && now-r.last < streamPause }
@@ -102,23 +112,22 @@ func (v *Volume) countStreams(now instant, write bool) (count int64) {
 	return count
 }
 
-// isBulkCopy reports a stream, such as a backup or a scrub, that is too long and fast to be worth the SSD's wear.
-func (v *Volume) isBulkCopy(now instant, r *run) bool {
-	return r.length() > v.capacity/8 && r.rate(now) > bulkRate && v.room() == 0
-}
-
 // planReadAhead moves a stream's goal, in long strides so that the disk can sleep between them.
-func (v *Volume) planReadAhead(now instant, r *run, missed bool) {
+func (v *Volume) planReadAhead(now instant, r *run, missed, returns bool) {
 	if r.goal == 0 {
 		v.inheritReadAhead(r)
 	}
 	// Cold sets are safe from eviction up to a quarter of the cache. Some of that is left to other uses.
 	most := max(v.capacity*3/16, min(v.room()/2, v.capacity/4))
 	window := min(most, r.length()*aheadFactor, int64(r.rate(now)*aheadTime.Seconds()))
+	playing := r.isPlaying()
+	if !playing {
+		window = min(window, firstAhead)
+	}
 	if !missed && r.goal-r.end > min(window, (r.goal-r.start))/8 {
 		return
 	}
-	if v.isBulkCopy(now, r) {
+	if r.trusted = playing || returns; !r.trusted && v.shutsOut(now) {
 		return
 	}
 	if missed {
@@ -164,6 +173,8 @@ func (v *Volume) nextAhead(now instant) (Fetch, bool) {
 	set := v.setOf(max(r.next, r.end))
 	if slot, ok := v.lookup(set); ok {
 		v.sets.Touch(slot) // or the rest of this burst might evict it
+	} else if !r.trusted {
+		v.sweep.charge(now, v.setSize)
 	}
 	fetch := v.wholeSet(set, setmap.Cold)
 	r.next = fetch.Offset + fetch.Length

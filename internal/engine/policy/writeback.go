@@ -56,7 +56,7 @@ func (v *Volume) WriteBack(now time.Time, b Backlog) Urgency {
 		v.cleaning = false
 	}
 	switch {
-	case v.cleaning || v.isFlooding(v.instant(now), b):
+	case v.cleaning || isCrowding(v.sets, b.DirtySets, v.sets.Slots()/16) && v.IsFlooded(now):
 		return CacheFull
 	case v.settings.MaxDirtyAge > 0 && age >= v.settings.MaxDirtyAge:
 		return TooOld
@@ -66,12 +66,27 @@ func (v *Volume) WriteBack(now time.Time, b Backlog) Urgency {
 	return None
 }
 
-// isFlooding reports a stream of writes, such as a backup, that has run out of free and cold sets.
-// Dirty sets cannot be evicted, so unless it is written back it goes on to push out the working set.
-func (v *Volume) isFlooding(now instant, b Backlog) bool {
-	slots := v.sets.Slots()
-	spare := v.sets.Free() - v.sets.Reserve() + max(v.sets.Count(setmap.Cold)-b.DirtySets, 0)
-	return b.DirtySets > slots/4 && spare < slots/16 && v.countStreams(now, true) > 0
+// IsFlooded reports a load of writes, such as a copy or an incoming backup, that is not to join the working set.
+func (v *Volume) IsFlooded(at time.Time) bool {
+	now := v.instant(at)
+	return v.flood.isLive(now) || v.countStreams(now, true) > 0
+}
+
+// spareSets is about how many more sets can turn dirty before a part of the working set has to go.
+func spareSets(sets *setmap.Map) int {
+	return sets.Free() - sets.Reserve() + max(sets.Count(setmap.Cold)-sets.DirtySets(), 0)
+}
+
+// FloodMustWait reports whether the writers of a flooded volume must wait for write-back. Dirty sets cannot be evicted, so
+// writers who outrun the disk would push out the working set. They get the quarter of the cache that cold sets may hold, and
+// whatever is free or cold beyond that. It may be called from any goroutine.
+func FloodMustWait(sets *setmap.Map, ownDirtySets int) bool {
+	return isCrowding(sets, ownDirtySets, sets.Reserve())
+}
+
+// isCrowding leaves alone a volume that has little part in the dirty sets.
+func isCrowding(sets *setmap.Map, ownDirtySets, margin int) bool {
+	return sets.DirtySets() > sets.Slots()/4 && ownDirtySets > sets.Slots()/16 && spareSets(sets) < margin
 }
 
 // NextWriteBack returns when a backlog that does not change will next grow more urgent, if ever.

@@ -43,6 +43,7 @@ type Writer struct {
 	waiting    atomic.Int32              // writers that wait for room
 	stalled    atomic.Pointer[time.Time] // when the last of them went on
 	stuck      atomic.Bool               // the last Step failed
+	flooded    atomic.Bool               // as the policy last said
 	whole      wholeness
 	sweep      sweep
 }
@@ -106,6 +107,9 @@ func (w *Writer) HasItsShare() bool {
 	if len(w.all.list()) > 1 && dirty >= sets.Slots()*3/4 {
 		return true
 	}
+	if w.flooded.Load() && policy.FloodMustWait(sets, dirty) && w.canWriteBack() {
+		return true
+	}
 	// Without a disk to wait for, taking the write matters more.
 	usable := sets.Slots() - sets.Count(setmap.Pinned)
 	return dirty > 0 && dirty >= usable-usable/10-sets.Reserve() && w.canWriteBack()
@@ -140,12 +144,16 @@ func (w *Writer) Urgency(plan *feed.Volume) (urgency policy.Urgency) {
 	since, dirty := w.record.DirtySince(), w.sets.Usage().DirtySets
 	switch {
 	case dirty == 0:
+		w.flooded.Store(false)
 		return policy.None
 	case w.IsWaitedFor():
 		return policy.CacheFull
 	}
 	backlog := policy.Backlog{DirtySets: dirty, DirtySince: since, CacheDirtySets: w.all.table.Map.DirtySets(), Mixed: w.group().unfinished()}
-	plan.Tell(func(plan *policy.Volume, now time.Time) { urgency = plan.WriteBack(now, backlog) })
+	plan.Tell(func(plan *policy.Volume, now time.Time) {
+		urgency = plan.WriteBack(now, backlog)
+		w.flooded.Store(plan.IsFlooded(now))
+	})
 	return urgency
 }
 

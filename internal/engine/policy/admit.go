@@ -1,0 +1,69 @@
+package policy
+
+import "time"
+
+// A sweep is a load that reads much once: a backup, a scrub, a parity sync, busy seeding. Its runs may be of any length, so it is
+// known by its cost: much has been fetched for first reads, little of that has been read again, and the disk has had no rest.
+const (
+	// sweepPause is about the shortest rest in which a disk can save energy. It ends a sweep.
+	sweepPause = time.Minute
+	// returnRefund is the sets that each one which is read again pays for. As in Reused, a quarter is enough.
+	returnRefund = 4
+)
+
+type sweep struct {
+	cost int64   // bytes fetched for first reads, less the refunds
+	last instant // of the latest first miss, or fetch for one
+}
+
+func (s *sweep) charge(now instant, bytes int64) {
+	if now-s.last >= sweepPause {
+		s.cost = 0
+	}
+	s.cost, s.last = s.cost+bytes, now
+}
+
+func (s *sweep) refund(bytes int64) { s.cost = max(s.cost-bytes, 0) }
+
+// isSweeping lets a load cost a sixteenth of the cache, or of a smaller budget, before it is judged. The volumes share that,
+// as a parity sync reads them all at once. The least is about a folder of documents.
+func (v *Volume) isSweeping(now instant) bool {
+	trial := v.capacity
+	if v.wear.daily > 0 {
+		trial = min(trial, v.wear.daily)
+	}
+	trial = max(trial/16/int64(v.volumes), min(v.capacity/4, 64*mib))
+	return v.sweep.cost > trial && now-v.sweep.last < sweepPause
+}
+
+// shutsOut reports that data which is read for the first time is not to be kept. Free space is no loss to anyone.
+func (v *Volume) shutsOut(now instant) bool {
+	return v.isSweeping(now) && (v.room() == 0 || v.wear.free == 0)
+}
+
+// A flood is a load that writes much once, such as a copy of many files. Newly written sets join the working set up to a
+// sixteenth of the cache at a time, since a saved file is likely to be read. The rest are cold until they are used again.
+const (
+	// floodEbb renews that sixteenth, so a trickle of new files takes at most a quarter of the cache in a day.
+	floodEbb = 6 * time.Hour
+)
+
+type flood struct {
+	level float64 // the share of the sixteenth that is taken
+	at    instant
+	until instant // the flood lasts while sets are turned away, and a little longer
+}
+
+// admitsWritten reports whether a newly written set may join the working set, and counts it.
+func (v *Volume) admitsWritten(now instant) bool {
+	f := &v.flood
+	f.level, f.at = max(f.level-float64(now-f.at)/float64(floodEbb), 0), now
+	if f.level >= 1 {
+		f.until = now + streamPause
+		return false
+	}
+	f.level += 16 / float64(v.sets.Slots())
+	return true
+}
+
+func (f *flood) isLive(now instant) bool { return now < f.until }
