@@ -127,5 +127,12 @@ func (p *Policy) budgetedIdle() time.Duration {
 	// It rises geometrically, to half of the time that each spin-up has to last on average.
 	least := float64(p.settings.BreakEven) / 4
 	most := max(float64(budgetPeriod)/limit/2, least)
-	return time.Duration(least * math.Pow(most/least, (spent-spentFreely)/(1-spentFreely)))
+	idle := time.Duration(least * math.Pow(most/least, (spent-spentFreely)/(1-spentFreely)))
+	// Once the last spin-up is spent, the disk may spin for most of a day. So the last few
+	// wait for a pause that a working day does not have, and are left for the evening.
+	const lastFew, lastShare, longestWait = 4, 0.2, 2 * time.Hour
+	if left := max(math.Round(limit*(1-spent)), 1); left <= min(lastFew, lastShare*limit) {
+		idle = max(idle, longestWait/time.Duration(left))
+	}
+	return idle
 }

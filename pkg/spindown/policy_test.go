@@ -110,6 +110,16 @@ func TestABusyDayLeavesASpinUpForTheNight(t *testing.T) {
 	}
 }
 
+func TestAWorkingDayWithLongPausesLeavesSpinUpsForTheEvening(t *testing.T) {
+	d := newPacedDisk(Settings{MaxSpinUps: 24})
+	for range 26 {
+		d.idle(25 * time.Minute)
+	}
+	if len(d.spinUps) > 20 {
+		t.Errorf("it took %d spin-ups", len(d.spinUps))
+	}
+}
+
 func TestLearningAndBudgetSurviveARestart(t *testing.T) {
 	d := newPacedDisk(Settings{Idle: time.Second, MaxSpinUps: 10})
 	for range 10 {
