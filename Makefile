@@ -17,8 +17,9 @@ demo:
 test:
 	$(MAKE) -j2 --output-sync=line --no-print-directory test-host test-guest
 
-# Adds the slow guest scenarios, and the guest's tests on a newer kernel.
+# Adds all the generated days, the slow guest scenarios, and the guest's tests on a newer kernel.
 test-all: test
+	SSDCACHED_SOAK=1 go test -count=1 -v -run TestGeneratedDays ./internal/analysis/sim
 	SSDCACHED_SOAK=1 $(GUEST) -timeout 0 ./test/guest ./test/service -p 1
 	KERNEL=7.3 $(GUEST) ./test/guest
 

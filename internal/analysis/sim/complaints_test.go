@@ -167,3 +167,21 @@ func TestAColdRegionWarmsUpInSeconds(t *testing.T) {
 		}
 	})
 }
+
+func TestCopyingFilesInLeavesTheWorkingSet(t *testing.T) {
+	long(t)
+	onMachine(t, defaults(256*mib), func(t *testing.T, m *machine) {
+		hot := readsOf(scattered(10*gib, 128, 64*kib), false)
+		for range 3 {
+			m.play(hot)
+		}
+		// One writer, several times as fast as the disk.
+		for _, r := range newWorkload(3).files(trace.Write, 500*gib, 100, 8*mib, 10*mib, 1e9).requests {
+			must(t, m.volume.Write(m.buffer[:r.Length], r.Offset, 0))
+			time.Sleep(time.Millisecond)
+		}
+		if hits, _ := m.play(hot); hits != int64(len(hot)) {
+			t.Errorf("seed 3: %d of %d reads hit", hits, len(hot))
+		}
+	})
+}

@@ -12,28 +12,42 @@ const (
 )
 
 type sweep struct {
-	cost int64   // bytes fetched for first reads, less the refunds
-	last instant // of the latest first miss, or fetch for one
+	cost int64   // of the sets that missed or were read ahead for a first read, less the refunds
+	last instant // when it last grew
 }
 
-func (s *sweep) charge(now instant, bytes int64) {
+// sweepTrial is what a load may cost before it is judged: a sixteenth of the cache, or of a smaller budget. The volumes
+// share that, as a parity sync reads them all at once. The least is enough to open some documents.
+func (v *Volume) sweepTrial() int64 {
+	whole := v.capacity
+	if v.wear.daily > 0 {
+		whole = min(whole, v.wear.daily)
+	}
+	return max(whole/16/int64(max(v.volumes, 1)), min(v.capacity/4, 64*mib))
+}
+
+// chargeSweep adds a set. The cost stops at twice the trial, so a long sweep ends soon after reuse begins.
+func (v *Volume) chargeSweep(now instant) {
+	s := &v.sweep
 	if now-s.last >= sweepPause {
 		s.cost = 0
 	}
-	s.cost, s.last = s.cost+bytes, now
+	s.cost, s.last = min(s.cost+v.setSize, 2*v.sweepTrial()), now
 }
 
-func (s *sweep) refund(bytes int64) { s.cost = max(s.cost-bytes, 0) }
-
-// isSweeping lets a load cost a sixteenth of the cache, or of a smaller budget, before it is judged. The volumes share that,
-// as a parity sync reads them all at once. The least is about a folder of documents.
-func (v *Volume) isSweeping(now instant) bool {
-	trial := v.capacity
-	if v.wear.daily > 0 {
-		trial = min(trial, v.wear.daily)
+// weigh counts a request's use of one set for or against a sweep.
+func (v *Volume) weigh(now instant, a Access, seen priorUse) {
+	switch {
+	case a.Write:
+	case seen.fresh && !a.Hit:
+		v.chargeSweep(now)
+	case seen.firstReturn:
+		v.sweep.cost = max(v.sweep.cost-returnRefund*v.setSize, 0)
 	}
-	trial = max(trial/16/int64(v.volumes), min(v.capacity/4, 64*mib))
-	return v.sweep.cost > trial && now-v.sweep.last < sweepPause
+}
+
+func (v *Volume) isSweeping(now instant) bool {
+	return now-v.sweep.last < sweepPause && v.sweep.cost > v.sweepTrial()
 }
 
 // shutsOut reports that data which is read for the first time is not to be kept. Free space is no loss to anyone.

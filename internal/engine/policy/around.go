@@ -1,6 +1,8 @@
 package policy
 
 import (
+	"time"
+
 	"github.com/ssdcached/ssdcached/pkg/setmap"
 )
 
@@ -12,6 +14,9 @@ const (
 	stride = 8 * mib
 	// farthestReach is how far a region may grow each way, if the cache is large enough.
 	farthestReach = gib
+	// When the budget or the allowance is short, a miss sets off one bout of guessing, and its own region comes first.
+	// Regions then grow only to nearReach, which covers a folder of documents.
+	nearReach = 256 * mib
 
 	// A write, or a hit on a guess, also shows where the user is busy, but counts for less than a miss.
 	missWeight = 1.0
@@ -27,6 +32,8 @@ const (
 	creditForMiss = 32 * mib
 	// A miss near one of this many earlier ones counts as a good guess, which lets stopped guessing resume.
 	recentMisses = 8
+	// jobPause without a miss ends a job. What a night's scan has shown says nothing about the morning's work.
+	jobPause = 30 * time.Minute
 )
 
 // region is a range of sets that has been offered for fetching. All positions are set numbers.
@@ -39,17 +46,47 @@ type region struct {
 
 type regions struct {
 	all       [trackedRegions]region
-	next, end int64 // the stride that is being handed out
-	open      bool  // there has been a miss since the guessing last stopped
-	sinceMiss int64 // bytes offered
-	debt      int64 // bytes offered and not yet earned back
+	latest    *region // of the latest miss
+	next, end int64   // the stride that is being handed out
+	open      bool    // there has been a miss since the guessing last stopped
+	sinceMiss int64   // bytes offered
+	debt      int64   // bytes offered and not yet earned back
 
-	recent [recentMisses]int64
-	misses int
+	recent   [recentMisses]int64
+	misses   int
+	lastMiss instant
+	lastNeed instant // the disk would have been needed then, but for guesses
+	woke     bool    // the latest miss came after a pause
 }
 
 // reach is how many sets a region may grow each way.
 func (v *Volume) reach() int64 { return min(v.capacity/16, farthestReach) / v.setSize }
+
+func (v *Volume) nearBout() int64 { return min(v.capacity/16, 2*nearReach) }
+
+func (v *Volume) guessesNearOnly(now instant) bool {
+	return v.wear.isRationing(now) || v.allowance.left(now) < v.setSize
+}
+
+// timeMiss notes when a read missed.
+func (v *Volume) timeMiss(now instant) {
+	s := &v.regions
+	if now-s.lastMiss >= jobPause {
+		v.guessing, v.widening = payoff{}, payoff{}
+	}
+	if gap := now - s.lastMiss; gap >= time.Second { // closer misses are one opening of a file
+		s.woke = gap >= sweepPause
+	}
+	s.lastMiss, s.lastNeed = now, now
+}
+
+// timeWin pays for another bout of guessing if a guess has saved a wake.
+func (v *Volume) timeWin(now instant) {
+	if now-v.regions.lastNeed >= sweepPause {
+		v.wear.useRation(now, -v.nearBout())
+	}
+	v.regions.lastNeed = now
+}
 
 func (v *Volume) noteMiss(set setmap.Set) {
 	s := &v.regions
@@ -68,7 +105,7 @@ func (v *Volume) noteMiss(set setmap.Set) {
 	}
 	// If a region covers the miss, then what it fetched is gone, and it starts again.
 	place, _ := s.find(set)
-	*place = newRegion(set, missWeight)
+	*place, s.latest = newRegion(set, missWeight), place
 }
 
 // noteUse lets the next wake fetch further around a set that was used without the disk.
@@ -115,14 +152,25 @@ func (v *Volume) mayGuess(now instant) bool {
 	}
 	// In a full cache, guesses evict earlier guesses and what was read ahead of a stream.
 	hasRoom := v.room() > v.capacity/4 || s.sinceMiss < v.capacity/16 && v.countStreams(now, false) == 0
-	s.open = hasRoom && !v.shutsOut(now) && s.debt < creditLimit && v.guessing.pays(guessingPays) &&
-		v.allowance.left(now) >= v.setSize && v.wear.leftForGuesses(now) >= v.setSize
+	s.open = hasRoom && s.debt < creditLimit && v.guessing.pays(guessingPays) && !v.shutsOut(now) && v.affordsGuess(now)
 	return s.open
+}
+
+// affordsGuess lets the bout after a wake overdraw the allowance, which the far guesses of the wake before may have used up.
+func (v *Volume) affordsGuess(now instant) bool {
+	if !v.wear.maySpeculate(now, v.setSize) {
+		return false
+	}
+	if !v.guessesNearOnly(now) {
+		return true
+	}
+	left := v.allowance.left(now)
+	return v.regions.sinceMiss < v.nearBout() && (left >= v.setSize || v.regions.woke && left > -overdraft/2)
 }
 
 func (v *Volume) nextAround(now instant) (Fetch, bool) {
 	s := &v.regions
-	if !v.mayGuess(now) || s.next == s.end && !v.growRegion() {
+	if !v.mayGuess(now) || s.next == s.end && !v.growRegion(now) {
 		s.open = false
 		return Fetch{}, false
 	}
@@ -131,19 +179,31 @@ func (v *Volume) nextAround(now instant) (Fetch, bool) {
 	if _, mapped := v.lookup(set); !mapped {
 		s.sinceMiss += v.setSize
 		s.debt += v.setSize
+		v.wear.useRation(now, v.setSize)
 	}
 	return v.wholeSet(set, setmap.Cold), true
 }
 
 // growRegion picks the next stride, on the side where the best region is narrower.
-func (v *Volume) growRegion() bool {
+func (v *Volume) growRegion(now instant) bool {
 	s := &v.regions
 	reach, sets := v.reach(), (v.size+v.setSize-1)/v.setSize
+	near := v.guessesNearOnly(now)
+	if near {
+		reach = max(min(v.capacity/256, nearReach)/v.setSize, 1)
+	}
 	bounds := func(s *region) (floor, ceiling int64) { return max(s.first-reach, 0), min(s.last+reach, sets) }
 	var best *region
 	for i := 0; i < trackedRegions && s.all[i].weight > 0; i++ {
 		region := &s.all[i]
-		if floor, ceiling := bounds(region); (region.low > floor || region.high < ceiling) && (best == nil || region.score > best.score) {
+		if floor, ceiling := bounds(region); region.low <= floor && region.high >= ceiling {
+			continue
+		}
+		if near && region == s.latest {
+			best = region
+			break
+		}
+		if best == nil || region.score > best.score {
 			best = region
 		}
 	}

@@ -51,6 +51,7 @@ func (r *record) isOf(key setmap.Key) bool {
 // priorUse says how a request relates to the earlier ones in its set.
 type priorUse struct {
 	first  bool // no request is known to have touched the set
+	fresh  bool // or none within the horizon
 	reread bool // it reads a granule that has been read before
 	// returns is the stricter test, which a backup does not pass: it reads or writes the same data again, within the horizon.
 	returns     bool
@@ -120,7 +121,7 @@ func (h *history) touchOf(key setmap.Key, a Access, continues bool) touch {
 // judge compares a touch with a record, and changes nothing.
 func (h *history) judge(r *record, t touch) (seen priorUse) {
 	if !r.isOf(t.key) {
-		return priorUse{first: true}
+		return priorUse{first: true, fresh: true}
 	}
 	before, age := r.read, h.clock-r.usedAt
 	if t.write {
@@ -131,7 +132,8 @@ func (h *history) judge(r *record, t touch) (seen priorUse) {
 		again = before&t.reached != 0
 		seen.returns = again && t.block == r.lastBlock || (again || t.write) && age >= visitSets
 	}
-	seen.reread, seen.returns = again && !t.write, seen.returns && age <= h.horizon
+	seen.fresh, seen.reread = age > h.horizon, again && !t.write
+	seen.returns = seen.returns && !seen.fresh
 	seen.firstReturn = seen.returns && r.flags&hasReturned == 0
 	return seen
 }
@@ -143,7 +145,7 @@ func (h *history) note(r *record, t touch) priorUse {
 	case seen.first:
 		*r = record{set: t.key.Set, volume: t.key.Volume, flags: inUse}
 		h.clock++
-	case h.clock-r.usedAt > h.horizon:
+	case seen.fresh:
 		r.read, r.written, r.flags = 0, 0, r.flags&^hasReturned
 		h.clock++
 	}

@@ -24,28 +24,19 @@ func (v *Volume) OnMiss(at time.Time, a Access) Fetch {
 	seen := v.history.judge(v.recordOf(set, slot, cached), v.history.touchOf(v.key(set), a, run != nil && run.end == a.Offset))
 	switch sweeping := v.isSweeping(now); {
 	case a.Meta || v.isLabel(a.Offset, a.end()):
-		return v.afford(now, a, setmap.Kept, streaming, returnShare, metadataShare)
+		return v.afford(now, a, setmap.Kept, streaming, firstShare, metadataShare)
 	case streaming && seen.returns:
 		return v.afford(now, a, setmap.Cold, true, returnShare, returnShare)
 	case seen.returns || seen.reread && !streaming && !sweeping:
 		return v.afford(now, a, setmap.Normal, false, returnShare, smallReturnShare)
-	case streaming && run.isPlaying():
-		return v.afford(now, a, setmap.Cold, true, streamShare, streamShare)
+	case streaming && run.isPlaying() && v.wear.left(now, run.share()) >= v.setSize:
+		return v.afford(now, a, setmap.Cold, true, run.share(), run.share())
+	case v.shutsOut(now):
+		return Fetch{}
+	case streaming || sweeping || v.priorityDown():
+		return v.afford(now, a, setmap.Cold, streaming, firstShare, firstShare)
 	}
-	var fetch Fetch
-	if !v.shutsOut(now) {
-		class := setmap.Normal
-		if streaming || v.isSweeping(now) || v.priorityDown() {
-			class = setmap.Cold
-		}
-		fetch = v.afford(now, a, class, streaming, wideningShare, demandShare)
-	}
-	if !cached && fetch.Length > 0 {
-		v.sweep.charge(now, v.setSize) // the room that it takes
-	} else {
-		v.sweep.charge(now, 0)
-	}
-	return fetch
+	return v.afford(now, a, setmap.Normal, false, firstShare, firstShare)
 }
 
 // afford widens a miss while one share of the wear budget lasts, and keeps its own blocks while another does.
@@ -77,13 +68,14 @@ func (v *Volume) shouldWiden(now instant, a Access) bool {
 }
 
 // learn credits a hit to the speculation that made it one, and notes where new sets come into use.
-func (v *Volume) learn(set setmap.Set, a Access, seen priorUse) {
+func (v *Volume) learn(now instant, set setmap.Set, a Access, seen priorUse) {
 	switch {
 	case a.Write && seen.first:
 		v.noteUse(set)
 	case a.Write || !a.Hit:
 	case seen.first:
 		v.guessedRight()
+		v.timeWin(now)
 		v.guessing.try()
 		v.noteUse(set)
 	case !seen.reread:

@@ -112,7 +112,7 @@ func (v *Volume) isPlaced(offset int64) bool {
 }
 
 func (v *Volume) mayPlace(now instant) bool {
-	return v.placer.index < len(v.placer.chosen) && v.allowance.left(now) > 0 && v.wear.left(now, wideningShare) >= v.setSize
+	return v.placer.index < len(v.placer.chosen) && v.allowance.left(now) > 0 && v.wear.left(now, placedShare) >= v.setSize
 }
 
 func (v *Volume) nextPlaced(now instant) (Fetch, bool) {

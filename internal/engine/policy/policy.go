@@ -158,6 +158,9 @@ func (v *Volume) Observe(at time.Time, a Access) {
 	v.track(now, a)
 	run, continues := v.streams.follow(now, a)
 	streaming := run.isStream(v.capacity) && !a.Meta
+	if !a.Write && !a.Hit {
+		v.timeMiss(now)
+	}
 	reread, returns := false, false
 	for set, last := v.setOf(a.Offset), v.setOf(a.end()-1); set <= last; set++ {
 		slot, cached := v.lookup(set)
@@ -165,9 +168,7 @@ func (v *Volume) Observe(at time.Time, a Access) {
 			continue
 		}
 		seen := v.history.note(v.recordOf(set, slot, cached), v.history.touchOf(v.key(set), a, continues))
-		if seen.firstReturn && !a.Write {
-			v.sweep.refund(returnRefund * v.setSize)
-		}
+		v.weigh(now, a, seen)
 		if returns = returns || seen.returns; !cached {
 			continue
 		}
@@ -177,7 +178,7 @@ func (v *Volume) Observe(at time.Time, a Access) {
 			v.pattern.newBytes += v.setSize
 		}
 		if !streaming {
-			v.learn(set, a, seen)
+			v.learn(now, set, a, seen)
 		}
 		kept := a.Meta || v.isPlaced(start) || v.isLabel(max(a.Offset, start), min(a.end(), start+v.setSize))
 		v.rank(now, slot, a, seen, kept, streaming)
@@ -190,7 +191,7 @@ func (v *Volume) Observe(at time.Time, a Access) {
 		v.planReadAhead(now, run, !a.Hit, returns)
 	case a.Write:
 		v.allowance.charge(now, a.Length) // the disk will have to write it
-	case !a.Hit:
+	case !a.Hit && !v.shutsOut(now):
 		v.noteMiss(v.setOf(a.Offset))
 	}
 }
@@ -208,7 +209,7 @@ func (v *Volume) rank(now instant, slot setmap.Slot, a Access, seen priorUse, ke
 	switch {
 	case kept:
 		v.sets.SetClass(slot, setmap.Kept)
-	case seen.returns:
+	case seen.returns, seen.reread && !seen.fresh && !v.isSweeping(now):
 		if class == setmap.Cold {
 			v.sets.SetClass(slot, setmap.Normal)
 		}

@@ -107,7 +107,7 @@ func TestSpeculationBacksOffAndComesBack(t *testing.T) {
 func TestWearBudgetServesTheSurestUsesLast(t *testing.T) {
 	r := newRig(1024, Settings{FillBudget: 100 * mib})
 	data, meta := Access{Offset: 5 * gib, Length: 4096}, Access{Offset: 6 * gib, Length: 4096, Meta: true}
-	for _, step := range []struct{ spend, data, meta int64 }{{gib, mib, mib}, {80 * mib, 4096, 4096}, {19 * mib, 0, 4096}, {mib, 0, 0}} {
+	for _, step := range []struct{ spend, data, meta int64 }{{gib, mib, mib}, {80*mib - 8*kib, 4096, 4096}, {19*mib + 8*kib, 0, 4096}, {mib, 0, 0}} {
 		r.now = r.now.Add(time.Hour)
 		r.Filled(r.now, step.spend)
 		if d, m := r.OnMiss(r.now, data).Length, r.OnMiss(r.now, meta).Length; d != step.data || m != step.meta {

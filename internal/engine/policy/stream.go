@@ -23,8 +23,12 @@ const (
 	playingBytes = 32 * mib
 	playingTime  = time.Minute
 	playingRate  = 16e6
+	// fastRate is beyond most films but those copied whole from a disc, and within reach of a backup over an uplink.
+	fastRate = 3e6
 	// firstAhead bounds the lead of any other stream. It lasts a film until it is known for one.
 	firstAhead = 256 * mib
+	// What lies past the end of an extent is fetched in vain, so a lead leaves budget for this many more.
+	leadsLeft = 6
 )
 
 // run is a sequence of requests, each next to the last.
@@ -56,6 +60,14 @@ func (r *run) rate(now instant) float64 {
 
 func (r *run) isPlaying() bool {
 	return (r.length() >= playingBytes || r.last-r.began >= playingTime) && r.rate(r.last) <= playingRate
+}
+
+// share is where the wear budget ends for a stream. Each byte buys less sleep the faster it is read.
+func (r *run) share() float64 {
+	if r.rate(r.last) > fastRate {
+		return fastStreamShare
+	}
+	return streamShare
 }
 
 func (r *run) isLive(now instant) bool { return r.bytes > 0 && now-r.last < streamPause }
@@ -121,9 +133,10 @@ func (v *Volume) planReadAhead(now instant, r *run, missed, returns bool) {
 	most := max(v.capacity*3/16, min(v.room()/2, v.capacity/4))
 	window := min(most, r.length()*aheadFactor, int64(r.rate(now)*aheadTime.Seconds()))
 	playing := r.isPlaying()
-	if !playing {
+	if !playing && v.room() < v.capacity/4 {
 		window = min(window, firstAhead)
 	}
+	window = min(window, max(v.wear.left(now, r.share())/leadsLeft, firstAhead))
 	if !missed && r.goal-r.end > min(window, (r.goal-r.start))/8 {
 		return
 	}
@@ -154,15 +167,19 @@ func (v *Volume) streamToReadAhead(now instant) (soonest *run) {
 	}
 	for i := range v.streams.runs {
 		r := &v.streams.runs[i]
-		if max(r.next, r.end) < r.goal && r.isLive(now) && (soonest == nil || r.next-r.end < soonest.next-soonest.end) {
+		if max(r.next, r.end) < r.goal && r.isLive(now) && (soonest == nil || r.next-r.end < soonest.next-soonest.end) && v.affordsAhead(now, r) {
 			soonest = r
 		}
 	}
-	if soonest == nil || v.wear.left(now, streamShare) < v.setSize {
-		v.streams.wantAhead = false
-		return nil
-	}
+	v.streams.wantAhead = soonest != nil
 	return soonest
+}
+
+func (v *Volume) affordsAhead(now instant, r *run) bool {
+	if !r.trusted {
+		return v.wear.maySpeculate(now, v.setSize)
+	}
+	return v.wear.left(now, r.share()) >= v.setSize
 }
 
 func (v *Volume) nextAhead(now instant) (Fetch, bool) {
@@ -174,7 +191,8 @@ func (v *Volume) nextAhead(now instant) (Fetch, bool) {
 	if slot, ok := v.lookup(set); ok {
 		v.sets.Touch(slot) // or the rest of this burst might evict it
 	} else if !r.trusted {
-		v.sweep.charge(now, v.setSize)
+		v.chargeSweep(now)
+		v.wear.useRation(now, v.setSize)
 	}
 	fetch := v.wholeSet(set, setmap.Cold)
 	r.next = fetch.Offset + fetch.Length
