@@ -102,6 +102,9 @@ func printStatus(out io.Writer, status control.Status, now time.Time) {
 		fmt.Fprintf(table, ", %v pinned", units.Size(c.PinnedBytes))
 	}
 	fmt.Fprintf(table, ", %v written\n", units.Size(c.Counters["written_bytes"]))
+	if c.FillLeft != nil {
+		fmt.Fprintf(table, "Fills\t%v left until %s, then %v a day\n", units.Size(*c.FillLeft), c.FillRenews.Local().Format(time.DateTime), units.Size(c.FillBudget))
+	}
 	printProblems(table, c.Problems)
 	for _, v := range status.Volumes {
 		fmt.Fprintf(table, "\n%s: %s (%v), %s", v.Name, plainText(v.Disk), units.Size(v.SizeBytes), v.Mode)

@@ -110,6 +110,7 @@ func open(ctx context.Context, s *site, options Options) (*Daemon, error) {
 	d.keeper.recordIsAnothers.Store(s.rewound() || s.originalIsPresent())
 	lostWrites := engine.Salvaged() || s.missesOriginalsLog()
 	engine.SetFillBudget(options.Config.FillBudget)
+	d.keeper.resumeWear()
 	d.keeper.ledger = d.keeper.loadLedger(s.header.ID)
 	for _, each := range engine.Volumes() {
 		v := d.adopt(each)

@@ -283,7 +283,7 @@ func (d *Daemon) forgetOtherCaches() {
 	stale := map[string][]byte{}
 	all, _ := d.site.state.GetAll("") // damage is mended by the next write
 	for name := range all {
-		if kind, _, _ := strings.Cut(name, "/"); slices.Contains([]string{"counters", "policy", "pins"}, kind) {
+		if kind, _, _ := strings.Cut(name, "/"); slices.Contains([]string{"counters", "wear", "policy", "pins"}, kind) {
 			stale[name] = nil
 		}
 	}

@@ -10,6 +10,7 @@ import (
 	"github.com/ssdcached/ssdcached/internal/base/await"
 	"github.com/ssdcached/ssdcached/internal/daemon/metrics"
 	"github.com/ssdcached/ssdcached/internal/host/device"
+	"github.com/ssdcached/ssdcached/pkg/cache"
 )
 
 const (
@@ -34,6 +35,9 @@ type keeper struct {
 	// recordMisleads says that the record calls the cache stopped and can't be changed, so no write may be held.
 	recordMisleads atomic.Bool
 
+	// savedWear is the fill budget's use as of the last attempt to save the counters.
+	savedWear atomic.Pointer[cache.Wear]
+
 	saveLock    await.Lock // guards what follows
 	savedRecord *Record
 	savedTotals map[string]metrics.Totals
@@ -55,7 +59,7 @@ func (k *keeper) run() {
 			wasClean = false
 		case <-time.After(wait):
 		}
-		if time.Since(countersSaved) >= counterInterval {
+		if time.Since(countersSaved) >= counterInterval || k.wearHasMoved() {
 			countersSaved = time.Now()
 			k.saveAll(false)
 		} else {
@@ -177,6 +181,10 @@ func (k *keeper) saveCounters(final bool) {
 		totals[key], changed = now, changed || !now.SameWork(k.savedTotals[key])
 	}
 	add(d.site.header.ID, k.totals(), k.ledger.Origin)
+	wear, _ := d.cache.Wear()
+	if k.savedWear.Store(&wear); d.site.away == nil { // a stand-in fills nothing
+		values["wear/"+d.site.header.ID], _ = json.Marshal(wear) // plain data
+	}
 	for _, v := range d.list() {
 		add(v.key, v.totals(), v.past.ledger.Origin)
 		if l := v.disk(); l != nil {
@@ -188,6 +196,24 @@ func (k *keeper) saveCounters(final bool) {
 	if changed && k.noteState(d.site.state.PutAll(values)) == nil {
 		k.savedTotals = totals
 	}
+}
+
+func (k *keeper) resumeWear() {
+	d := k.d
+	d.cache.ResumeWear(load[cache.Wear](d.site.state, "wear/"+d.site.header.ID))
+	wear, _ := d.cache.Wear()
+	k.savedWear.Store(&wear)
+}
+
+// wearHasMoved has the counters saved early, so that a daemon which keeps crashing can't fill the SSD over and over.
+func (k *keeper) wearHasMoved() bool {
+	saved := k.savedWear.Load()
+	wear, _ := k.d.cache.Wear()
+	filled := saved.FirstFill - wear.FirstFill + wear.Spent
+	if wear.Spent >= saved.Spent { // or a new day has begun
+		filled -= saved.Spent
+	}
+	return k.d.site.state != nil && filled > k.d.site.header.Capacity/32
 }
 
 func (k *keeper) totals() metrics.Totals {

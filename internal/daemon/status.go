@@ -63,6 +63,9 @@ func (d *Daemon) cacheStatus() control.CacheStatus {
 	if status.FillBudget = d.config.Load().FillBudget; status.FillBudget == 0 {
 		status.FillBudget = status.SizeBytes
 	}
+	if wear, left := d.cache.Wear(); left >= 0 && d.site.away == nil {
+		status.FillLeft, status.FillRenews = &left, wear.DayEnd()
+	}
 	if status.Degraded = stats.Degraded; stats.Degraded {
 		status.Problems = append(status.Problems, "the cache device is failing, so requests go straight to the disks. Run 'ssdcached drain', then replace it")
 	}

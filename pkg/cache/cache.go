@@ -133,6 +133,16 @@ func (c *Cache) Mark() identity.Mark { return c.keeper.Mark() }
 // empty cache once. Zero means one cache size, and a negative number no limit.
 func (c *Cache) SetFillBudget(bytes int64) { c.planner.Configure(policy.Settings{FillBudget: bytes}) }
 
+// Wear is how much of the fill budget has been used. It can be stored as JSON.
+type Wear = policy.Wear
+
+// Wear returns the state of the fill budget, and the bytes that it still allows today: negative for no limit.
+func (c *Cache) Wear() (wear Wear, left int64) { return c.planner.Wear() }
+
+// ResumeWear goes on from what Wear returned before the cache was last closed. Without it, each Open
+// begins a new day's budget, and may fill the free space once more. The zero value changes nothing.
+func (c *Cache) ResumeWear(wear Wear) { c.planner.ResumeWear(wear) }
+
 // Close makes everything durable and saves the checkpoint. It writes nothing back, and leaves a
 // sleeping disk alone. No request may be running, and the devices are the caller's to close.
 func (c *Cache) Close() error {

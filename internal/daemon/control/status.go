@@ -32,10 +32,13 @@ type CacheStatus struct {
 	PinnedBytes int64  `json:"pinned_bytes"`
 	SetBytes    int64  `json:"set_size_bytes"`
 	// FillBudget is in bytes a day. It is negative for no limit, and absent while the daemon is stopped.
-	FillBudget int64    `json:"fill_budget_bytes,omitempty"`
-	Degraded   bool     `json:"degraded"`
-	Counters   Counts   `json:"counters"`
-	Problems   []string `json:"problems,omitempty"`
+	FillBudget int64 `json:"fill_budget_bytes,omitempty"`
+	// FillLeft is what may still be filled before FillRenews, with the rest of the first fill. Both are absent without a budget in force.
+	FillLeft   *int64    `json:"fill_budget_left_bytes,omitempty"`
+	FillRenews time.Time `json:"fill_budget_renews_at,omitzero"`
+	Degraded   bool      `json:"degraded"`
+	Counters   Counts    `json:"counters"`
+	Problems   []string  `json:"problems,omitempty"`
 }
 
 // VolumeStatus describes one volume.

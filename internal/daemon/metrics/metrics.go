@@ -117,12 +117,17 @@ func (e emitter) cache(s Snapshot) {
 	if budget < 0 {
 		budget = math.Inf(1)
 	}
+	left := budget
+	if s.Cache.FillLeft != nil {
+		left = float64(*s.Cache.FillLeft)
+	}
 	e.gauge("build_info", "Always 1, with the daemon's version.", 1, "version", s.Version)
 	e.gauge("cache_size_bytes", "Data that the cache can hold.", float64(s.Cache.SizeBytes))
 	e.gauge("cache_used_bytes", "Space in slots that hold a set.", float64(s.Cache.UsedBytes))
 	e.gauge("cache_pinned_bytes", "Space in slots that are never evicted.", float64(s.Cache.PinnedBytes))
 	e.gauge("cache_degraded", "1 if the cache device is failing or missing, so that requests pass through.", oneIf(s.Cache.Degraded))
 	e.gauge("fill_budget_bytes", "Most bytes a day that are copied from the disks to the cache.", budget)
+	e.gauge("fill_budget_left_bytes", "Bytes that may still be copied to the cache today, with the rest of its first fill.", left)
 	e.counter("evictions", "Sets dropped to make room.", count("evictions"))
 	e.counter("journal_commits", "Commits of the cache's journal.", count("commits"))
 	e.counter("state_errors", "Failed writes to the state directory. They cost warmth, not data.", count("state_errors"))

@@ -31,6 +31,20 @@ func (p *Planner) Configure(settings policy.Settings) {
 	p.planner.Configure(settings)
 }
 
+// Wear returns the state of the fill budget, and the bytes that it still allows today.
+func (p *Planner) Wear() (wear policy.Wear, left int64) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	return p.planner.Wear(time.Now())
+}
+
+// ResumeWear goes on from an earlier run's Wear.
+func (p *Planner) ResumeWear(wear policy.Wear) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.planner.ResumeWear(time.Now(), wear)
+}
+
 // Volume is one volume's policy.
 type Volume struct {
 	Follower Follower
