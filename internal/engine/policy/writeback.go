@@ -62,8 +62,6 @@ func (v *Volume) WriteBack(now time.Time, b Backlog) Urgency {
 		return TooOld
 	case b.Mixed || all >= busyShare || age >= writeBackDelay:
 		return WhileAwake
-	case b.DirtySets > v.sets.Slots()/8 && spareSets(v.sets) < v.sets.Slots()/2 && v.IsFlooded(now):
-		return WhileAwake // so that the disk does not rest between the waits of a flood's writers
 	}
 	return None
 }

@@ -142,18 +142,18 @@ func (w *Writer) AwaitRoom() bool {
 // Urgency asks the policy whether to write back.
 func (w *Writer) Urgency(plan *feed.Volume) (urgency policy.Urgency) {
 	since, dirty := w.record.DirtySince(), w.sets.Usage().DirtySets
-	switch {
-	case dirty == 0:
+	if dirty == 0 {
 		w.flooded.Store(false)
 		return policy.None
-	case w.IsWaitedFor():
-		return policy.CacheFull
 	}
 	backlog := policy.Backlog{DirtySets: dirty, DirtySince: since, CacheDirtySets: w.all.table.Map.DirtySets(), Mixed: w.group().unfinished()}
 	plan.Tell(func(plan *policy.Volume, now time.Time) {
 		urgency = plan.WriteBack(now, backlog)
 		w.flooded.Store(plan.IsFlooded(now))
 	})
+	if w.IsWaitedFor() {
+		return policy.CacheFull
+	}
 	return urgency
 }
 
