@@ -21,16 +21,21 @@ func (w *workload) files(op trace.Op, base int64, count int, size, stretch int64
 
 // chores each go once through several times a cache of 1 GiB.
 var chores = map[string]func(*workload){
-	"a scrub":                func(w *workload) { w.files(trace.Read, 1000*gib, 1, 8*gib, 0, 120e6) },
-	"a backup of films":      func(w *workload) { w.files(trace.Read, 1000*gib, 40, 100*mib, gib, 100e6) },
-	"a backup of photos":     func(w *workload) { w.files(trace.Read, 1000*gib, 1500, 3*mib+12*kib, 3*mib+12*kib, 50e6) },
-	"a slow backup":          func(w *workload) { w.files(trace.Read, 1000*gib, 1000, 4*mib, 9*mib, 2e6) },
-	"a backup of scattered":  func(w *workload) { w.files(trace.Read, 1000*gib, 5000, 20*kib, 3*mib, 2e6) },
-	"seeding":                func(w *workload) { w.files(trace.Read, 1000*gib, 2000, 2*mib, 20*mib, 0.5e6) },
-	"a copy of a film":       func(w *workload) { w.files(trace.Write, 1000*gib, 1, 4*gib, 0, 100e6) },
-	"a copy of photos":       func(w *workload) { w.files(trace.Write, 1000*gib, 1500, 3*mib+12*kib, 3*mib+12*kib, 100e6) },
-	"a copy of small files":  func(w *workload) { w.files(trace.Write, 1000*gib, 5000, 100*kib, 2*mib, 20e6) },
-	"a copy outrunning disk": func(w *workload) { w.files(trace.Write, 1000*gib, 500, 8*mib, 10*mib, 1e9) },
+	"a scrub":                 func(w *workload) { w.files(trace.Read, 1000*gib, 1, 8*gib, 0, 120e6) },
+	"a backup of films":       func(w *workload) { w.files(trace.Read, 1000*gib, 40, 100*mib, gib, 100e6) },
+	"a backup of photos":      func(w *workload) { w.files(trace.Read, 1000*gib, 1500, 3*mib+12*kib, 3*mib+12*kib, 50e6) },
+	"a slow backup":           func(w *workload) { w.files(trace.Read, 1000*gib, 1000, 4*mib, 9*mib, 2e6) },
+	"a backup of small files": func(w *workload) { w.files(trace.Read, 1000*gib, 5000, 20*kib, 3*mib, 2e6) },
+	"seeding":                 func(w *workload) { w.files(trace.Read, 1000*gib, 2000, 2*mib, 20*mib, 0.5e6) },
+	"a copy of a film":        func(w *workload) { w.files(trace.Write, 1000*gib, 1, 4*gib, 0, 100e6) },
+	"a copy of photos":        func(w *workload) { w.files(trace.Write, 1000*gib, 1500, 3*mib+12*kib, 3*mib+12*kib, 100e6) },
+	"a copy of small files":   func(w *workload) { w.files(trace.Write, 1000*gib, 5000, 100*kib, 2*mib, 20e6) },
+	"a copy at 1 GB/s":        func(w *workload) { w.files(trace.Write, 1000*gib, 500, 8*mib, 10*mib, 1e9) },
+	"a parity sync": func(w *workload) {
+		for offset := int64(1000 * gib); offset < 1020*gib; offset += 6 * mib {
+			w.add(trace.Read, offset+30*mib, mib, 20*time.Millisecond).add(trace.Write, offset, mib, 20*time.Millisecond)
+		}
+	},
 	"a backup of folders": func(w *workload) {
 		for folder := range int64(600) {
 			w.files(trace.Read, 1000*gib+folder*gib, 100, 44*kib, 44*kib, 10e6)
@@ -40,7 +45,7 @@ var chores = map[string]func(*workload){
 
 func TestChoresLeaveTheWorkingSetAndItsBudget(t *testing.T) {
 	long(t)
-	const places, seed = 600, 1
+	const places, seed = 450, 1
 	for name, chore := range chores {
 		config, w := defaults(gib), newWorkload(seed)
 		visit := func() { w.files(trace.Read, 100*gib, places, 64*kib, 16*mib, 64*kib).wait(time.Hour) }

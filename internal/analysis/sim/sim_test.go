@@ -55,6 +55,20 @@ func TestRealTraces(t *testing.T) {
 	}
 }
 
+func TestRealTracesInASmallCache(t *testing.T) {
+	names, product := tracetest.Real[:6], 1.0
+	for _, name := range names {
+		config := defaults(4 * gib)
+		config.DiskSize = 0
+		r, err := Run(openRealTrace(t, name), config)
+		must(t, err)
+		product *= r.Joules / r.Baselines.Optimum.Joules
+	}
+	if mean := math.Pow(product, 1/float64(len(names))); mean > 1.03 {
+		t.Errorf("the geometric mean against the optimum is %.3f", mean)
+	}
+}
+
 func TestEnergyAddsUp(t *testing.T) {
 	config := defaults(gib)
 	config.Idle, config.FillBudget, config.DiskSize = 10*time.Second, -1, 3*mib

@@ -42,6 +42,7 @@ const (
 	inUse recordFlags = 1 << iota
 	hasMetadata
 	hasReturned
+	newlyMapped // the record is of the time before
 )
 
 func (r *record) isOf(key setmap.Key) bool {
@@ -50,12 +51,12 @@ func (r *record) isOf(key setmap.Key) bool {
 
 // priorUse says how a request relates to the earlier ones in its set.
 type priorUse struct {
-	first  bool // no request is known to have touched the set
-	fresh  bool // or none within the horizon
+	first  bool // no request has touched the set since it was mapped
+	fresh  bool // none has, mapped or not, within the horizon
 	reread bool // it reads a granule that has been read before
 	// returns is the stricter test, which a backup does not pass: it reads or writes the same data again, within the horizon.
 	returns     bool
-	firstReturn bool
+	firstReturn bool // and the set has not returned before
 }
 
 func newHistory(slots, setShift int) history {
@@ -73,6 +74,7 @@ func (h *history) ofSlot(slot setmap.Slot, key setmap.Key) *record {
 		*r = record{}
 		if missed := h.ofMissed(key); missed.isOf(key) {
 			*r, *missed = *missed, record{}
+			r.flags |= newlyMapped
 		}
 	}
 	return r
@@ -129,11 +131,13 @@ func (h *history) judge(r *record, t touch) (seen priorUse) {
 	}
 	again := before&t.whole != 0
 	if seen.returns = again; t.whole == 0 {
+		// Granules can't tell a small request from its neighbours. Small writes that keep coming back to a set are a database's.
 		again = before&t.reached != 0
 		seen.returns = again && t.block == r.lastBlock || (again || t.write) && age >= visitSets
 	}
 	seen.fresh, seen.reread = age > h.horizon, again && !t.write
 	seen.returns = seen.returns && !seen.fresh
+	seen.first = r.flags&newlyMapped != 0
 	seen.firstReturn = seen.returns && r.flags&hasReturned == 0
 	return seen
 }
@@ -142,7 +146,7 @@ func (h *history) judge(r *record, t touch) (seen priorUse) {
 func (h *history) note(r *record, t touch) priorUse {
 	seen := h.judge(r, t)
 	switch {
-	case seen.first:
+	case !r.isOf(t.key):
 		*r = record{set: t.key.Set, volume: t.key.Volume, flags: inUse}
 		h.clock++
 	case seen.fresh:
@@ -154,7 +158,7 @@ func (h *history) note(r *record, t touch) priorUse {
 	} else {
 		r.read |= t.reached
 	}
-	if t.meta {
+	if r.flags &^= newlyMapped; t.meta {
 		r.flags |= hasMetadata
 	}
 	if seen.returns {

@@ -25,10 +25,10 @@ func (v *Volume) OnMiss(at time.Time, a Access) Fetch {
 	switch sweeping := v.isSweeping(now); {
 	case a.Meta || v.isLabel(a.Offset, a.end()):
 		return v.afford(now, a, setmap.Kept, streaming, firstShare, metadataShare)
-	case streaming && seen.returns:
-		return v.afford(now, a, setmap.Cold, true, returnShare, returnShare)
+	case seen.returns && streaming && run.length() >= playingBytes: // it may be the check of a backup, and gets none of the reserve
+		return v.afford(now, a, setmap.Cold, true, run.share(), run.share())
 	case seen.returns || seen.reread && !streaming && !sweeping:
-		return v.afford(now, a, setmap.Normal, false, returnShare, smallReturnShare)
+		return v.afford(now, a, setmap.Normal, streaming, returnShare, smallReturnShare)
 	case streaming && run.isPlaying() && v.wear.left(now, run.share()) >= v.setSize:
 		return v.afford(now, a, setmap.Cold, true, run.share(), run.share())
 	case v.shutsOut(now):

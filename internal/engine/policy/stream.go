@@ -40,7 +40,7 @@ type run struct {
 	priority    instant // the run with the lowest is forgotten first: last, plus a bonus for its length
 	// Read-ahead has been handed out up to next, and is wanted up to goal.
 	next, goal int64
-	trusted    bool // it was planned for a film or a second reading, and is no part of a sweep
+	playing    bool // the lead was planned for a film, and is no part of a sweep
 }
 
 func (r *run) length() int64 { return min(r.bytes, r.end-r.start) }
@@ -140,7 +140,7 @@ func (v *Volume) planReadAhead(now instant, r *run, missed, returns bool) {
 	if !missed && r.goal-r.end > min(window, (r.goal-r.start))/8 {
 		return
 	}
-	if r.trusted = playing || returns; !r.trusted && v.shutsOut(now) {
+	if r.playing = playing; !playing && !returns && v.shutsOut(now) {
 		return
 	}
 	if missed {
@@ -176,7 +176,7 @@ func (v *Volume) streamToReadAhead(now instant) (soonest *run) {
 }
 
 func (v *Volume) affordsAhead(now instant, r *run) bool {
-	if !r.trusted {
+	if !r.playing {
 		return v.wear.maySpeculate(now, v.setSize)
 	}
 	return v.wear.left(now, r.share()) >= v.setSize
@@ -190,7 +190,7 @@ func (v *Volume) nextAhead(now instant) (Fetch, bool) {
 	set := v.setOf(max(r.next, r.end))
 	if slot, ok := v.lookup(set); ok {
 		v.sets.Touch(slot) // or the rest of this burst might evict it
-	} else if !r.trusted {
+	} else if !r.playing {
 		v.chargeSweep(now)
 		v.wear.useRation(now, v.setSize)
 	}

@@ -66,29 +66,6 @@ func (v *Volume) WriteBack(now time.Time, b Backlog) Urgency {
 	return None
 }
 
-// IsFlooded reports a load of writes, such as a copy or an incoming backup, that is not to join the working set.
-func (v *Volume) IsFlooded(at time.Time) bool {
-	now := v.instant(at)
-	return v.flood.isLive(now) || v.countStreams(now, true) > 0
-}
-
-// spareSets is about how many more sets can turn dirty before a part of the working set has to go.
-func spareSets(sets *setmap.Map) int {
-	return sets.Free() - sets.Reserve() + max(sets.Count(setmap.Cold)-sets.DirtySets(), 0)
-}
-
-// FloodMustWait reports whether the writers of a flooded volume must wait for write-back. Dirty sets cannot be evicted, so
-// writers who outrun the disk would push out the working set. They get the quarter of the cache that cold sets may hold, and
-// whatever is free or cold beyond that. It may be called from any goroutine.
-func FloodMustWait(sets *setmap.Map, ownDirtySets int) bool {
-	return isCrowding(sets, ownDirtySets, sets.Reserve())
-}
-
-// isCrowding leaves alone a volume that has little part in the dirty sets.
-func isCrowding(sets *setmap.Map, ownDirtySets, margin int) bool {
-	return sets.DirtySets() > sets.Slots()/4 && ownDirtySets > sets.Slots()/16 && spareSets(sets) < margin
-}
-
 // NextWriteBack returns when a backlog that does not change will next grow more urgent, if ever.
 func (v *Volume) NextWriteBack(now time.Time, b Backlog) (at time.Time, ok bool) {
 	for _, age := range [...]time.Duration{writeBackDelay, v.settings.MaxDirtyAge} {

@@ -54,30 +54,3 @@ func (v *Volume) isSweeping(now instant) bool {
 func (v *Volume) shutsOut(now instant) bool {
 	return v.isSweeping(now) && (v.room() == 0 || v.wear.free == 0)
 }
-
-// A flood is a load that writes much once, such as a copy of many files. Newly written sets join the working set up to a
-// sixteenth of the cache at a time, since a saved file is likely to be read. The rest are cold until they are used again.
-const (
-	// floodEbb renews that sixteenth, so a trickle of new files takes at most a quarter of the cache in a day.
-	floodEbb = 6 * time.Hour
-)
-
-type flood struct {
-	level float64 // the share of the sixteenth that is taken
-	at    instant
-	until instant // the flood lasts while sets are turned away, and a little longer
-}
-
-// admitsWritten reports whether a newly written set may join the working set, and counts it.
-func (v *Volume) admitsWritten(now instant) bool {
-	f := &v.flood
-	f.level, f.at = max(f.level-float64(now-f.at)/float64(floodEbb), 0), now
-	if f.level >= 1 {
-		f.until = now + streamPause
-		return false
-	}
-	f.level += 16 / float64(v.sets.Slots())
-	return true
-}
-
-func (f *flood) isLive(now instant) bool { return now < f.until }
