@@ -18,7 +18,7 @@ func TestTheBudgetGoesOnAfterARestart(t *testing.T) {
 	}{
 		"the same day":       {stored, 5 * time.Hour, day, 30 * mib},
 		"days later":         {stored, 3*day + time.Hour, 4 * day, daily},
-		"the clock set back": {stored, -10 * year, -10*year + day, 30 * mib},
+		"the clock set back": {stored, -10*year - time.Hour, -10*year - time.Hour + day, 30 * mib},
 		"nothing stored":     {Wear{}, 0, day, 256*mib + daily},
 		"absurd numbers":     {Wear{start, math.MaxInt64, math.MaxInt64}, 0, day, 0},
 		"negative numbers":   {Wear{start, math.MinInt64, -1}, 0, day, daily},
