@@ -55,8 +55,7 @@ type priorUse struct {
 	fresh  bool // none has, mapped or not, within the horizon
 	reread bool // it reads a granule that has been read before
 	// returns is the stricter test, which a backup does not pass: it reads or writes the same data again, within the horizon.
-	returns     bool
-	firstReturn bool // and the set has not returned before
+	returns bool
 }
 
 func newHistory(slots, setShift int) history {
@@ -97,23 +96,25 @@ func (h *history) ofMissed(key setmap.Key) *record {
 	return oldest
 }
 
-// touch is the part of a request that lies in one set.
+// touch is the part of a request that lies in one set. Like priorUse it has at most four
+// fields, which lets the compiler keep it in registers.
 type touch struct {
-	key            setmap.Key
-	reached, whole uint32 // the granules that it reaches into, and those that it covers
-	block          uint8
-	write, meta    bool
+	key setmap.Key
+	granules
+	block uint8
+	write bool
 }
+
+// granules has a bit for each that a request reaches into, and for each that it covers.
+type granules struct{ reached, whole uint32 }
 
 // touchOf leaves out the granule that a request shares with the one that it continues, so as not to look like a second use.
 func (h *history) touchOf(key setmap.Key, a Access, continues bool) touch {
 	base, shift := int64(key.Set)<<h.setShift, h.setShift-granuleBits
 	start, end, roundUp := max(a.Offset-base, 0), min(a.end()-base, 1<<h.setShift), int64(1)<<shift-1
 	below := func(offset int64) uint32 { return uint32(uint64(1)<<(offset>>shift) - 1) }
-	t := touch{
-		key: key, reached: below(end+roundUp) &^ below(start), whole: below(end) &^ below(start+roundUp),
-		block: uint8(start / setmap.BlockSize), write: a.Write, meta: a.Meta,
-	}
+	t := touch{key: key, block: uint8(start / setmap.BlockSize), write: a.Write}
+	t.reached, t.whole = below(end+roundUp)&^below(start), below(end)&^below(start+roundUp)
 	if continues {
 		t.reached &^= below(start + roundUp)
 	}
@@ -138,7 +139,6 @@ func (h *history) judge(r *record, t touch) (seen priorUse) {
 	seen.fresh, seen.reread = age > h.horizon, again && !t.write
 	seen.returns = seen.returns && !seen.fresh
 	seen.first = r.flags&newlyMapped != 0
-	seen.firstReturn = seen.returns && r.flags&hasReturned == 0
 	return seen
 }
 
@@ -158,12 +158,7 @@ func (h *history) note(r *record, t touch) priorUse {
 	} else {
 		r.read |= t.reached
 	}
-	if r.flags &^= newlyMapped; t.meta {
-		r.flags |= hasMetadata
-	}
-	if seen.returns {
-		r.flags |= hasReturned
-	}
+	r.flags &^= newlyMapped
 	return seen
 }
 

@@ -167,8 +167,11 @@ func (v *Volume) Observe(at time.Time, a Access) {
 		if !cached && a.Write {
 			continue
 		}
-		seen := v.history.note(v.recordOf(set, slot, cached), v.history.touchOf(v.key(set), a, continues))
-		v.weigh(now, a, seen)
+		r := v.recordOf(set, slot, cached)
+		seen := v.history.note(r, v.history.touchOf(v.key(set), a, continues))
+		if v.weigh(now, a, r, seen); a.Meta {
+			r.flags |= hasMetadata
+		}
 		if returns = returns || seen.returns; !cached {
 			continue
 		}

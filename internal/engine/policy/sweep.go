@@ -36,12 +36,13 @@ func (v *Volume) chargeSweep(now instant) {
 }
 
 // weigh counts a request's use of one set for or against a sweep.
-func (v *Volume) weigh(now instant, a Access, seen priorUse) {
+func (v *Volume) weigh(now instant, a Access, r *record, seen priorUse) {
 	switch {
 	case a.Write:
 	case seen.fresh && !a.Hit:
 		v.chargeSweep(now)
-	case seen.firstReturn:
+	case seen.returns && r.flags&hasReturned == 0:
+		r.flags |= hasReturned
 		v.sweep.cost = max(v.sweep.cost-returnRefund*v.setSize, 0)
 	}
 }
