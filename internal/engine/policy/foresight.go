@@ -18,11 +18,10 @@ const (
 	// playSlack is how far from the last read a player's next may lie, for the kernel's read-ahead and a film's tracks.
 	playSlack = 2 * mib
 
-	// A reader plays once it has gone on for playTime, at no more than the rate of any film. Scanners leave sooner, and
+	// A reader plays once it has gone on for playTime, at no more than playingRate. Scanners leave sooner, and
 	// copies are faster. The faster it reads the costlier is a mistake, so it must last a second for each rateStep.
-	playTime    = 4 * time.Second
-	highestRate = 16e6 // bytes a second
-	rateStep    = 1e6
+	playTime = 4 * time.Second
+	rateStep = 1e6 // bytes a second
 
 	// Fetching runs ahead by playFactor times what has been played, but by no more than lasts for playAhead.
 	playFactor = 256
@@ -120,7 +119,7 @@ func (v *Volume) followPlaylists(now instant, a Access) (foreseen, playing bool)
 		r.next = 0 // what was fetched has been evicted since, or is yet to come
 	}
 	lasted, rate := now-r.began, r.rate(now)
-	if playing = lasted >= playTime && rate <= min(highestRate, rateStep*lasted.Seconds()); playing {
+	if playing = lasted >= playTime && rate <= min(playingRate, rateStep*lasted.Seconds()); playing {
 		last := p.inOrder[len(p.inOrder)-1]
 		ahead := min(v.mostAhead()/v.foresight.countPlaying(now, p), r.length()*playFactor, int64(rate*playAhead.Seconds()))
 		r.goal = min(r.end+ahead, last.position+last.Length)
@@ -141,12 +140,10 @@ func (f *foresight) countPlaying(now instant, one *playlist) (count int64) {
 // playlistToFetch returns the one with the least data fetched ahead of it, or nil if none wants more.
 func (v *Volume) playlistToFetch(now instant) (soonest *playlist) {
 	for _, p := range v.foresight.playlists {
-		if r := &p.run; max(r.next, r.end) < r.goal && now-r.last <= playlistPause && (soonest == nil || r.next-r.end < soonest.run.next-soonest.run.end) {
+		if r := &p.run; max(r.next, r.end) < r.goal && now-r.last <= playlistPause && v.wear.left(now, r.share()) >= v.setSize &&
+			(soonest == nil || r.next-r.end < soonest.run.next-soonest.run.end) {
 			soonest = p
 		}
-	}
-	if soonest == nil || v.wear.left(now, streamShare) < v.setSize {
-		return nil
 	}
 	return soonest
 }
@@ -168,9 +165,9 @@ func (v *Volume) nextForeseen(now instant) (Fetch, bool) {
 	return v.aligned(Access{Offset: offset, Length: length}, setmap.BlockSize, set.Class), true
 }
 
-// HasRoomForMetadata is false where more would evict what was gathered before, or the budget is spent.
+// HasRoomForMetadata is false where more would evict what was gathered before, or take the budget's reserve.
 func (v *Volume) HasRoomForMetadata(at time.Time) bool {
-	return v.sets.Count(setmap.Kept) < v.sets.Slots()*7/16 && v.wear.left(v.instant(at), metadataShare) >= v.setSize
+	return v.sets.Count(setmap.Kept) < v.sets.Slots()*7/16 && v.wear.left(v.instant(at), firstShare) >= v.setSize
 }
 
 // BeginGathering takes small reads for metadata until EndGathering: filesystems mark only some of theirs, and NBD none.

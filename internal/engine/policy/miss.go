@@ -17,24 +17,37 @@ const (
 // OnMiss returns the range to read and keep for a read that is about to go to the disk.
 func (v *Volume) OnMiss(at time.Time, a Access) Fetch {
 	now := v.instant(at)
-	class, share := setmap.Normal, demandShare
 	run := v.streams.find(a)
 	streaming := run != nil && run.isStream(v.capacity)
-	switch {
-	case a.Meta || v.isGathered(a) || v.isLabel(a.Offset, a.end()):
-		class, share = setmap.Kept, metadataShare
-	case streaming && v.isBulkCopy(now, run):
+	set := v.setOf(a.Offset)
+	slot, cached := v.lookup(set)
+	seen := v.history.judge(v.recordOf(set, slot, cached), v.history.touchOf(v.key(set), a, run != nil && run.end == a.Offset))
+	switch sweeping := v.isSweeping(now); {
+	case v.isGathered(a):
+		return v.afford(now, a, setmap.Kept, true, firstShare, metadataShare)
+	case a.Meta || v.isLabel(a.Offset, a.end()):
+		return v.afford(now, a, setmap.Kept, streaming, firstShare, metadataShare)
+	case seen.returns && streaming && run.length() >= playingBytes: // it may be the check of a backup, and gets none of the reserve
+		return v.afford(now, a, setmap.Cold, true, run.share(), run.share())
+	case seen.returns || seen.reread && !streaming && !sweeping:
+		return v.afford(now, a, setmap.Normal, streaming, returnShare, smallReturnShare)
+	case streaming && run.isPlaying() && v.wear.left(now, run.share()) >= v.setSize:
+		return v.afford(now, a, setmap.Cold, true, run.share(), run.share())
+	case v.shutsOut(now):
 		return Fetch{}
-	case streaming:
-		class, share = setmap.Cold, streamShare
-	case v.priorityDown():
-		class = setmap.Cold
+	case streaming || sweeping || v.priorityDown():
+		return v.afford(now, a, setmap.Cold, streaming, firstShare, firstShare)
 	}
+	return v.afford(now, a, setmap.Normal, false, firstShare, firstShare)
+}
+
+// afford widens a miss while one share of the wear budget lasts, and keeps its own blocks while another does.
+func (v *Volume) afford(now instant, a Access, class setmap.Class, streaming bool, wideShare, narrowShare float64) Fetch {
 	wide := v.aligned(a, min(v.setSize, widestMiss), class)
-	if v.wear.left(now, wideningShare) >= wide.Length && (streaming || v.isGathered(a) || v.shouldWiden(now, a)) {
+	if v.wear.left(now, wideShare) >= wide.Length && (streaming || v.shouldWiden(now, a)) {
 		return wide
 	}
-	if narrow := v.aligned(a, setmap.BlockSize, class); v.wear.left(now, share) >= narrow.Length {
+	if narrow := v.aligned(a, setmap.BlockSize, class); v.wear.left(now, narrowShare) >= narrow.Length {
 		return narrow
 	}
 	return Fetch{}
@@ -57,13 +70,14 @@ func (v *Volume) shouldWiden(now instant, a Access) bool {
 }
 
 // learn credits a hit to the speculation that made it one, and notes where new sets come into use.
-func (v *Volume) learn(set setmap.Set, a Access, seen priorUse) {
+func (v *Volume) learn(now instant, set setmap.Set, a Access, seen priorUse) {
 	switch {
 	case a.Write && seen.first:
 		v.noteUse(set)
 	case a.Write || !a.Hit:
 	case seen.first:
 		v.guessedRight()
+		v.timeWin(now)
 		v.guessing.try()
 		v.noteUse(set)
 	case !seen.reread:

@@ -101,7 +101,7 @@ func (v *Volume) reclassExtent(extent placement.Extent, class setmap.Class) {
 	start := int64(extent) * placement.ExtentSize
 	for offset := start; offset < min(start+placement.ExtentSize, v.size); offset += v.setSize {
 		set := v.setOf(offset)
-		if slot, ok := v.lookup(set); ok && !v.history.holdsMetadata(slot, v.id, set) && !v.isLabel(offset, offset+v.setSize) {
+		if slot, ok := v.lookup(set); ok && !v.history.holdsMetadata(slot, v.key(set)) && !v.isLabel(offset, offset+v.setSize) {
 			v.sets.SetClass(slot, class)
 		}
 	}
@@ -112,7 +112,7 @@ func (v *Volume) isPlaced(offset int64) bool {
 }
 
 func (v *Volume) mayPlace(now instant) bool {
-	return v.placer.index < len(v.placer.chosen) && v.allowance.left(now) > 0 && v.wear.left(now, wideningShare) >= v.setSize
+	return v.placer.index < len(v.placer.chosen) && v.allowance.left(now) > 0 && v.wear.left(now, placedShare) >= v.setSize
 }
 
 func (v *Volume) nextPlaced(now instant) (Fetch, bool) {

@@ -18,8 +18,17 @@ const (
 	// A stream is read ahead by aheadFactor times what it has read, but by no more than lasts it aheadTime.
 	aheadFactor = 128
 	aheadTime   = 2 * time.Hour
-	// bulkRate, in bytes a second, is beyond any film. A disk that serves it will not get to sleep.
-	bulkRate = 30e6
+	// A stream is taken for a film once it has gone on for playingBytes or playingTime, which a torrent's piece
+	// or a photo does not, at no more than playingRate: the 128 Mbit/s of an Ultra HD Blu-ray.
+	playingBytes = 32 * mib
+	playingTime  = time.Minute
+	playingRate  = 16e6
+	// fastRate is beyond most films but those copied whole from a disc, and within reach of a backup over an uplink.
+	fastRate = 3e6
+	// firstAhead bounds the lead of any other stream. It lasts a film until it is known for one.
+	firstAhead = 256 * mib
+	// What lies past the end of an extent is fetched in vain, so a lead leaves budget for this many more.
+	leadsLeft = 6
 )
 
 // run is a sequence of requests, each next to the last.
@@ -31,6 +40,7 @@ type run struct {
 	priority    instant // the run with the lowest is forgotten first: last, plus a bonus for its length
 	// Read-ahead has been handed out up to next, and is wanted up to goal.
 	next, goal int64
+	playing    bool // the lead was planned for a film, and is no part of a sweep
 }
 
 func (r *run) length() int64 { return min(r.bytes, r.end-r.start) }
@@ -46,6 +56,18 @@ func (r *run) isStream(capacity int64) bool {
 // rate is in bytes a second.
 func (r *run) rate(now instant) float64 {
 	return float64(r.length()) / max((now-r.began).Seconds(), 0.001)
+}
+
+func (r *run) isPlaying() bool {
+	return (r.length() >= playingBytes || r.last-r.began >= playingTime) && r.rate(r.last) <= playingRate
+}
+
+// share is where the wear budget ends for a stream. Each byte buys less sleep the faster it is read.
+func (r *run) share() float64 {
+	if r.rate(r.last) > fastRate {
+		return fastStreamShare
+	}
+	return streamShare
 }
 
 func (r *run) isLive(now instant) bool { return r.bytes > 0 && now-r.last < streamPause }
@@ -102,25 +124,25 @@ func (v *Volume) countStreams(now instant, write bool) (count int64) {
 	return count
 }
 
-// isBulkCopy reports a stream, such as a backup or a scrub, that is too long and fast to be worth the SSD's wear.
-func (v *Volume) isBulkCopy(now instant, r *run) bool {
-	return r.length() > v.capacity/8 && r.rate(now) > bulkRate && v.room() == 0
-}
-
 // mostAhead bounds all read-ahead. Cold sets are safe from eviction up to a quarter of the cache, some of which is left to other uses.
 func (v *Volume) mostAhead() int64 { return max(v.capacity*3/16, min(v.room()/2, v.capacity/4)) }
 
 // planReadAhead moves a stream's goal, in long strides so that the disk can sleep between them.
-func (v *Volume) planReadAhead(now instant, r *run, missed bool) {
+func (v *Volume) planReadAhead(now instant, r *run, missed, returns bool) {
 	if r.goal == 0 {
 		v.inheritReadAhead(r)
 	}
 	most := v.mostAhead()
 	window := min(most, r.length()*aheadFactor, int64(r.rate(now)*aheadTime.Seconds()))
+	playing := r.isPlaying()
+	if !playing && v.room() < v.capacity/4 {
+		window = min(window, firstAhead)
+	}
+	window = min(window, max(v.wear.left(now, r.share())/leadsLeft, firstAhead))
 	if !missed && r.goal-r.end > min(window, (r.goal-r.start))/8 {
 		return
 	}
-	if v.isBulkCopy(now, r) {
+	if r.playing = playing; !playing && !returns && v.shutsOut(now) {
 		return
 	}
 	if missed {
@@ -147,15 +169,19 @@ func (v *Volume) streamToReadAhead(now instant) (soonest *run) {
 	}
 	for i := range v.streams.runs {
 		r := &v.streams.runs[i]
-		if max(r.next, r.end) < r.goal && r.isLive(now) && (soonest == nil || r.next-r.end < soonest.next-soonest.end) {
+		if max(r.next, r.end) < r.goal && r.isLive(now) && (soonest == nil || r.next-r.end < soonest.next-soonest.end) && v.affordsAhead(now, r) {
 			soonest = r
 		}
 	}
-	if soonest == nil || v.wear.left(now, streamShare) < v.setSize {
-		v.streams.wantAhead = false
-		return nil
-	}
+	v.streams.wantAhead = soonest != nil
 	return soonest
+}
+
+func (v *Volume) affordsAhead(now instant, r *run) bool {
+	if !r.playing {
+		return v.wear.maySpeculate(now, v.setSize)
+	}
+	return v.wear.left(now, r.share()) >= v.setSize
 }
 
 func (v *Volume) nextAhead(now instant) (Fetch, bool) {
@@ -166,6 +192,9 @@ func (v *Volume) nextAhead(now instant) (Fetch, bool) {
 	set := v.setOf(max(r.next, r.end))
 	if slot, ok := v.lookup(set); ok {
 		v.sets.Touch(slot) // or the rest of this burst might evict it
+	} else if !r.playing {
+		v.chargeSweep(now)
+		v.wear.useRation(now, v.setSize)
 	}
 	fetch := v.wholeSet(set, setmap.Cold)
 	r.next = fetch.Offset + fetch.Length

@@ -56,7 +56,7 @@ func (v *Volume) WriteBack(now time.Time, b Backlog) Urgency {
 		v.cleaning = false
 	}
 	switch {
-	case v.cleaning || v.isFlooding(v.instant(now), b):
+	case v.cleaning || isCrowding(v.sets, b.DirtySets, v.sets.Slots()/16) && v.IsFlooded(now):
 		return CacheFull
 	case v.settings.MaxDirtyAge > 0 && age >= v.settings.MaxDirtyAge:
 		return TooOld
@@ -64,14 +64,6 @@ func (v *Volume) WriteBack(now time.Time, b Backlog) Urgency {
 		return WhileAwake
 	}
 	return None
-}
-
-// isFlooding reports a stream of writes, such as a backup, that has run out of free and cold sets.
-// Dirty sets cannot be evicted, so unless it is written back it goes on to push out the working set.
-func (v *Volume) isFlooding(now instant, b Backlog) bool {
-	slots := v.sets.Slots()
-	spare := v.sets.Free() - v.sets.Reserve() + max(v.sets.Count(setmap.Cold)-b.DirtySets, 0)
-	return b.DirtySets > slots/4 && spare < slots/16 && v.countStreams(now, true) > 0
 }
 
 // NextWriteBack returns when a backlog that does not change will next grow more urgent, if ever.

@@ -43,6 +43,7 @@ type Writer struct {
 	waiting    atomic.Int32              // writers that wait for room
 	stalled    atomic.Pointer[time.Time] // when the last of them went on
 	stuck      atomic.Bool               // the last Step failed
+	flooded    atomic.Bool               // as the policy last said
 	whole      wholeness
 	sweep      sweep
 }
@@ -106,6 +107,9 @@ func (w *Writer) HasItsShare() bool {
 	if len(w.all.list()) > 1 && dirty >= sets.Slots()*3/4 {
 		return true
 	}
+	if w.flooded.Load() && policy.FloodMustWait(sets, dirty) && w.canWriteBack() {
+		return true
+	}
 	// Without a disk to wait for, taking the write matters more.
 	usable := sets.Slots() - sets.Count(setmap.Pinned)
 	return dirty > 0 && dirty >= usable-usable/10-sets.Reserve() && w.canWriteBack()
@@ -137,15 +141,19 @@ func (w *Writer) AwaitRoom() bool {
 
 // Urgency asks the policy whether to write back.
 func (w *Writer) Urgency(plan *feed.Volume) (urgency policy.Urgency) {
-	since, dirty, stalled := w.record.DirtySince(), w.sets.Usage().DirtySets, w.stalled.Load()
-	switch {
-	case dirty == 0:
+	since, dirty := w.record.DirtySince(), w.sets.Usage().DirtySets
+	if dirty == 0 {
+		w.flooded.Store(false)
 		return policy.None
-	case w.IsWaitedFor(), stalled != nil && time.Since(*stalled) < stallMemory:
-		return policy.CacheFull
 	}
 	backlog := policy.Backlog{DirtySets: dirty, DirtySince: since, CacheDirtySets: w.all.table.Map.DirtySets(), Mixed: w.group().unfinished()}
-	plan.Tell(func(plan *policy.Volume, now time.Time) { urgency = plan.WriteBack(now, backlog) })
+	plan.Tell(func(plan *policy.Volume, now time.Time) {
+		urgency = plan.WriteBack(now, backlog)
+		w.flooded.Store(plan.IsFlooded(now))
+	})
+	if w.IsWaitedFor() {
+		return policy.CacheFull
+	}
 	return urgency
 }
 
@@ -188,12 +196,14 @@ func (w *Writer) step(ctx context.Context, plan *feed.Volume, evict bool) error 
 		}
 		return err
 	}
-	switch w.Urgency(plan) {
-	case policy.TooOld:
+	switch urgency, stalled := w.Urgency(plan), w.stalled.Load(); {
+	case urgency == policy.TooOld:
 		return w.makeWhole(ctx, backing.ForDirtyAge)
-	case policy.CacheFull:
+	case urgency == policy.CacheFull:
 		return w.disk.Need(backing.ForCacheFull, 0, 0, func(disk *backing.Use) error { return w.sweepOn(ctx, disk, true) })
-	case policy.WhileAwake:
+	case stalled != nil && time.Since(*stalled) < stallMemory && w.isDirty():
+		return w.disk.IfUp(func(disk *backing.Use) error { return w.sweepOn(ctx, disk, true) })
+	case urgency == policy.WhileAwake:
 		return w.stepWhileUp(ctx)
 	}
 	return w.trimIfUp(ctx)
