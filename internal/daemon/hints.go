@@ -91,6 +91,12 @@ var tellCall = live("tell", func(d *Daemon, ctx context.Context, hint watcher.Hi
 	}
 	if len(hint.Playlist) > 0 {
 		v.engine.Hints().Foresee(hint.Playlist)
+		if l := v.disk(); l != nil && l.power.Borrow() {
+			d.workers.Go(func() {
+				defer l.power.Release(false)
+				v.engine.Hints().AwaitVerdict(d.life)
+			})
+		}
 	}
 	if !hint.Wake.IsZero() {
 		v.wakes.name(hint.Wake, hint.Cause)

@@ -1,8 +1,10 @@
 package cache
 
 import (
+	"context"
 	"time"
 
+	"github.com/ssdcached/ssdcached/internal/base/await"
 	"github.com/ssdcached/ssdcached/internal/engine/policy"
 	"github.com/ssdcached/ssdcached/pkg/setmap"
 )
@@ -17,6 +19,14 @@ func (v *Volume) Hints() Hints { return Hints{v} }
 // If the reader turns out to play them, they are fetched while the disk is up.
 func (h Hints) Foresee(playlist []Range) {
 	h.v.plan.Ask(func(plan *policy.Volume, now time.Time) { plan.Foresee(now, playlist) })
+}
+
+// AwaitVerdict returns once it is clear whether the playlists are being played. The disk should stay up until then.
+func (h Hints) AwaitVerdict(ctx context.Context) {
+	const step = 250 * time.Millisecond
+	for judging, began := true, time.Now(); judging && time.Since(began) < policy.LongestJudging && await.Pause(ctx, step) == nil; {
+		h.v.plan.Ask(func(plan *policy.Volume, now time.Time) { judging = plan.IsJudging(now) })
+	}
 }
 
 // Foresees reports whether Foresee has named a byte, and that is still of use.

@@ -22,6 +22,8 @@ const (
 	// copies are faster. The faster it reads the costlier is a mistake, so it must last a second for each rateStep.
 	playTime = 4 * time.Second
 	rateStep = 1e6 // bytes a second
+	// LongestJudging is when the fastest player has been told from a copy.
+	LongestJudging = playingRate/rateStep*time.Second + playTime
 
 	// Fetching runs ahead by playFactor times what has been played, but by no more than lasts for playAhead.
 	playFactor = 256
@@ -125,6 +127,15 @@ func (v *Volume) followPlaylists(now instant, a Access) (foreseen, playing bool)
 		r.goal = min(r.end+ahead, last.position+last.Length)
 	}
 	return foreseen, playing
+}
+
+// IsJudging reports a reader who may soon turn out to play. The disk should stay up for that, or it would be woken for each fragment.
+func (v *Volume) IsJudging(at time.Time) bool {
+	now := v.instant(at)
+	return slices.ContainsFunc(v.foresight.playlists, func(p *playlist) bool {
+		r := &p.run
+		return r.goal == 0 && now-r.last < playTime/2 && (r.bytes == 0 || now-r.began < LongestJudging)
+	})
 }
 
 // countPlaying counts one playlist, and the others that are being played.

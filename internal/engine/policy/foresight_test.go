@@ -29,7 +29,12 @@ func (r *rig) readOn(list []Range, from, to int64, rate float64) (fetched int64)
 func TestAPlayedFileBringsItsPiecesAndTheNextFilesAndNothingElse(t *testing.T) {
 	r, list := newRig(1024, Settings{}), episodes(5*mib)
 	r.Foresee(r.now, list)
-	r.readOn(list, 0, 8*mib, 1e6)
+	if r.readOn(list, 0, 2*mib, 1e6); !r.IsJudging(r.now) {
+		t.Error("the disk may stop before the reader is known for a player")
+	}
+	if r.readOn(list, 2*mib, 8*mib, 1e6); r.IsJudging(r.now) {
+		t.Error("the disk is kept up for a player that is known")
+	}
 	for _, piece := range list {
 		if r.classAt(piece.Offset+4*mib) == 255 {
 			t.Errorf("the piece at %d GiB was not fetched", piece.Offset/gib)

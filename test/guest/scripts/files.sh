@@ -1,6 +1,7 @@
 # What the daemon learns from the files on its volumes. No scenario warms anything by hand.
 
 misses() { sc status --json | jq '[.volumes[].counters.read_misses] | add'; }
+no_miss_since() { same "$(misses)" "$1" || { sleep 3 && sc wakes && filefrag -v $FS/show/* && false; }; }
 watcher() { pgrep -P $DAEMON -x ssdcached-files; }
 last_wake() { sc wakes --json | jq -r ".wakes[-1].$1"; }
 wake_is() { [ "$(last_wake "$1")" = "$2" ]; }
@@ -65,7 +66,7 @@ a_quiet_evening() {
 	await_asleep
 	before=$(misses)
 	cat $FS/show/Part\ {9,10}.mkv >/dev/null
-	same "$(misses)" "$before"
+	no_miss_since "$before"
 	dd if="$FS/show/Part 1.mkv" of=/dev/null bs=64k skip=64 count=1 status=none
 	[ "$(misses)" -gt "$before" ]
 	await wake_is path "$FS/show/Part 1.mkv"
@@ -164,7 +165,7 @@ behind_mergerfs() {
 	await_asleep
 	before=$(misses)
 	cat /mnt/pool/show/Part\ {9,10}.mkv >/dev/null
-	same "$(misses)" "$before"
+	no_miss_since "$before"
 	sc pin /mnt/pool/pinned
 	noise 1 6 >/mnt/pool/pinned/file
 	await pin_has 6
@@ -194,7 +195,7 @@ btrfs_on_two_volumes() {
 		ls -lR $FS >/dev/null
 		cat $FS/show/* >/dev/null
 	done
-	same "$(misses)" "$before"
+	no_miss_since "$before"
 	umount $FS
 	stop
 	btrfs device scan --forget
