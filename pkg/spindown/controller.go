@@ -1,6 +1,7 @@
 package spindown
 
 import (
+	"cmp"
 	"context"
 	"log/slog"
 	"maps"
@@ -16,21 +17,28 @@ type Controller struct {
 	changed chan struct{} // tells Run to check the state again
 
 	// mu is never held across a call to the drive, to prepare or to a callback.
-	mu               sync.Mutex
+	mu               *sync.Mutex // the Rack's
+	rack             *Rack
+	runner           *runner // set during Run
+	parts            []string
 	policy           *Policy
 	state            State
+	partly           bool      // only drives that it shares may be up, whatever the state says
 	since            time.Time // when the state began
+	asleepSince      time.Time
 	countedTo        time.Time // how far timeIn is up to date
 	timeIn           [len(stateNames)]time.Duration
 	spinUps          map[string]uint64
 	lastWake         Wake
-	cannotStop       string
+	driveCannotStop  string
+	cannotStop       string // that, or a companion's
 	lastFailure      string
 	demands, borrows int
 	borrowRefused    bool
 	notBefore        time.Time          // holds off the next stop without touching the idle clock
 	nextPoll         time.Time          // when Run's timer fires
 	cancelStop       context.CancelFunc // set from the decision to stop until it is done or given up
+	stop             *stop              // set until its leader has finished with it
 	commandDone      chan struct{}      // set while the drive is being stopped or woken
 	callbacks        []func()
 	callbacksDone    chan struct{} // set while a goroutine runs them
@@ -45,11 +53,13 @@ func NewController(drive Drive, policy *Policy, options Options) *Controller {
 	if options.Log == nil {
 		options.Log = slog.New(slog.DiscardHandler)
 	}
-	now := time.Now()
+	now, rack := time.Now(), cmp.Or(options.Rack, new(Rack))
 	c := &Controller{
 		drive: drive, options: options, policy: policy, changed: make(chan struct{}, 1),
-		since: now, countedTo: now, spinUps: map[string]uint64{}, cannotStop: drive.CannotStop(),
+		since: now, countedTo: now, spinUps: map[string]uint64{}, driveCannotStop: drive.CannotStop(),
+		mu: &rack.mu, rack: rack, parts: partsOf(drive),
 	}
+	c.cannotStop = c.driveCannotStop
 	c.state = c.upState()
 	if options.Asleep && c.cannotStop == "" {
 		c.state = Standby
@@ -57,6 +67,10 @@ func NewController(drive Drive, policy *Policy, options Options) *Controller {
 			c.since = options.AsleepSince
 		}
 	}
+	c.asleepSince = c.since
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.join()
 	return c
 }
 
@@ -67,24 +81,23 @@ func (c *Controller) Need(reason string, offset, length int64) {
 	defer c.mu.Unlock()
 	c.demands++
 	c.used()
-	if c.cancelStop != nil {
-		c.cancelStop()
-	}
-	for c.commandDone != nil {
-		done := c.commandDone
+	for done := c.clearWay(); done != nil; done = c.clearWay() {
 		c.unlocked(func() { <-done })
 	}
-	if c.state != Standby {
+	if !c.dormant() {
 		c.stayUp()
 		return
 	}
 	c.recordWake(reason, offset, length)
 	c.setState(Waking)
+	c.rack.spread(ReasonShared)
 	// The request goes ahead even if this fails: its own result says more, and its sender knows how to retry.
-	if err := c.command(c.drive.Wake); err != nil {
+	err := command([]*Controller{c}, c.drive.Wake)
+	c.stayUp()
+	c.rack.spread(ReasonShared)
+	if err != nil {
 		c.unlocked(func() { c.options.Log.Warn("the disk did not wake cleanly", "error", err) })
 	}
-	c.stayUp()
 }
 
 // Borrow asks for the disk for background work, which neither wakes it nor keeps it up. It never blocks.
@@ -92,7 +105,7 @@ func (c *Controller) Need(reason string, offset, length int64) {
 func (c *Controller) Borrow() bool {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if c.cancelStop != nil || c.state != Active && c.state != CannotStop {
+	if c.cancelStop != nil || c.partly || c.state != Active && c.state != CannotStop {
 		c.borrowRefused = true
 		return false
 	}
@@ -118,8 +131,8 @@ func (c *Controller) Release(demand bool) {
 		if now := c.used(); c.demands == 0 && c.stopAt(now).Before(c.nextPoll) {
 			c.wakeRun()
 		}
-	case c.borrows == 0 && c.cancelStop != nil:
-		c.wakeRun()
+	case c.borrows == 0 && c.stop != nil:
+		c.stop.leader.wakeRun()
 	}
 }
 
@@ -155,7 +168,7 @@ func (c *Controller) Status() Status {
 		status.Problem = c.cannotStop
 	}
 	if c.state == Active && c.demands == 0 && status.Timeout != Never {
-		status.SleepAt = c.stopAt(now)
+		status.SleepAt, status.KeptUpBy = c.plannedStop(now)
 	}
 	return status
 }
@@ -168,14 +181,37 @@ func (c *Controller) unlocked(do func()) {
 	do()
 }
 
-// command stops or wakes the drive. Meanwhile every Need waits.
-func (c *Controller) command(send func() error) (err error) {
+// command stops or wakes the drives of some Controllers of one Rack. Meanwhile every Need of theirs waits.
+func command(of []*Controller, send func() error) (err error) {
 	done := make(chan struct{})
-	c.commandDone = done
-	c.unlocked(func() { err = send() })
-	c.commandDone = nil
+	for _, c := range of {
+		c.commandDone = done
+	}
+	of[0].unlocked(func() { err = send() })
+	for _, c := range of {
+		c.commandDone = nil
+	}
 	close(done)
 	return err
+}
+
+// clearWay calls off the stops that are in the way of a Need, and returns a command that it must wait for, or nil.
+func (c *Controller) clearWay() (commandDone chan struct{}) {
+	c.callOffStop()
+	if c.commandDone != nil || !c.dormant() {
+		return c.commandDone
+	}
+	for _, other := range c.neighbours() {
+		other.callOffStop()
+		commandDone = cmp.Or(commandDone, other.commandDone)
+	}
+	return commandDone
+}
+
+func (c *Controller) callOffStop() {
+	if c.cancelStop != nil {
+		c.cancelStop()
+	}
 }
 
 func (c *Controller) used() time.Time {
@@ -232,14 +268,17 @@ func (c *Controller) setState(state State) {
 
 func (c *Controller) recordWake(reason string, offset, length int64) {
 	now := time.Now()
-	c.policy.SpunUp(now)
+	if !c.partly { // or else it has been charged for its other drives
+		c.policy.SpunUp(now)
+	}
+	c.partly = false
 	c.spinUps[reason]++
-	c.lastWake = Wake{Time: now, Reason: reason, Offset: offset, Length: length, Asleep: now.Sub(c.since)}
+	c.lastWake = Wake{Time: now, Reason: reason, Offset: offset, Length: length, Asleep: now.Sub(c.asleepSince)}
 	c.announceWake()
 }
 
 func (c *Controller) announceState() {
-	if state := c.state; c.options.OnState != nil {
+	if state := c.state; c.options.OnState != nil && !c.partly {
 		c.later(func() { c.options.OnState(state) })
 	}
 }
@@ -247,6 +286,12 @@ func (c *Controller) announceState() {
 func (c *Controller) announceWake() {
 	if wake := c.lastWake; c.options.OnWake != nil {
 		c.later(func() { c.options.OnWake(wake) })
+	}
+}
+
+func (c *Controller) awaitCallbacks() {
+	if done := c.callbacksDone; done != nil {
+		c.unlocked(func() { <-done })
 	}
 }
 

@@ -2,16 +2,13 @@ package spindown
 
 import (
 	"context"
-	"fmt"
+	"slices"
 	"time"
 )
 
 const (
 	pollInterval  = 5 * time.Second // between readings of the I/O counters
 	queryInterval = time.Minute     // between power queries to a sleeping drive
-
-	firstRetry = 10 * time.Second
-	lastRetry  = 10 * time.Minute
 )
 
 // runner is the state of one call to Run. Its methods are called with mu held.
@@ -21,6 +18,8 @@ type runner struct {
 	activity  Activity
 	nextQuery time.Time
 	retry     time.Duration
+	stops     uint64 // that it has had a part in
+	ending    bool
 }
 
 // Run stops the disk whenever it has been idle for long enough, and watches for wakes from outside. When ctx ends,
@@ -29,21 +28,26 @@ type runner struct {
 // Before each stop it calls prepare, with no Need or Borrow held, to write back and flush. Prepare uses the disk
 // without asking. Its context ends if a Need arrives, and that Need does not wait for it. After an error the disk
 // stays up, and Run tries again later. For a disk that can't be stopped, Run still calls prepare when it is idle.
+// In a Rack, the call may come from the Run of another Controller.
 func (c *Controller) Run(ctx context.Context, prepare func(context.Context) error) {
-	r := runner{Controller: c, prepare: prepare, activity: c.drive.Activity()}
+	r := &runner{Controller: c, prepare: prepare, activity: c.drive.Activity()}
 	timer := time.NewTimer(pollInterval)
 	defer timer.Stop()
 	c.mu.Lock()
 	defer c.mu.Unlock()
+	c.runner = r
 	for ctx.Err() == nil {
-		r.poll()
+		if c.stop == nil {
+			r.poll()
+		}
 		now := time.Now()
-		if r.due(now) {
-			r.stop(ctx)
+		if s := r.dueStop(now); s != nil {
+			s.run(ctx)
 			continue
 		}
 		c.nextPoll = now.Add(pollInterval)
-		if at := c.stopAt(now); r.idle() && at.Before(c.nextPoll) {
+		// If its time has passed, it waits for a companion, whose Run then leads the stop.
+		if at := c.stopAt(now); c.idle() && at.After(now) && at.Before(c.nextPoll) {
 			c.nextPoll = at
 		}
 		timer.Reset(c.nextPoll.Sub(now))
@@ -55,35 +59,53 @@ func (c *Controller) Run(ctx context.Context, prepare func(context.Context) erro
 			}
 		})
 	}
-	if done := c.callbacksDone; done != nil {
-		c.unlocked(func() { <-done })
+	r.ending = true
+	c.callOffStop()
+	if s := c.stop; s != nil {
+		c.unlocked(func() { <-s.done })
 	}
+	c.runner = nil
+	c.awaitCallbacks()
 }
 
-func (r *runner) idle() bool { return r.demands == 0 && r.state != Standby && r.state != Waking }
+func (c *Controller) idle() bool { return c.demands == 0 && c.state != Standby && c.state != Waking }
 
-func (r *runner) due(now time.Time) bool { return r.idle() && !r.stopAt(now).After(now) }
+func (c *Controller) due(now time.Time) bool {
+	return c.runner != nil && !c.runner.ending && c.idle() && !c.stopAt(now).After(now)
+}
 
 // poll reads the drive's counters, to notice I/O and spin-ups that did not come through the Controller.
 func (r *runner) poll() {
-	before, cannotStop := r.activity, ""
+	before, stops := r.activity, r.stops
 	ask := r.state == Standby && !time.Now().Before(r.nextQuery)
-	var woken bool
+	if ask {
+		r.nextQuery = time.Now().Add(queryInterval)
+	}
+	var (
+		activity   Activity
+		cannotStop string
+		parts      []string
+		woken      bool
+	)
 	r.unlocked(func() {
-		r.activity, cannotStop = r.drive.Activity(), r.drive.CannotStop()
-		woken = r.activity.All != before.All
-		if ask && !woken {
-			r.nextQuery = time.Now().Add(queryInterval)
-			woken = r.drive.Woken()
-		}
+		activity, cannotStop, parts = r.drive.Activity(), r.drive.CannotStop(), partsOf(r.drive)
+		woken = activity.All != before.All || ask && r.drive.Woken()
 	})
-	r.cannotStop = cannotStop
-	// Only this goroutine enters Standby, so a disk that is in it now has been so since before the readings.
+	if r.stops != stops { // another Run has begun a stop, and takes later readings
+		return
+	}
+	moved := !slices.Equal(parts, r.parts)
+	r.activity, r.driveCannotStop, r.parts = activity, cannotStop, parts
+	r.cannotStop = r.whyNotStop()
+	// No stop has begun, so a disk that is in Standby now has been so since before the readings.
 	if r.state == Standby && woken {
 		r.recordWake(ReasonOutside, 0, 0)
 		// An outside wake, such as a SMART query, teaches the policy nothing. But the disk stays up for one timeout, so that its sender can finish.
 		r.notBefore = time.Now().Add(r.policy.Timeout())
 		r.stayUp()
+		r.rack.spread(ReasonOutside)
+	} else if moved {
+		r.rack.spread(ReasonShared)
 	}
 	if r.activity.Foreign != before.Foreign && r.state != Standby {
 		r.used()
@@ -91,68 +113,4 @@ func (r *runner) poll() {
 	if r.cancelStop == nil && (r.state == Active || r.state == CannotStop) {
 		r.stayUp()
 	}
-}
-
-// stop takes an idle disk to standby, unless something comes between.
-func (r *runner) stop(ctx context.Context) {
-	ctx, cancel := context.WithCancel(ctx)
-	defer cancel()
-	r.cancelStop = cancel
-	if r.state == Active {
-		r.setState(Draining)
-	}
-	asleep, err := r.drainAndStop(ctx)
-	now := time.Now()
-	switch {
-	case asleep:
-		r.cancelStop, r.lastFailure, r.retry, r.nextQuery = nil, "", 0, now.Add(queryInterval)
-		r.setState(Standby)
-		if !r.lastWake.Time.IsZero() {
-			r.lastWake.Up = now.Sub(r.lastWake.Time)
-			r.announceWake()
-		}
-		return
-	case ctx.Err() != nil:
-	case err != nil:
-		r.retry = min(max(2*r.retry, firstRetry), lastRetry)
-		r.notBefore = now.Add(r.retry)
-		if problem := err.Error(); problem != r.lastFailure { // the log need not repeat a message
-			r.lastFailure = problem
-			r.later(func() { r.options.Log.Warn("the disk stays up for now", "reason", err) })
-		}
-	case r.cannotStop != "":
-		// Writes that go only to the cache do not restart the idle clock, so prepare must be called again later.
-		r.lastFailure, r.retry = "", 0
-		r.notBefore = now.Add(max(r.policy.Timeout(), firstRetry))
-	}
-	r.stayUp()
-}
-
-func (r *runner) drainAndStop(ctx context.Context) (asleep bool, err error) {
-	for r.borrows > 0 && ctx.Err() == nil {
-		r.unlocked(func() {
-			select {
-			case <-r.changed:
-			case <-ctx.Done():
-			}
-		})
-	}
-	if ctx.Err() != nil {
-		return false, nil
-	}
-	if r.unlocked(func() { err = r.prepare(ctx) }); err != nil {
-		return false, fmt.Errorf("write back before standby: %w", err)
-	}
-	// A drain can be long. Meanwhile someone else may have used the drive, or the settings may have changed.
-	if r.poll(); ctx.Err() != nil || r.cannotStop != "" || !r.due(time.Now()) {
-		return false, nil
-	}
-	err = r.command(func() error {
-		if err := r.drive.Standby(ctx); err != nil {
-			return err
-		}
-		r.activity = r.drive.Activity()
-		return nil
-	})
-	return err == nil, err
 }

@@ -23,11 +23,20 @@ type Drive interface {
 	Activity() Activity
 }
 
+// Shared is a Drive that may have hardware in common with others of its Rack.
+type Shared interface {
+	Drive
+	// Parts names the physical drives, and sends them nothing.
+	Parts() []string
+	// StandbyWith is Standby for this Drive and others at once. It stops all their parts or none, and none twice.
+	StandbyWith(ctx context.Context, others []Drive) error
+}
+
 // Activity holds counters of which only a change has meaning.
 type Activity struct {
 	// All changes with whatever spins a drive up: anyone's I/O, or the machine's resume from suspend.
 	All uint64
-	// Foreign changes with I/O that does not come from the Controller's users.
+	// Foreign changes with I/O that does not come from the users of the Controller or of its Rack.
 	Foreign uint64
 }
 
@@ -54,8 +63,11 @@ func (s State) String() string {
 	return stateNames[s]
 }
 
-// ReasonOutside is the reason of a wake that no Need caused.
-const ReasonOutside = "outside"
+// The reasons of spin-ups that no Need of the Controller caused.
+const (
+	ReasonOutside = "outside"
+	ReasonShared  = "shared" // a Need of another Controller on the same drive
+)
 
 // Wake is one spin-up.
 type Wake struct {
@@ -76,8 +88,10 @@ type Status struct {
 	Timeout time.Duration
 	// SleepAt is when an active disk will be stopped unless it is needed first. It is zero if no stop is planned.
 	SleepAt time.Time
-	TimeIn  map[State]time.Duration
-	SpinUps map[string]uint64 // by reason
+	// KeptUpBy names a Controller that shares drives with this one, if no stop is planned because of it.
+	KeptUpBy string
+	TimeIn   map[State]time.Duration
+	SpinUps  map[string]uint64 // by reason
 }
 
 // Options are a Controller's optional settings.
@@ -88,10 +102,14 @@ type Options struct {
 	Asleep      bool
 	AsleepSince time.Time
 	// OnWake is called twice for each spin-up, with the same Time: as it begins, and with Up set once the disk
-	// sleeps again.
+	// sleeps again. Of the Controllers that share the drive, only the one that caused or noticed it makes the call.
 	OnWake func(Wake)
 	// OnState is called after each change of state. With Active or CannotStop it means that Borrow is worth
 	// trying again, and may then repeat the state.
 	OnState func(State)
 	Log     *slog.Logger
+	// Rack holds the Controllers with which a Shared drive may have parts in common. Close takes this one out again.
+	Rack *Rack
+	// Name is what their Status calls this one.
+	Name string
 }
