@@ -141,3 +141,30 @@ func TestArrayStopsTogetherAndItsBitmapDoesNotWakeIt(t *testing.T) {
 		t.Errorf("%d standbys, %+v", count(standbyImmediate), status)
 	}
 }
+
+func TestLVMRAIDIsStoppedAfterItsBitmapAndWithoutAFailedMember(t *testing.T) {
+	const create = "dmsetup create --noudevsync"
+	with(t, `modprobe -a dm-raid raid1
+		for n in a b; do
+			dd if=/dev/zero of=/dev/sd$n bs=1M count=2 oflag=direct
+			`+create+` meta$n --table "0 2048 linear /dev/sd$n 2048"
+			`+create+` data$n --table "0 65536 linear /dev/sd$n 8192"
+		done
+		dmsetup mknodes
+		`+create+` mirror --table "0 65536 raid raid1 6 0 nosync daemon_sleep 250 region_size 4096 2 $(cd /dev/mapper; echo $PWD/metaa $PWD/dataa $PWD/metab $PWD/datab)"
+		dmsetup mknodes`,
+		"for d in mirror metaa dataa metab datab; do dmsetup remove --noudevsync --retry $d; done; dmsetup mknodes")
+	count, disk := ataCommands(t), open(t, "/dev/mapper/mirror")
+	group := openGroup(t, disk, drive.Auto)
+	must(t, errors.Join(disk.WriteDurableAt(device.Buffer(4096), 0), group.Standby(t.Context())))
+	stopped := group.Activity()
+	if time.Sleep(4 * time.Second); group.Activity() != stopped || count(standbyImmediate) != 2 {
+		t.Errorf("%d standbys; %+v, then %+v", count(standbyImmediate), stopped, group.Activity())
+	}
+
+	with(t, "echo offline >/sys/block/sdb/device/state", "echo running >/sys/block/sdb/device/state")
+	must(t, errors.Join(disk.WriteDurableAt(device.Buffer(4096), 0), group.Wake()))
+	if drives := group.Drives(); len(drives) != 1 || drives[0].Path != "/dev/sda" {
+		t.Errorf("with sdb failed: %+v", drives)
+	}
+}

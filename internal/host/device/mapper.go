@@ -19,7 +19,18 @@ var errBadStatus = errors.New("the device mapper's answer is malformed")
 
 // mapperTargets lists the types of a device-mapper device's targets. It asks for their status and not for the table,
 // which would hold the keys.
-func mapperTargets(node sysfs.Node) ([]string, error) {
+func mapperTargets(node sysfs.Node) (types []string, _ error) {
+	targets, err := askMapper(node, 0)
+	for _, t := range targets {
+		types = append(types, t.kind)
+	}
+	return types, err
+}
+
+// target is a line of a device's status or table.
+type target struct{ kind, text string }
+
+func askMapper(node sysfs.Node, flags uint32) ([]target, error) {
 	fd, err := open(mapperControl, unix.O_RDONLY|unix.O_CLOEXEC)
 	if err != nil {
 		return nil, &fs.PathError{Op: "open", Path: mapperControl, Err: err}
@@ -31,7 +42,7 @@ func mapperTargets(node sysfs.Node) ([]string, error) {
 		header := (*unix.DmIoctl)(unsafe.Pointer(&buffer[0]))
 		*header = unix.DmIoctl{
 			Version: [3]uint32{unix.DM_VERSION_MAJOR}, Data_size: uint32(size), Data_start: unix.SizeofDmIoctl, Dev: node.Number(),
-			Flags: unix.DM_NOFLUSH_FLAG, // or else a thin pool writes its metadata to answer
+			Flags: flags | unix.DM_NOFLUSH_FLAG, // or else a thin pool writes its metadata to answer
 		}
 		if errno := gosched.Ioctl(fd, unix.DM_TABLE_STATUS, unsafe.Pointer(header)); errno != 0 {
 			return nil, &fs.PathError{Op: "ioctl", Path: mapperControl, Err: errno}
@@ -44,7 +55,7 @@ func mapperTargets(node sysfs.Node) ([]string, error) {
 }
 
 // parseTargets follows a chain of struct dm_target_spec, each of which says where in the data the next begins.
-func parseTargets(data []byte, count uint32) (types []string, _ error) {
+func parseTargets(data []byte, count uint32) (targets []target, _ error) {
 	const nextAt, typeAt = unsafe.Offsetof(unix.DmTargetSpec{}.Next), unsafe.Offsetof(unix.DmTargetSpec{}.Target_type)
 	var at, earliest uint64
 	for range count {
@@ -53,8 +64,9 @@ func parseTargets(data []byte, count uint32) (types []string, _ error) {
 		}
 		spec := data[at:][:unix.SizeofDmTargetSpec]
 		name, _, _ := bytes.Cut(spec[typeAt:], []byte{0})
-		types = append(types, string(name))
+		text, _, _ := bytes.Cut(data[at+unix.SizeofDmTargetSpec:], []byte{0})
+		targets = append(targets, target{string(name), string(text)})
 		at, earliest = uint64(binary.NativeEndian.Uint32(spec[nextAt:])), at+unix.SizeofDmTargetSpec
 	}
-	return types, nil
+	return targets, nil
 }

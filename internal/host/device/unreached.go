@@ -68,9 +68,5 @@ func writtenBelow(survey sysfs.Survey, node sysfs.Node) []sysfs.Node {
 	if strings.HasPrefix(node.Attr("dm/uuid"), "mpath-") {
 		return nil // standby paths fail every command, and such drives report their cache
 	}
-	return slices.DeleteFunc(node.Lower(), func(member sysfs.Node) bool {
-		// A member that is being rebuilt is called a spare too, but has a slot.
-		dir := "md/dev-" + member.Name()
-		return node.Attr(dir+"/slot") == "none" || strings.Contains(node.Attr(dir+"/state"), "faulty")
-	})
+	return node.InService()
 }

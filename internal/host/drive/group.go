@@ -3,9 +3,7 @@ package drive
 
 import (
 	"cmp"
-	"context"
 	"errors"
-	"fmt"
 	"log/slog"
 	"maps"
 	"slices"
@@ -27,47 +25,76 @@ type Options struct {
 	Methods map[string]Method
 	// Poll allows power queries over USB, where they wake some drives.
 	Poll bool
-	Log  *slog.Logger
+
+	// Only Open reads the rest.
+	Log *slog.Logger
+	// Peers, unless nil, has the Groups that may lie on the same drives. This one is among them until it is closed.
+	Peers *Peers
+	// Asleep says that an earlier process has stopped the drives.
+	Asleep bool
 }
 
-// Group is the drives under one disk. It is a spindown.Drive, and safe for concurrent use.
+// Group is the drives under one disk. It is a spindown.Shared, and safe for concurrent use.
 type Group struct {
-	root      sysfs.Root
+	machine
+	peers     *Peers
 	bytesRead func() int64
-	open      func(sysfs.Node) (port, error)
 	log       *slog.Logger
 	layout    atomic.Pointer[layout]
 	reviving  singleflight.Group
 
 	mu      sync.Mutex // for changes of options and layout
 	options Options
+	reader  stackReader
 	closed  bool
 }
 
-var _ spindown.Drive = (*Group)(nil)
+var _ spindown.Shared = (*Group)(nil)
 
 // Open finds the drives under a disk, and sends them nothing. Reads that bypass disk count as another program's.
 // A disk that can't be stopped is no error: CannotStop says why.
 func Open(disk *device.File, options Options) (*Group, error) {
-	var stack []sysfs.Node
+	var top []sysfs.Node
 	if node, ok := disk.Node(); ok {
-		stack = node.Stack()
+		top = append(top, node)
 	}
-	g := newGroup(sysfs.Host, stack, disk.BytesRead, openHardware, options.Log)
+	return open(machine{sysfs.Host, openHardware, device.MapperRAIDs}, top, disk.BytesRead, options)
+}
+
+// machine is what a Group uses of the host.
+type machine struct {
+	root  sysfs.Root
+	open  func(sysfs.Node) (port, error)
+	raids func(sysfs.Node) ([]device.MapperRAID, error)
+}
+
+// open takes the disk's node, or none for a file.
+func open(host machine, top []sysfs.Node, bytesRead func() int64, options Options) (*Group, error) {
+	g := &Group{
+		machine: host, bytesRead: bytesRead, log: cmp.Or(options.Log, slog.New(slog.DiscardHandler)), peers: cmp.Or(options.Peers, new(Peers)),
+		reader: stackReader{raids: host.raids, plain: map[sysfs.Node][]sysfs.Node{}},
+	}
+	var stack []sysfs.Node
+	var arrays []array
+	if len(top) > 0 {
+		stack, arrays = g.reader.read(top[0])
+	}
+	l := g.newLayout(stack, arrays, nil)
+	g.layout.Store(l)
+	g.peers.add(g)
 	if err := g.Configure(options); err != nil {
 		g.Close()
 		return nil, err
 	}
+	if options.Asleep && l.cannotStop() == "" {
+		for _, m := range l.stoppable() {
+			l.noteStopped(m)
+		}
+	}
 	return g, nil
 }
 
-func newGroup(root sysfs.Root, stack []sysfs.Node, bytesRead func() int64, open func(sysfs.Node) (port, error), log *slog.Logger) *Group {
-	g := &Group{root: root, bytesRead: bytesRead, open: open, log: cmp.Or(log, slog.New(slog.DiscardHandler))}
-	g.layout.Store(g.newLayout(stack, nil))
-	return g
-}
-
-// Configure changes the methods and polling, but not the log. It gives a drive that was given up on another chance.
+// Configure changes the methods and polling. It gives a drive that was given up on another chance.
 // On an error nothing changes.
 func (g *Group) Configure(options Options) error {
 	for _, method := range append(slices.Collect(maps.Values(options.Methods)), options.Method) {
@@ -87,6 +114,7 @@ func (g *Group) Close() error {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	g.closed = true
+	g.peers.remove(g)
 	return inParallel(g.layout.Load().members, (*member).close)
 }
 
@@ -110,63 +138,11 @@ func (g *Group) Drives() []Info {
 }
 
 // CannotStop says why the disk can't be put to sleep, or gives "". One spinning member keeps the others up too.
-func (g *Group) CannotStop() string {
-	l := g.currentLayout()
-	if len(l.members) == 0 {
-		return "the disk is a file, not a drive"
-	}
-	for _, m := range l.members {
-		if b := m.believed(); b.method() == None && (!m.solidState || len(l.stoppable()) == 0) {
-			return fmt.Sprintf("%s can't be stopped: %s", m.node.DevPath(), b.whyNone)
-		}
-	}
-	return ""
-}
-
-// Standby stops all the drives or none.
-func (g *Group) Standby(ctx context.Context) error {
-	if why := g.CannotStop(); why != "" {
-		return errors.New(why)
-	}
-	l := g.layout.Load()
-	if err := l.awaitQuiet(ctx); err != nil {
-		return err
-	}
-	var mu sync.Mutex
-	var spinning, stopped []*member
-	add := func(list *[]*member, m *member) {
-		mu.Lock()
-		defer mu.Unlock()
-		*list = append(*list, m)
-	}
-	if err := cmp.Or(inParallel(l.stoppable(), func(m *member) error {
-		needed, err := m.needsStop(l.meter.activityOf(m))
-		if needed {
-			add(&spinning, m)
-		}
-		return err
-	}), ctx.Err()); err != nil {
-		return err
-	}
-	if err := inParallel(spinning, func(m *member) error {
-		err := m.stop()
-		if err == nil {
-			add(&stopped, m)
-		}
-		return err
-	}); err != nil {
-		return errors.Join(err, inParallel(stopped, (*member).wake))
-	}
-	for _, m := range stopped {
-		activity := l.meter.activityOf(m)
-		m.learn(func(b *belief) { b.stopped, b.stoppedAt = true, activity })
-	}
-	return nil
-}
+func (g *Group) CannotStop() string { return g.currentLayout().cannotStop() }
 
 // Wake spins all the drives up at once. Left to the I/O, an array's members would start one after another.
 func (g *Group) Wake() error {
-	return inParallel(g.layout.Load().members, func(m *member) error {
+	return inParallel(g.currentLayout().members, func(m *member) error {
 		if b := m.believed(); m.port == nil || b.method() == None && !b.stopped {
 			return nil
 		}
@@ -175,23 +151,25 @@ func (g *Group) Wake() error {
 }
 
 // Woken asks the drives whose answers can be trusted whether they spin.
-func (g *Group) Woken() bool { return anyOf(g.layout.Load().stoppable(), (*member).woken) }
+func (g *Group) Woken() bool { return anyOf(g.currentLayout().stoppable(), (*member).woken) }
 
 // Activity reads the kernel's counters.
 func (g *Group) Activity() spindown.Activity { return g.layout.Load().meter.read() }
 
 // AsOurs runs a program of ours that reads the disk by itself, which must not count as another's use.
 func (g *Group) AsOurs(read func()) {
-	meter := g.layout.Load().meter
-	meter.excuse(1)
-	defer meter.excuse(-1)
+	own := g.layout.Load()
+	for _, l := range append(g.neighbours(own.members), own) { // a probe of a partition reads its drive's table too
+		l.meter.excuse(1)
+		defer l.meter.excuse(-1)
+	}
 	read()
 }
 
 // Revive is for after an I/O error on the disk. It starts any SCSI drive that someone has stopped, and tells whether
 // there was one, so that the I/O is worth repeating at once. Concurrent calls share one attempt.
 func (g *Group) Revive() bool {
-	started, _, _ := g.reviving.Do("", func() (any, error) { return anyOf(g.layout.Load().members, (*member).revive), nil })
+	started, _, _ := g.reviving.Do("", func() (any, error) { return anyOf(g.currentLayout().members, (*member).revive), nil })
 	return started.(bool)
 }
 

@@ -1,6 +1,7 @@
 package drive
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -14,6 +15,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/ssdcached/ssdcached/internal/host/device"
 	"github.com/ssdcached/ssdcached/internal/host/sysfs"
 	"github.com/ssdcached/ssdcached/internal/host/sysfs/sysfstest"
 	"github.com/ssdcached/ssdcached/pkg/hdparm"
@@ -101,8 +103,14 @@ func (d *fakeDrive) Touch() error {
 	})
 }
 
-func (d *fakeDrive) BytesRead() int64 { return 0 }
-func (d *fakeDrive) Close() error     { return nil }
+// fakePort is one Group's way to a drive.
+type fakePort struct {
+	*fakeDrive
+	bytesRead int64
+}
+
+func (p *fakePort) BytesRead() int64 { return p.bytesRead }
+func (p *fakePort) Close() error     { return nil }
 
 // expect checks the commands since its last call.
 func (d *fakeDrive) expect(t *testing.T, want string) {
@@ -120,6 +128,9 @@ type rig struct {
 	*Group
 	t         *testing.T
 	drives    map[string]*fakeDrive
+	opened    *Peers
+	raids     []device.MapperRAID
+	raidsErr  error
 	bytesRead int64
 }
 
@@ -136,13 +147,25 @@ func onRig(t *testing.T, test func(*testing.T, *rig)) {
 
 // open makes the group of a disk, on new drives, and gives the first of them.
 func (r *rig) open(disk string, options Options) *fakeDrive {
-	r.drives = map[string]*fakeDrive{}
-	r.Group = newGroup(r.Root, r.Node(disk).Stack(), func() int64 { return r.bytesRead }, func(node sysfs.Node) (port, error) {
-		r.drives[node.Name()] = &fakeDrive{state: hdparm.Spinning}
-		return r.drives[node.Name()], nil
-	}, nil)
-	r.must(r.Configure(options))
+	r.drives, r.opened = map[string]*fakeDrive{}, new(Peers)
+	r.Group = r.beside(disk, options)
 	return r.drives[r.layout.Load().members[0].node.Name()]
+}
+
+// beside makes the group of another disk, on the same drives.
+func (r *rig) beside(disk string, options Options) *Group {
+	host := machine{
+		root: r.Root,
+		open: func(node sysfs.Node) (port, error) {
+			r.drives[node.Name()] = cmp.Or(r.drives[node.Name()], &fakeDrive{state: hdparm.Spinning})
+			return &fakePort{fakeDrive: r.drives[node.Name()]}, nil
+		},
+		raids: func(sysfs.Node) ([]device.MapperRAID, error) { return r.raids, r.raidsErr },
+	}
+	options.Peers = r.opened
+	g, err := open(host, []sysfs.Node{r.Node(disk)}, func() int64 { return r.bytesRead }, options)
+	r.must(err)
+	return g
 }
 
 func (r *rig) must(err error) {
@@ -165,6 +188,9 @@ func TestEachKindOfDriveGetsItsOwnCommands(t *testing.T) {
 	onRig(t, func(t *testing.T, r *rig) {
 		r.Partition("sda", 1, 2048, 4096)
 		r.USBDrive("jmicron", jmicron)
+		r.USBDrive("lacie", "059f")
+		r.USBDrive("rebadged", "059f")
+		r.Write("sys/devices/pci0/usb1/rebadged/idProduct", "102a")
 		r.Link("dev/disk/by-id/ata-one", "dev/sda")
 		for _, c := range []struct {
 			disk    string
@@ -178,6 +204,8 @@ func TestEachKindOfDriveGetsItsOwnCommands(t *testing.T) {
 			{"usb", Options{}, "smart16 standby16 read"},
 			{"usb", Options{Poll: true}, "ask16 smart16 standby16 ask16 ask16 read"},
 			{"jmicron", Options{}, "standby16 read"},
+			{"rebadged", Options{}, "standby16 read"},
+			{"lacie", Options{}, "smart16 standby16 read"},
 		} {
 			d := r.open(c.disk, c.options)
 			r.must(r.standby())
@@ -223,7 +251,9 @@ func TestDiskThatCannotBeStoppedSaysWhy(t *testing.T) {
 		}
 		r.open("md1", Options{Method: SCSIStop})
 		r.refuses("allow_restart")
-		if why := newGroup(r.Root, nil, nil, nil, nil).CannotStop(); !strings.Contains(why, "file") {
+		file, err := open(machine{}, nil, nil, Options{})
+		r.must(err)
+		if why := file.CannotStop(); !strings.Contains(why, "file") {
 			t.Errorf("file: %q", why)
 		}
 	})
@@ -240,6 +270,22 @@ func TestNoStandbyForAnyMemberUntilASelfTestEnds(t *testing.T) {
 		}
 		r.drives["sdb"].testing = false
 		r.must(r.standby())
+	})
+}
+
+func TestSelfTestThatIsReportedForEverIsWaitedForOnce(t *testing.T) {
+	onRig(t, func(t *testing.T, r *rig) {
+		d := r.open("sda", Options{})
+		for range 2 {
+			d.testing = true
+			r.refuses("self-test")
+			time.Sleep(longestSelfTest - 1)
+			r.refuses("self-test")
+			time.Sleep(1)
+			r.must(errors.Join(r.standby(), r.Wake(), r.standby(), r.Wake()))
+			d.testing = false
+			r.must(errors.Join(r.standby(), r.Wake()))
+		}
 	})
 }
 

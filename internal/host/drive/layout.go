@@ -2,21 +2,25 @@ package drive
 
 import (
 	"cmp"
+	"fmt"
 	"slices"
+	"sync/atomic"
 
 	"github.com/ssdcached/ssdcached/internal/host/sysfs"
 )
 
 // layout is what a disk is built on at one time.
 type layout struct {
-	stack   []sysfs.Node // the disk first; empty for a file
+	stack   []sysfs.Node            // the disk first, and no failed member or spare; empty for a file
+	arrays  atomic.Pointer[[]array] // as last read
 	members []*member
 	meter   *meter
 }
 
 // newLayout keeps those of the known members that are still in the stack.
-func (g *Group) newLayout(stack []sysfs.Node, known []*member) *layout {
+func (g *Group) newLayout(stack []sysfs.Node, arrays []array, known []*member) *layout {
 	l := &layout{stack: stack}
+	l.arrays.Store(&arrays)
 	for _, node := range stack {
 		if len(node.Lower()) > 0 {
 			continue
@@ -31,23 +35,24 @@ func (g *Group) newLayout(stack []sysfs.Node, known []*member) *layout {
 		}
 		l.members = append(l.members, m)
 	}
-	l.meter = newMeter(stack, l.members, g.bytesRead)
+	l.meter = newMeter(stack, l.members, g.bytesRead, func() []*layout { return g.neighbours(l.members) })
 	return l
 }
 
-// currentLayout follows an array whose members are replaced, and a logical volume that is moved.
+// currentLayout follows an array whose members fail or are replaced, and a logical volume that is moved.
 func (g *Group) currentLayout() *layout {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	old := g.layout.Load()
-	if len(old.stack) < 2 || g.closed {
+	if bare := len(old.stack) == 1 && len(old.members) == 1; bare || len(old.stack) == 0 || g.closed {
 		return old
 	}
-	stack := old.stack[0].Stack()
+	stack, arrays := g.reader.read(old.stack[0])
+	old.arrays.Store(&arrays)
 	if len(stack) < 2 || slices.Equal(stack, old.stack) { // a disk that is gone has no stack
 		return old
 	}
-	l := g.newLayout(stack, old.members)
+	l := g.newLayout(stack, arrays, old.members)
 	l.configure(g.root, g.options)
 	g.layout.Store(l)
 	for _, m := range old.members {
@@ -96,6 +101,28 @@ func (l *layout) safeToStop(m *member) bool {
 	}
 	disk := l.stack[0]
 	return disk == m.node || disk.Whole() == m.node && len(m.node.Partitions()) == 1
+}
+
+func (l *layout) cannotStop() string {
+	if len(l.stack) == 0 {
+		return "the disk is a file, not a drive"
+	} else if len(l.members) == 0 {
+		return "its array has no working member"
+	}
+	for _, m := range l.members {
+		if b := m.believed(); b.method() == None && (!m.solidState || len(l.stoppable()) == 0) {
+			return fmt.Sprintf("%s can't be stopped: %s", m.node.DevPath(), b.whyNone)
+		}
+	}
+	return ""
+}
+
+// memberAt returns nil if the disk does not have that drive.
+func (l *layout) memberAt(node sysfs.Node) *member {
+	if i := slices.IndexFunc(l.members, func(m *member) bool { return m.node == node }); i >= 0 {
+		return l.members[i]
+	}
+	return nil
 }
 
 // stoppable leaves out SSDs, such as an array's journal.

@@ -1,6 +1,7 @@
 package drive
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -19,6 +20,8 @@ const (
 	maxFailures = 3
 	// secondChance is when a drive that was left alone is tried again, if it has ever stopped.
 	secondChance = 24 * time.Hour
+	// longestSelfTest is how long one is waited for. Some Samsung drives go on reporting a test that has ended.
+	longestSelfTest = 48 * time.Hour
 )
 
 // port is the way to one drive.
@@ -91,6 +94,7 @@ type belief struct {
 	// that it was: some bridges, and QEMU, say "active" for ever.
 	mayAsk, trusted, judged bool
 	noSelfTestLog           bool
+	testingSince            time.Time // when it first said so, unless it has denied it since
 	stopped                 bool
 	stoppedAt               uint64 // its activity when it was stopped
 }
@@ -136,13 +140,13 @@ func (m *member) saysAsleep(method Method) bool {
 }
 
 // needsStop decides whether to send the drive a stop, and refuses one that would abort a self-test.
-func (m *member) needsStop(activity uint64) (bool, error) {
+func (m *member) needsStop(leftStopped bool) (bool, error) {
 	b := m.believed()
 	// On some bridges a second stop wakes the drive.
-	if m.suspended() || b.stopped && !b.trusted && b.stoppedAt == activity {
+	if m.suspended() || leftStopped && (!b.trusted || m.saysAsleep(b.method())) {
 		return false, nil
 	}
-	if b.noSelfTestLog || m.usbVendor == jmicron && !b.mayAsk {
+	if b.noSelfTestLog || m.jmicron && !b.mayAsk {
 		return true, nil
 	}
 	if b.mayAsk && m.saysAsleep(b.method()) {
@@ -152,7 +156,8 @@ func (m *member) needsStop(activity uint64) (bool, error) {
 	for _, method := range b.methods {
 		var testing bool
 		if testing, err = m.port.SelfTesting(method.protocol()); testing {
-			return false, fmt.Errorf("%s is running a self-test", m.node.DevPath())
+			err = m.awaitSelfTest()
+			return err == nil, err
 		}
 		if !errors.Is(err, errors.ErrUnsupported) {
 			break
@@ -162,8 +167,20 @@ func (m *member) needsStop(activity uint64) (bool, error) {
 		m.log.Debug("can't tell whether the drive runs a self-test", "error", err)
 		// A SATA drive rejects the question only until someone turns SMART on. Bridges take it badly each time.
 		m.learn(func(b *belief) { b.noSelfTestLog = m.usb })
+	} else {
+		m.learn(func(b *belief) { b.testingSince = time.Time{} })
 	}
 	return true, nil
+}
+
+// awaitSelfTest refuses the stop of a drive that reports a self-test, unless it has done so for too long.
+func (m *member) awaitSelfTest() error {
+	m.learn(func(b *belief) { b.testingSince = cmp.Or(b.testingSince, time.Now()) })
+	if since := m.believed().testingSince; time.Since(since) >= longestSelfTest {
+		m.log.Info("the drive's self-test is taken to have ended, although it is still reported", "since", since)
+		return nil
+	}
+	return fmt.Errorf("%s is running a self-test", m.node.DevPath())
 }
 
 func (m *member) stop() error {

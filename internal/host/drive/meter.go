@@ -17,10 +17,13 @@ type meter struct {
 	stack         []sysfs.Node
 	layers        []sysfs.Node // what lies under the disk and on a spinning drive
 	members       []*member
-	bytesRead     func() int64 // through the disk, by us
+	bytesRead     func() int64     // through the disk, by us
+	neighbours    func() []*layout // our other disks on the same drives
 	timeSuspended func() time.Duration
 
 	mu        sync.Mutex
+	beside    []*layout    // the neighbours at the last reading
+	ours      []sysfs.Node // their stacks and our own, each node once
 	activity  spindown.Activity
 	changed   time.Time
 	perDrive  map[*member]uint64
@@ -35,9 +38,10 @@ type foreignSource struct {
 	reads bool
 }
 
-func newMeter(stack []sysfs.Node, members []*member, bytesRead func() int64) *meter {
+func newMeter(stack []sysfs.Node, members []*member, bytesRead func() int64, neighbours func() []*layout) *meter {
 	m := &meter{
-		stack: stack, members: members, bytesRead: bytesRead, timeSuspended: timeSuspended, suspended: timeSuspended(),
+		stack: stack, members: members, bytesRead: bytesRead, neighbours: neighbours, ours: stack,
+		timeSuspended: timeSuspended, suspended: timeSuspended(),
 		changed: time.Now(), perDrive: map[*member]uint64{}, highWater: map[foreignSource]int64{},
 	}
 	for i, node := range stack {
@@ -74,6 +78,7 @@ func (m *meter) read() spindown.Activity {
 		m.suspended = suspended
 		m.resumes++ // the kernel spins drives up as it resumes
 	}
+	m.followNeighbours()
 	var all uint64
 	disk, watched := m.stack[0], false
 	for _, drive := range m.members {
@@ -100,6 +105,23 @@ func (m *meter) read() spindown.Activity {
 	}
 	m.watchOtherHolders()
 	return m.activity
+}
+
+// followNeighbours starts the counts afresh when our share of the totals comes to mean something else.
+func (m *meter) followNeighbours() {
+	beside := m.neighbours()
+	if slices.Equal(beside, m.beside) {
+		return
+	}
+	m.beside, m.ours = beside, slices.Clone(m.stack)
+	for _, l := range beside {
+		for _, node := range l.stack {
+			if !slices.Contains(m.ours, node) {
+				m.ours = append(m.ours, node)
+			}
+		}
+	}
+	clear(m.highWater)
 }
 
 // note takes a count of foreign sectors, made by reading a total and then subtracting our share. I/O of ours that is
@@ -130,13 +152,18 @@ func (m *member) sectorsTouched() int64 {
 
 func (m *meter) watchOtherPartitions(drive *member, total sysfs.Counters) {
 	others, partitioned := int64(total.Sectors()), false
-	for _, node := range m.stack {
+	for _, node := range m.ours {
 		if node != drive.node && node.Whole() == drive.node {
 			ours, ok := node.Counters()
 			if !ok {
 				return
 			}
 			others, partitioned = others-int64(ours.Sectors()), true
+		}
+	}
+	for _, l := range m.beside {
+		if theirs := l.memberAt(drive.node); theirs != nil {
+			others -= theirs.sectorsTouched()
 		}
 	}
 	if partitioned {
@@ -148,8 +175,8 @@ func (m *meter) watchOtherPartitions(drive *member, total sysfs.Counters) {
 func (m *meter) watchOtherReaders(counters sysfs.Counters) {
 	disk := m.stack[0]
 	others := int64(counters.SectorsRead) - m.bytesRead()/sysfs.SectorSize
-	if drive := m.members[0]; drive.node == disk {
-		others -= drive.sectorsTouched()
+	if len(m.members) > 0 && m.members[0].node == disk {
+		others -= m.members[0].sectorsTouched()
 	}
 	m.note(foreignSource{disk, true}, others)
 }
@@ -158,7 +185,7 @@ func (m *meter) watchOtherReaders(counters sysfs.Counters) {
 func (m *meter) watchOtherHolders() {
 	for _, node := range m.layers {
 		for _, holder := range node.Holders() {
-			if counters, ok := holder.Counters(); ok && !slices.Contains(m.stack, holder) {
+			if counters, ok := holder.Counters(); ok && !slices.Contains(m.ours, holder) {
 				m.note(foreignSource{node: holder}, int64(counters.Sectors()))
 			}
 		}

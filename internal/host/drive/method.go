@@ -51,13 +51,10 @@ type traits struct {
 	scsi       bool // driven by sd, as SATA, SAS and USB drives are
 	ata        bool
 	usb        bool
-	usbVendor  string
+	jmicron    bool
 	virtual    bool
 	solidState bool
 }
-
-// jmicron makes USB bridges of which some reset on a SMART read.
-const jmicron = "152d"
 
 var virtualVendors = []string{"QEMU", "VMware", "VBOX", "Msft", "Google"}
 
@@ -66,7 +63,7 @@ func traitsOf(node sysfs.Node) traits {
 	_, t.scsi = node.SCSIAttr("allow_restart")
 	bridge, usb := node.USB()
 	vendor := node.Attr("device/vendor")
-	t.usb, t.usbVendor, t.ata = usb, bridge.Vendor, vendor == "ATA" && !usb
+	t.usb, t.jmicron, t.ata = usb, isJMicron(bridge), vendor == "ATA" && !usb
 	t.virtual = slices.Contains(virtualVendors, vendor) && !usb
 	// Bridges and SCSI targets often get this flag wrong.
 	t.solidState = node.Attr("queue/rotational") == "0" && (t.ata || strings.HasPrefix(node.Name(), "nvme"))

@@ -166,6 +166,15 @@ func (n Node) Lower() []Node {
 	return n.root.linked(filepath.Join(n.dir, "slaves"))
 }
 
+// InService is Lower without the failed members and the spares of an md array.
+func (n Node) InService() []Node {
+	return slices.DeleteFunc(n.Lower(), func(member Node) bool {
+		// A member that is being rebuilt is called a spare too, but has a slot.
+		dir := "md/dev-" + member.Name()
+		return n.Attr(dir+"/slot") == "none" || strings.Contains(n.Attr(dir+"/state"), "faulty")
+	})
+}
+
 // Stack lists the device and all that it is built on, each once, the device first.
 func (n Node) Stack() []Node {
 	stack := []Node{n}
