@@ -119,6 +119,25 @@ func TestEachFaultIsFoundAndNothingElse(t *testing.T) {
 	}
 }
 
+func TestSmartdSparesOnlyTheDrivesThatItCanAsk(t *testing.T) {
+	for _, c := range []struct{ disk, config, want string }{
+		{"sas", "DEVICESCAN -n standby,q", "warning smartd"},
+		{"sas", "/dev/sas -n standby,q", "warning smartd"},
+		{"sas", "/dev/sas -d ignore\nDEVICESCAN -n standby,q", ""},
+		{"usb", "DEVICESCAN -n standby,q", "warning smartd"},
+		{"sda", "DEVICESCAN -n standby,q", ""},
+	} {
+		m := healthy(t)
+		m.Drive("sas", "SEAGATE")
+		m.USBDrive("usb", "1058")
+		m.Write("etc/smartd.conf", c.config)
+		findings := Examine(m.Root, "/var/lib/ssdcached", func() (Cache, error) { return Cache{"/var/cache/ssd", []string{"/dev/" + c.disk}}, nil })
+		if complaints(t, findings) != c.want {
+			t.Errorf("%+v: %+v", c, findings)
+		}
+	}
+}
+
 func TestStateDirectoryOnAVolumeIsFoundThroughALinkAndNeverRead(t *testing.T) {
 	m := healthy(t)
 	m.Write("var/lib/keep", "")

@@ -32,9 +32,23 @@ func (e *exam) checkSmartd() {
 				e.report(Warning, check, fmt.Sprintf("smartd%s wakes sleeping drives to check them (%s, line %d).", where, path, entry.line),
 					"Give that line '-n standby,q', with no count of checks to skip, and restart smartd.")
 			}
+			e.checkSmartdCanAsk(entry, fmt.Sprintf("smartd%s (%s, line %d)", where, path, entry.line))
 		}
 	}
 	e.otherwiseOK(check, "smartd leaves sleeping drives alone.")
+}
+
+// checkSmartdCanAsk looks for drives whose state smartd can't ask for, so that '-n' does not spare them.
+func (e *exam) checkSmartdCanAsk(entry smartdEntry, who string) {
+	for _, drive := range e.watchedBy(entry) {
+		ignore := fmt.Sprintf("give the drive the line '%s -d ignore', above any DEVICESCAN and in place of its own, and restart smartd.", drive.DevPath())
+		if _, usb := drive.USB(); usb {
+			e.report(Warning, "smartd", fmt.Sprintf("%s wakes %s if its USB bridge can't report the power state.", who, drive.DevPath()),
+				"If smartd's log says 'ignoring -n Directive', "+ignore)
+		} else if drive.Attr("device/vendor") != "ATA" {
+			e.report(Warning, "smartd", fmt.Sprintf("%s wakes %s, as '-n' is for ATA drives alone.", who, drive.DevPath()), "To let it sleep, "+ignore)
+		}
+	}
 }
 
 func (e *exam) inOtherRoot(process string) bool {
@@ -108,15 +122,19 @@ func (e *exam) watchesOurDrives(entry smartdEntry) bool {
 	if len(e.stack) == 0 {
 		return !strings.HasPrefix(entry.device, "/dev/nvme")
 	}
-	if entry.device != deviceScan {
-		node, ok := e.root.ByPath(entry.device)
-		return ok && slices.Contains(e.drives, node.Whole())
-	}
-	unlisted := slices.Clone(e.drives)
-	for _, path := range entry.listed {
-		if node, ok := e.root.ByPath(path); ok {
-			unlisted = slices.DeleteFunc(unlisted, func(drive sysfs.Node) bool { return drive == node.Whole() })
+	return len(e.watchedBy(entry)) > 0
+}
+
+// watchedBy lists our drives that an entry covers, each once.
+func (e *exam) watchedBy(entry smartdEntry) (drives []sysfs.Node) {
+	for _, drive := range e.drives {
+		isDrive := func(path string) bool {
+			node, ok := e.root.ByPath(path)
+			return ok && node.Whole() == drive
+		}
+		if (isDrive(entry.device) || entry.device == deviceScan && !slices.ContainsFunc(entry.listed, isDrive)) && !slices.Contains(drives, drive) {
+			drives = append(drives, drive)
 		}
 	}
-	return len(unlisted) > 0
+	return drives
 }
