@@ -147,6 +147,8 @@ func describePower(v control.VolumeStatus, now time.Time) string {
 		return "cached, but cannot be stopped: " + p.Problem
 	case p.Problem != "":
 		return fmt.Sprintf("%s; the last stop failed: %s", p.State, p.Problem)
+	case p.KeptUpBy != "":
+		return fmt.Sprintf("%s, kept up by %s, with which it shares drives", p.State, p.KeptUpBy)
 	case p.State == spindown.Active.String() && !p.SleepAt.IsZero():
 		return fmt.Sprintf("active, stops in %v unless it is needed (idle: %s)", roughly(p.SleepAt.Sub(now)), v.Settings["idle"])
 	}

@@ -58,6 +58,7 @@ func (d *Daemon) attach(ctx context.Context, request AttachRequest) (Attached, e
 	if err != nil {
 		return Attached{}, err
 	}
+	defer d.holdNeighbours(request.Path)()
 	v, result, err := d.addVolume(ctx, file, request)
 	_ = file.Close()
 	if err != nil || !d.serving {

@@ -32,7 +32,9 @@ type connection struct {
 
 // newConnection takes over the file.
 func (v *volume) newConnection(file storage, facts device.Facts) (*connection, error) {
-	drives, err := v.d.site.devices.Drives(file, v.driveOptions())
+	options := v.driveOptions()
+	options.Peers, options.Asleep = &v.d.site.peers, v.engine.Resting()
+	drives, err := v.d.site.devices.Drives(file, options)
 	if err != nil {
 		_ = file.Close()
 		return nil, err
@@ -47,7 +49,7 @@ func (v *volume) newConnection(file storage, facts device.Facts) (*connection, e
 	l.disk = watchedDisk{file, v, l}
 	l.life, l.stop = context.WithCancel(context.Background())
 	l.power = spindown.NewController(drives, policy, spindown.Options{
-		Asleep: v.engine.Resting() && drives.CannotStop() == "", AsleepSince: time.Now(),
+		Asleep: options.Asleep, AsleepSince: time.Now(), Rack: &v.d.site.rack, Name: v.name,
 		OnWake: v.woke, OnState: v.powerChanged, Log: v.d.log.With("volume", v.name),
 	})
 	return l, nil
@@ -64,6 +66,7 @@ func (l *connection) stopController() {
 
 func (l *connection) close() {
 	l.stop()
+	l.power.Close()
 	_ = l.drives.Close()
 	_ = l.file.Close()
 }

@@ -142,6 +142,12 @@ func (d *Daemon) close() error {
 			l.stopController()
 		}
 	}
+	// Only now, as a controller that still ran could stop a drive under the others, or call them back.
+	for _, v := range volumes {
+		if l := v.now().disk; l != nil {
+			l.power.Close()
+		}
+	}
 	err := d.cache.Close()
 	d.hiding.Wait()
 	d.keeper.saveAll(true)

@@ -16,7 +16,9 @@ import (
 
 	"github.com/ssdcached/ssdcached/internal/base/identity"
 	"github.com/ssdcached/ssdcached/internal/host/device"
+	"github.com/ssdcached/ssdcached/internal/host/drive"
 	"github.com/ssdcached/ssdcached/pkg/cache"
+	"github.com/ssdcached/ssdcached/pkg/spindown"
 )
 
 var (
@@ -36,6 +38,10 @@ type site struct {
 	state  stateValues // nil if the directory is not this cache's
 	store  cache.Store // likewise
 	away   *absence    // nil unless this is a stand-in
+
+	// Through these, volumes that share a drive know of each other.
+	rack  spindown.Rack
+	peers drive.Peers
 }
 
 type access struct {

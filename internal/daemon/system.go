@@ -67,7 +67,7 @@ type storage interface {
 
 // drives is a *drive.Group.
 type drives interface {
-	spindown.Drive
+	spindown.Shared
 	Configure(drive.Options) error
 	Revive() bool
 	AsOurs(read func())

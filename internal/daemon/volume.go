@@ -173,7 +173,7 @@ func (v *volume) status() control.VolumeStatus {
 		power := l.power.Status()
 		status.Disk = l.file.Place()
 		status.Power.State, status.Power.Since, status.Power.SleepAt = power.State.String(), power.Since, power.SleepAt
-		status.Power.Problem, status.Power.IdleSeconds = power.Problem, -1
+		status.Power.Problem, status.Power.KeptUpBy, status.Power.IdleSeconds = power.Problem, power.KeptUpBy, -1
 		if power.Timeout != spindown.Never {
 			status.Power.IdleSeconds = power.Timeout.Seconds()
 		}

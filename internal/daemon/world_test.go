@@ -334,15 +334,17 @@ func (f *fakeFile) Fd() int                    { return -1 }
 
 type fakeDrive struct{}
 
-func (fakeDrive) CannotStop() string            { return "" }
-func (fakeDrive) Standby(context.Context) error { return nil }
-func (fakeDrive) Wake() error                   { return nil }
-func (fakeDrive) Woken() bool                   { return false }
-func (fakeDrive) Activity() spindown.Activity   { return spindown.Activity{} }
-func (fakeDrive) Configure(drive.Options) error { return nil }
-func (fakeDrive) Revive() bool                  { return false }
-func (fakeDrive) AsOurs(read func())            { read() }
-func (fakeDrive) Close() error                  { return nil }
+func (fakeDrive) CannotStop() string                                  { return "" }
+func (fakeDrive) Standby(context.Context) error                       { return nil }
+func (fakeDrive) StandbyWith(context.Context, []spindown.Drive) error { return nil }
+func (fakeDrive) Parts() []string                                     { return nil }
+func (fakeDrive) Wake() error                                         { return nil }
+func (fakeDrive) Woken() bool                                         { return false }
+func (fakeDrive) Activity() spindown.Activity                         { return spindown.Activity{} }
+func (fakeDrive) Configure(drive.Options) error                       { return nil }
+func (fakeDrive) Revive() bool                                        { return false }
+func (fakeDrive) AsOurs(read func())                                  { read() }
+func (fakeDrive) Close() error                                        { return nil }
 
 // fakeDir is what a state directory holds.
 type fakeDir struct {

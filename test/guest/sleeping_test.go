@@ -12,8 +12,14 @@ func TestSleeping(t *testing.T) {
 			t.Errorf("sleeping disk %d was sent %+v", disk, sent)
 		}
 	}
-	m.Scenarios("sleeping.sh",
-		Scenario{"small_server", func(t *testing.T) {
+	stops := func(t *testing.T, disk int, from, to string, want int) {
+		t.Helper()
+		if sent := m.Sent(t, disk, from, to); sent.Standbys != want {
+			t.Errorf("disk %d should get %d standbys: %+v", disk, want, sent)
+		}
+	}
+	scenarios := []Scenario{
+		{"small_server", func(t *testing.T) {
 			if m.Sent(t, 1, "start", "asleep").Standbys == 0 {
 				t.Error("the disk was not put to sleep")
 			}
@@ -22,18 +28,38 @@ func TestSleeping(t *testing.T) {
 				t.Errorf("a miss should wake the disk, which should then sleep again: %+v", sent)
 			}
 		}},
-		Scenario{"browsing_and_a_film", func(t *testing.T) {
+		{"browsing_and_a_film", func(t *testing.T) {
 			untouched(t, 1, "warmed", "browsed")
 			if sent := m.Sent(t, 1, "browsed", "watched"); sent.Reads == 0 || sent.Bursts > 3 || sent.Standbys == 0 {
 				t.Errorf("the film should be read in one to three bursts, with the disk stopped between: %+v", sent)
 			}
 		}},
-		Scenario{"three_disks", func(t *testing.T) {
+		{"three_disks", func(t *testing.T) {
 			if m.Sent(t, 1, "loading", "loaded").Writes == 0 {
 				t.Error("the first disk was not under load")
 			}
 			untouched(t, 2, "loading", "loaded")
 			untouched(t, 3, "loading", "loaded")
 		}},
-		Scenario{Name: "stopped_sas_disk"})
+		{"two_partitions", func(t *testing.T) {
+			stops(t, 1, "shared", "allowed", 0)
+			stops(t, 1, "allowed", "rested", 1)
+			untouched(t, 1, "rested", "restarted")
+			stops(t, 1, "rested", "again", 1)
+		}},
+		{Name: "stopped_sas_disk"},
+	}
+	if Soak() {
+		scenarios = append(scenarios, Scenario{"overlapping_arrays", func(t *testing.T) {
+			stops(t, 1, "both_asleep", "one_woken", 1)
+			stops(t, 2, "both_asleep", "one_woken", 1)
+			stops(t, 3, "both_asleep", "one_woken", 0)
+			untouched(t, 3, "both_asleep", "degraded")
+			untouched(t, 1, "failed", "replaced")
+			stops(t, 1, "failed", "replaced", 0)
+			stops(t, 2, "rebuilt", "replaced", 1)
+			stops(t, 3, "rebuilt", "replaced", 1)
+		}})
+	}
+	m.Scenarios("sleeping.sh", scenarios...)
 }

@@ -74,6 +74,8 @@ type Power struct {
 	State   string    `json:"state"`
 	Since   time.Time `json:"since,omitzero"`
 	SleepAt time.Time `json:"sleep_at,omitzero"`
+	// KeptUpBy names a volume on the same drives, if no stop is planned because of it.
+	KeptUpBy string `json:"kept_up_by,omitempty"`
 	// IdleSeconds is the timeout in force. It is negative for never.
 	IdleSeconds float64 `json:"idle_timeout_seconds"`
 	// Problem says why the disk can't be stopped.

@@ -103,7 +103,7 @@ stopped_sas_disk() {
 
 three_disks() {
 	local n load disks=()
-	for n in 1 2 3; do disks+=("/dev/$(basename /sys/bus/pci/devices/*/ata$n/host*/target*/*/block/*)"); done
+	for n in 1 2 3; do disks+=("$(sata $n)"); done
 	new_cache "${disks[0]}" /dev/vda --cache-size 64MiB
 	serve --idle 5s --max-spin-ups 0
 	for n in 1 2; do
@@ -122,4 +122,94 @@ three_disks() {
 	mark loaded
 	stop
 	for n in 1 2; do same "$(dd if="${disks[n]}" bs=1M count=4 iflag=direct status=none | cksum)" "$(noise $n 4 | cksum)"; done
+}
+
+# sata N prints the disk on that port.
+sata() { echo "/dev/$(basename /sys/bus/pci/devices/*/ata$1/host*/target*/*/block/*)"; }
+
+# miss DEVICE MIB reads what is not cached.
+miss() { dd if="$1" of=/dev/null bs=64k skip=$(($2 * 16)) count=1 iflag=direct status=none; }
+
+in_state() { [ "$(sc status --json | grep -c "\"state\": \"$1\"")" = "$2" ]; }
+
+no_outside_wake() { ! sc status --json | grep '"outside": [1-9]'; }
+
+# halves DISK gives a disk two partitions of 256 MiB, and no_halves DISK takes them away.
+halves() { addpart "$1" 1 2048 524288 && addpart "$1" 2 526336 524288; }
+no_halves() { delpart "$1" 1 && delpart "$1" 2; }
+
+two_partitions() {
+	local disk
+	disk=$(sata 1)
+	halves "$disk"
+	new_cache "${disk}1" /dev/vda --cache-size 64MiB --name one --idle never
+	mark shared
+	serve --max-spin-ups 0
+	sc attach --backing "${disk}2" --name two --idle 1s
+	noise 1 1 | dd of=/dev/ublkb1 bs=1M seek=100 iflag=fullblock oflag=direct conv=fsync status=none
+	sleep 3
+	sc status | grep 'kept up by one'
+	mark allowed
+	sc set one --idle 2s
+	await_asleep
+	mark rested
+
+	crash
+	serve --max-spin-ups 0
+	await_asleep
+	sc set two --idle never
+	mark restarted
+	miss $VOLUME 200
+	in_state active 2
+	sc set two --idle 1s
+	await_asleep
+	sleep "$(sized 0 12)"
+	mark again
+	no_outside_wake
+	stop
+	same "$(dd if="${disk}2" bs=1M skip=100 count=1 iflag=direct status=none | cksum)" "$(noise 1 1 | cksum)"
+	no_halves "$disk"
+}
+
+# Two mirrors have the second disk in common. One has a member that fails, and a spare that takes its place.
+overlapping_arrays() {
+	local first second third
+	first=$(sata 1) second=$(sata 2) third=$(sata 3)
+	export MDADM_NO_UDEV=1
+	modprobe raid1
+	halves "$second"
+	halves "$third"
+	quietly mdadm -C /dev/md0 -R -l1 -n2 -z 64M --assume-clean -b none "$first" "${second}1"
+	quietly mdadm -C /dev/md1 -R -l1 -n2 -z 64M --assume-clean -b none "${second}2" "${third}1"
+	new_cache /dev/md0 /dev/vda --cache-size 64MiB
+	sc attach --backing /dev/md1
+	serve --idle 3s --max-spin-ups 0
+	await test -b /dev/ublkb1
+	await_asleep
+	mark both_asleep
+	miss $VOLUME 30
+	await_asleep
+	mark one_woken
+	no_outside_wake
+
+	quietly mdadm /dev/md0 --fail "$first"
+	await in_state standby 0
+	await_asleep
+	mark failed
+	miss $VOLUME 50
+	await_asleep
+	mark degraded
+	quietly mdadm /dev/md0 --add "${third}2"
+	mdadm --wait /dev/md0 || true # it may be over already
+	await in_state standby 0
+	await_asleep
+	mark rebuilt
+	miss $VOLUME 10
+	await_asleep
+	mark replaced
+	stop
+	quietly mdadm -S /dev/md0 /dev/md1
+	mdadm --zero-superblock "$first" "$second"{1,2} "$third"{1,2}
+	no_halves "$second"
+	no_halves "$third"
 }
