@@ -37,6 +37,7 @@ type disk struct {
 	whyNot  atomic.Pointer[string]
 	prepare atomic.Pointer[func(context.Context) error]
 	told    atomic.Int64 // the last State
+	stall   atomic.Int64 // how long the next look at the drive takes
 	wakes   atomic.Int64 // calls of OnWake
 }
 
@@ -105,16 +106,25 @@ func (s *shelf) after(wait time.Duration, events, states string) {
 	for _, d := range s.disks {
 		now = append(now, d.Status().State.String())
 	}
-	defer s.lock()()
-	if got := strings.Join(s.log, " "); got != events || strings.Join(now, " ") != states {
+	if got := s.events(); got != events || strings.Join(now, " ") != states {
 		s.Fatalf("got %q and %v, want %q and [%s]", got, now, events, states)
 	}
-	s.log = nil
 }
 
-func (d *disk) Parts() []string    { return strings.Split(*d.parts.Load(), "") }
-func (d *disk) CannotStop() string { return *d.whyNot.Load() }
-func (d *disk) Woken() bool        { return false }
+// events empties the log.
+func (s *shelf) events() string {
+	defer s.lock()()
+	defer func() { s.log = nil }()
+	return strings.Join(s.log, " ")
+}
+
+func (d *disk) Parts() []string { return strings.Split(*d.parts.Load(), "") }
+func (d *disk) Woken() bool     { return false }
+
+func (d *disk) CannotStop() string {
+	time.Sleep(time.Duration(d.stall.Swap(0)))
+	return *d.whyNot.Load()
+}
 
 func (d *disk) Standby(ctx context.Context) error { return d.StandbyWith(ctx, nil) }
 
@@ -241,6 +251,16 @@ func TestWakeFromOutsideCountsOnceForEach(t *testing.T) {
 	})
 }
 
+func TestReadingsFromBeforeANeighboursStopAreNoWake(t *testing.T) {
+	onShelf(t, func(s *shelf) {
+		s.add("a1", time.Minute)
+		slow := s.add("a2", time.Second)
+		slow.stall.Store(int64(2 * time.Minute))
+		s.after(time.Hour, "a1! a2! a-", "standby standby")
+		slow.spunUp("")
+	})
+}
+
 func TestDisksThatOverlapInPartWakeNoMoreDrivesThanAreNeeded(t *testing.T) {
 	onShelf(t, func(s *shelf) {
 		ab, cd := s.add("ab", time.Minute), s.add("cd", benchIdle)
@@ -289,12 +309,11 @@ func TestNoStopWhileOneCannotBeWrittenBackOrStopped(t *testing.T) {
 		two.whyNot.Store(new("its method is none"))
 		time.Sleep(time.Hour)
 		synctest.Wait()
-		if status := one.Status(); status.State != CannotStop || !strings.Contains(status.Problem, "with a2, where its method") ||
-			!slices.Contains(s.log, "a1!") || slices.Contains(s.log, "a-") {
-			s.Errorf("%+v after %v", status, s.log)
+		if status, events := one.Status(), s.events(); status.State != CannotStop || !strings.Contains(status.Problem, "with a2, where its method") ||
+			!strings.Contains(events, "a1!") || strings.Contains(events, "a-") {
+			s.Errorf("%+v after %s", status, events)
 		}
 		s.leave(two)
-		s.log = nil
 		s.after(time.Hour, "a1! a-", "standby")
 	})
 }
