@@ -32,8 +32,7 @@ func MapperTable(node sysfs.Node, visit func(Target) error) error {
 
 // mapperTargets lists the targets' types. It asks for their status and not for the table, which would hold the keys.
 func mapperTargets(node sysfs.Node) (types []string, err error) {
-	// Without the flag a thin pool writes its metadata to answer.
-	err = askMapper(node, unix.DM_NOFLUSH_FLAG, func(t Target) error { types = append(types, t.Type); return nil })
+	err = askMapper(node, 0, func(t Target) error { types = append(types, t.Type); return nil })
 	return types, err
 }
 
@@ -49,7 +48,10 @@ func askMapper(node sysfs.Node, flags uint32, visit func(Target) error) error {
 		buffer := Buffer(size)
 		defer clear(buffer)
 		header := (*unix.DmIoctl)(unsafe.Pointer(&buffer[0]))
-		*header = unix.DmIoctl{Version: [3]uint32{unix.DM_VERSION_MAJOR}, Data_size: uint32(size), Data_start: unix.SizeofDmIoctl, Dev: node.Number(), Flags: flags}
+		*header = unix.DmIoctl{
+			Version: [3]uint32{unix.DM_VERSION_MAJOR}, Data_size: uint32(size), Data_start: unix.SizeofDmIoctl, Dev: node.Number(),
+			Flags: flags | unix.DM_NOFLUSH_FLAG, // or else a thin pool writes its metadata to answer
+		}
 		if errno := gosched.Ioctl(fd, unix.DM_TABLE_STATUS, unsafe.Pointer(header)); errno != 0 {
 			return &fs.PathError{Op: "ioctl", Path: mapperControl, Err: errno}
 		}
