@@ -12,7 +12,7 @@ import (
 
 type counters struct {
 	readHits, readMisses, readBytes, filledBytes atomic.Int64
-	absorbedWrites, diskWrites                   atomic.Int64
+	absorbedWrites, diskWrites, writtenBytes     atomic.Int64
 	flushes, discards, failedRequests            atomic.Int64
 }
 
@@ -22,9 +22,9 @@ func (v *Volume) served(a policy.Access, spared, zeroes bool, began time.Time) {
 	requests, bytes := &n.readMisses, &n.readBytes
 	switch {
 	case a.Write && spared:
-		requests, bytes = &n.absorbedWrites, &v.back.Counts.Arrived
+		requests, bytes = &n.absorbedWrites, &n.writtenBytes
 	case a.Write:
-		requests, bytes = &n.diskWrites, &v.back.Counts.Arrived
+		requests, bytes = &n.diskWrites, &n.writtenBytes
 	case spared:
 		requests = &n.readHits
 	}
@@ -90,7 +90,7 @@ func (v *Volume) Stats() VolumeStats {
 		Online: disk.Online(), DiskFailing: disk.Failing(), FlushFailed: disk.FlushFailed(), Unflushed: disk.Unflushed(),
 		Counts: Counts{
 			ReadHits: n.readHits.Load(), ReadMisses: n.readMisses.Load(), ReadBytes: n.readBytes.Load(),
-			AbsorbedWrites: n.absorbedWrites.Load(), DiskWrites: n.diskWrites.Load(), WrittenBytes: back.Arrived.Load(),
+			AbsorbedWrites: n.absorbedWrites.Load(), DiskWrites: n.diskWrites.Load(), WrittenBytes: n.writtenBytes.Load(),
 			Flushes: n.flushes.Load(), Discards: n.discards.Load(), FailedRequests: n.failedRequests.Load(), Stalls: back.Stalls.Load(),
 			FilledBytes: n.filledBytes.Load(), WrittenBackBytes: back.WrittenBack.Load(),
 			DiskReadBytes: disk.Traffic.Read.Load(), DiskWrittenBytes: disk.Traffic.Written.Load(),

@@ -1,3 +1,4 @@
+// Package gosched gives work a thread of its own.
 package gosched
 
 import (

@@ -125,11 +125,6 @@ func (t *Table) forgetClean(slot setmap.Slot, blocks setmap.Span) {
 	}
 }
 
-// touchesDirty reports whether a dirty block is among some blocks of a slot, or next to them.
-func (t *Table) touchesDirty(slot setmap.Slot, blocks setmap.Span) bool {
-	return t.Map.Dirty(slot).Any(setmap.Span{First: max(blocks.First-1, 0), End: min(blocks.End+1, t.wholeSet().End)})
-}
-
 func (t *Table) anyClean(slot setmap.Slot, blocks setmap.Span) bool {
 	valid, dirty := t.Map.Valid(slot), t.Map.Dirty(slot)
 	if !valid.Any(blocks) || dirty.All(blocks) {

@@ -8,8 +8,8 @@ import (
 
 // Cleaning is one set's part in a write-back. Blocks that are written meanwhile stay dirty.
 type Cleaning struct {
-	// Dirty has the sectors to write back, in order, in one list for each chunk of the set.
-	Dirty [][]Piece
+	// Dirty has the sectors to write back, in order. No piece crosses from one chunk into the next.
+	Dirty []Piece
 
 	activity
 	t    *Table
@@ -40,21 +40,15 @@ func (v *Volume) beginCleaning(key setmap.Key) *Cleaning {
 	s.begin(&c.activity)
 	t.hold(s, slot)
 	for _, chunk := range v.Pieces(v.setOffset(key.Set), v.onDisk(key.Set).Length()) {
-		var dirty []Piece
 		for _, e := range gather(chunk.Extent, func(block int) sectorMask { return t.dirtySectors(s, slot, block) }) {
-			dirty = append(dirty, chunk.Part(e))
+			c.Dirty = append(c.Dirty, chunk.Part(e))
 		}
-		c.Dirty = append(c.Dirty, dirty)
 	}
 	return c
 }
 
 // Read takes an extent from the SSD.
 func (c *Cleaning) Read(e Extent, buf []byte) error { return c.t.read(c.slot, Piece{c.key, e}, buf) }
-
-// TryRead is Read for an extent with gaps that hold nothing, so that a failure counts against nothing.
-// It must not be trusted once the journal has failed.
-func (c *Cleaning) TryRead(e Extent, buf []byte) bool { return c.t.SSD.tryRead(c.slot, e, buf) == nil }
 
 // Skip leaves an extent's blocks dirty.
 func (c *Cleaning) Skip(e Extent) {

@@ -21,9 +21,7 @@ const fillDepth = 8
 type Volume struct {
 	Layout
 	// Absorbed counts the writes to the SSD alone, which only a commit makes durable.
-	Absorbed medium.Backlog
-	// NewRuns counts the writes that touched no dirty data, and so will cost the disk a seek each.
-	NewRuns    atomic.Int64
+	Absorbed   medium.Backlog
 	Unreadable atomic.Int64
 	// Forgotten has the ranges that recovery dropped from open sets, and that are worth fetching again.
 	Forgotten []Piece

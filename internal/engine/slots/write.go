@@ -101,9 +101,6 @@ func (w *Write) End(written bool) {
 	v, t, control := w.v, w.v.t, &w.v.t.controls[w.slot]
 	s := t.lock(w.key)
 	if written {
-		if !t.touchesDirty(w.slot, w.span) {
-			v.NewRuns.Add(1)
-		}
 		e := t.markWritten(s, w.slot, v.padded(w.piece))
 		entry := handover.Write{Slot: w.slot, Volume: v.ID, Set: w.key.Set, Start: uint32(e.Start), End: uint32(e.End)}
 		t.Log.Add(entry)

@@ -35,8 +35,7 @@ const (
 // segment is dirty bytes that lie together on both devices.
 type segment struct {
 	slots.Piece
-	set     *slots.Cleaning
-	stretch *stretch // or nil, if it lies apart
+	set *slots.Cleaning
 }
 
 // run is segments that lie together on the disk, and go there in one request.
@@ -68,10 +67,8 @@ func (w *Writer) collect(from setmap.Set, full func(*batch) bool) (b *batch, nex
 			return b, 0, false
 		}
 		b.sets = append(b.sets, set)
-		for _, chunk := range set.Dirty {
-			for _, seg := range segmentsOf(set, chunk) {
-				b.add(seg)
-			}
+		for _, piece := range set.Dirty {
+			b.add(segment{piece, set})
 		}
 	}
 	return b, from, true
@@ -106,7 +103,7 @@ func (b *batch) read(r *run, buf []byte) (parts []slots.Extent) {
 			parts = slots.Join(parts, slots.Extent{Start: e.Start - origin, End: e.End - origin})
 			b.streak.Store(0)
 		}
-		if err := seg.read(b.w.all.table.SSD, seg.Of(buf, origin)); err == nil {
+		if err := seg.set.Read(seg.Extent, seg.Of(buf, origin)); err == nil {
 			keep(seg.Extent)
 			continue
 		} else if b.streak.Load() >= deadStreak {
@@ -210,16 +207,23 @@ func (b *batch) copyRun(disk *backing.Use, r *run) error {
 	return nil
 }
 
+func (w *Writer) awaitLock(ctx context.Context) error {
+	w.queued.Add(1)
+	defer w.queued.Add(-1)
+	return w.lock.LockUnless(ctx)
+}
+
+// yieldToDemand makes an exception of demand that waits for this very batch, as a drain does.
 func (w *Writer) yieldToDemand(ctx context.Context) {
 	const step = 20 * time.Millisecond
-	for waited := time.Duration(0); waited < yieldFor && w.disk.InDemand() && !w.IsWaitedFor() && await.Pause(ctx, step) == nil; {
+	for waited := time.Duration(0); waited < yieldFor && w.disk.InDemand() && !w.IsWaitedFor() && w.queued.Load() == 0 && await.Pause(ctx, step) == nil; {
 		waited += step
 	}
 }
 
 // writeBatch writes back the next batch, of at most mostSets from a set on, and returns where to go on.
 func (w *Writer) writeBatch(ctx context.Context, disk *backing.Use, from setmap.Set, mostSets int, hurry bool) (next setmap.Set, more bool, err error) {
-	if err := w.lock.LockUnless(ctx); err != nil {
+	if err := w.awaitLock(ctx); err != nil {
 		return from, true, err
 	}
 	defer w.lock.Unlock()

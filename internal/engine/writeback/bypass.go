@@ -63,7 +63,7 @@ func (w *Writer) writeOverClean(disk *backing.Use, p slots.Piece, keep []byte, w
 // writeOverDirty replaces dirty blocks by way of the disk: after a change of mode, or when the SSD
 // will not take them. They stay dirty, and so win in recovery, until the disk durably has the write.
 func (w *Writer) writeOverDirty(disk *backing.Use, p slots.Piece, write func(*backing.Use) error) error {
-	w.lock.Lock() // a write-back under way could put older bytes on top of ours
+	_ = w.awaitLock(context.Background()) // a write-back under way could put older bytes on top of ours
 	defer w.lock.Unlock()
 	change, err := w.sets.BeginChange(p, false)
 	if err != nil {

@@ -72,14 +72,7 @@ func (w *Writer) PrepareStandby(ctx context.Context, disk *backing.Use) error {
 	}
 	defer r.end()
 	r.forStandby, r.disks[w] = true, disk
-	yielders := map[*Writer]*yielder{}
-	for _, m := range r.members {
-		yielders[m] = m.newYielder()
-	}
-	err = r.reachInstant(ctx, func(m *Writer, disk *backing.Use) error {
-		yielders[m].beforePass(ctx)
-		return m.pass(ctx, disk, func() { yielders[m].betweenBatches(ctx) })
-	})
+	err = r.reachInstant(ctx, func(m *Writer, disk *backing.Use) error { return m.pass(ctx, disk, nil) })
 	if err == nil || errors.Is(err, errApart) && !r.unfinished() {
 		err = disk.SealIfNeeded()
 	}

@@ -126,7 +126,7 @@ func (r *round) reachInstant(ctx context.Context, pass func(*Writer, *backing.Us
 // Writes are held only while those are read from the SSD, never while a disk works.
 func (r *round) writeInstant(ctx context.Context, limit int64) error {
 	for _, m := range r.members {
-		if err := m.lock.LockUnless(ctx); err != nil {
+		if err := m.awaitLock(ctx); err != nil {
 			return err
 		}
 		defer m.lock.Unlock()

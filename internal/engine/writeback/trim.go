@@ -35,7 +35,7 @@ func (w *Writer) trimIfClean(ctx context.Context, disk *backing.Use) error {
 	if !w.record.Trims.Waiting() {
 		return nil
 	}
-	if err := w.lock.LockUnless(ctx); err != nil {
+	if err := w.awaitLock(ctx); err != nil {
 		return err
 	}
 	defer w.lock.Unlock()

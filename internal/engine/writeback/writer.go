@@ -37,7 +37,8 @@ type Writer struct {
 	sets   *slots.Volume
 	disk   *backing.Disk
 
-	lock       await.Lock // held for a batch
+	lock       await.Lock   // held for a batch
+	queued     atomic.Int32 // those that wait for it
 	retireLock await.Lock
 	holding    holding
 	waiting    atomic.Int32              // writers that wait for room
@@ -49,8 +50,7 @@ type Writer struct {
 
 // Counts are a volume's since the cache was opened.
 type Counts struct {
-	// Arrived is for the owner to count: the bytes that were written to the volume.
-	Arrived, WrittenBack, Stalls, Errors atomic.Int64
+	WrittenBack, Stalls, Errors atomic.Int64
 }
 
 // holding has what decides whether writes are held on the SSD.

@@ -5,25 +5,21 @@ import (
 	"unsafe"
 
 	"golang.org/x/sys/unix"
-
-	"github.com/ssdcached/ssdcached/internal/base/gosched"
 )
 
-func (f *File) transfer(trap uintptr, p []byte, offset int64, flags uintptr) (int, error) {
-	vector := unix.Iovec{Base: unsafe.SliceData(p)}
-	vector.SetLen(len(p))
-	n, errno := gosched.Transfer(trap, f.fd, &vector, offset, flags)
-	return n, failure(errno)
+func (f *File) pwrite(p []byte, offset int64, flags int) (int, error) {
+	if flags == 0 {
+		return unix.Pwrite(f.fd, p, offset)
+	}
+	return unix.Pwritev2(f.fd, [][]byte{p}, offset, flags)
 }
-
-func (f *File) fdatasync() error { return failure(gosched.Fdatasync(f.fd)) }
 
 func (f *File) rangeIoctl(request uintptr, offset, length int64) error {
-	return failure(gosched.Ioctl(f.fd, request, unsafe.Pointer(&[2]int64{offset, length})))
+	return ioctl(f.fd, request, unsafe.Pointer(&[2]int64{offset, length}))
 }
 
-func failure(errno unix.Errno) error {
-	if errno != 0 {
+func ioctl(fd int, request uintptr, argument unsafe.Pointer) error {
+	if _, _, errno := unix.Syscall(unix.SYS_IOCTL, uintptr(fd), request, uintptr(argument)); errno != 0 {
 		return errno
 	}
 	return nil

@@ -89,7 +89,7 @@ func (f *File) Blank() (bool, error) {
 		}
 		// Not ReadAt, which leaves out the last part of a sector.
 		offset = data &^ (pageSize - 1)
-		n, err := f.transfer(unix.SYS_PREADV2, chunk, offset, 0)
+		n, err := unix.Pread(f.fd, chunk, offset)
 		switch {
 		case errors.Is(err, unix.EINTR):
 			continue

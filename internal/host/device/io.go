@@ -59,7 +59,7 @@ func (f *File) ReadAt(p []byte, offset int64) (int, error) {
 func (f *File) read(p []byte, offset int64) (done int, _ error) {
 	f.bytesRead.Add(int64(len(p)))
 	for done < len(p) {
-		n, err := f.transfer(unix.SYS_PREADV2, p[done:], offset+int64(done), 0)
+		n, err := unix.Pread(f.fd, p[done:], offset+int64(done))
 		switch {
 		case errors.Is(err, unix.EINTR):
 			continue
@@ -107,7 +107,7 @@ func (f *File) WriteDurableAt(p []byte, offset int64) error {
 	return f.Flush()
 }
 
-func (f *File) writeAt(p []byte, offset int64, flags uintptr) (done int, _ error) {
+func (f *File) writeAt(p []byte, offset int64, flags int) (done int, _ error) {
 	if err := f.beginChange("write", offset, int64(len(p))); err != nil {
 		return 0, err
 	}
@@ -121,7 +121,7 @@ func (f *File) writeAt(p []byte, offset int64, flags uintptr) (done int, _ error
 		if bounce != nil {
 			chunk = bounce[:copy(bounce, chunk)]
 		}
-		n, err := f.transfer(unix.SYS_PWRITEV2, chunk, offset+int64(done), flags)
+		n, err := f.pwrite(chunk, offset+int64(done), flags)
 		if errors.Is(err, unix.EINTR) {
 			continue
 		}
@@ -157,7 +157,7 @@ func (f *File) Flush() error {
 		return f.pathError("flush", fs.ErrClosed)
 	}
 	defer f.leave()
-	if err := uninterrupted(f.fdatasync); err != nil {
+	if err := uninterrupted(func() error { return unix.Fdatasync(f.fd) }); err != nil {
 		return f.pathError("flush", err)
 	}
 	return f.pathError("flush", f.caches.flush())

@@ -9,7 +9,6 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/ssdcached/ssdcached/internal/base/gosched"
 	"github.com/ssdcached/ssdcached/internal/host/sysfs"
 )
 
@@ -33,8 +32,8 @@ func mapperTargets(node sysfs.Node) ([]string, error) {
 			Version: [3]uint32{unix.DM_VERSION_MAJOR}, Data_size: uint32(size), Data_start: unix.SizeofDmIoctl, Dev: node.Number(),
 			Flags: unix.DM_NOFLUSH_FLAG, // or else a thin pool writes its metadata to answer
 		}
-		if errno := gosched.Ioctl(fd, unix.DM_TABLE_STATUS, unsafe.Pointer(header)); errno != 0 {
-			return nil, &fs.PathError{Op: "ioctl", Path: mapperControl, Err: errno}
+		if err := ioctl(fd, unix.DM_TABLE_STATUS, unsafe.Pointer(header)); err != nil {
+			return nil, &fs.PathError{Op: "ioctl", Path: mapperControl, Err: err}
 		}
 		if header.Flags&unix.DM_BUFFER_FULL_FLAG == 0 {
 			return parseTargets(buffer[min(header.Data_start, uint32(size)):], header.Target_count)

@@ -52,8 +52,8 @@ func (p *presence) close() {
 }
 
 func ioctlNumber(fd int, request uintptr) (number uint64, _ error) {
-	_, _, errno := unix.Syscall(unix.SYS_IOCTL, uintptr(fd), request, uintptr(unsafe.Pointer(&number)))
-	return number, failure(errno)
+	err := ioctl(fd, request, unsafe.Pointer(&number))
+	return number, err
 }
 
 // Present returns nil while this is still the storage that was opened, and at least as long. A file that was only

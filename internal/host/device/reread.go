@@ -10,7 +10,6 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/ssdcached/ssdcached/internal/base/gosched"
 	"github.com/ssdcached/ssdcached/internal/host/sysfs"
 )
 
@@ -38,7 +37,7 @@ func RereadPartitions(path string) error {
 		return &fs.PathError{Op: "open", Path: path, Err: err}
 	}
 	defer unix.Close(fd)
-	reread := func() error { return failure(gosched.Ioctl(fd, unix.BLKRRPART, nil)) }
+	reread := func() error { return ioctl(fd, unix.BLKRRPART, nil) }
 	err = uninterrupted(reread)
 	for deadline := time.Now().Add(rereadPatience); errors.Is(err, unix.EBUSY) && time.Now().Before(deadline); err = uninterrupted(reread) {
 		time.Sleep(50 * time.Millisecond)

@@ -20,18 +20,14 @@ func lengthsOf(op fakedev.Op, requests []fakedev.Request) (lengths []int64) {
 	return lengths
 }
 
-func TestWriteBackReadsNearBlocksTogetherAndWritesNoGap(t *testing.T) {
+func TestWriteBackWritesNoGap(t *testing.T) {
 	inBubble(t, roomy, func(t *testing.T, r *rig) {
 		for _, dirty := range []int64{0, 2, 5, 15} {
 			must(t, r.write(dirty*block, block, 0))
 		}
 		synctest.Wait()
-		r.ssd.Requests()
 		r.disk.Requests()
 		must(t, r.drain())
-		if got, want := lengthsOf(fakedev.Read, r.ssd.Requests()), []int64{block, 6 * block}; !slices.Equal(got, want) {
-			t.Errorf("the SSD got reads of %v bytes; want %v", got, want)
-		}
 		if got, want := lengthsOf(fakedev.Write, r.disk.Requests()), slices.Repeat([]int64{block}, 4); !slices.Equal(got, want) {
 			t.Errorf("the disk got writes of %v bytes; want %v", got, want)
 		}
