@@ -103,17 +103,7 @@ func (v *Volume) Relabel(label Label) error {
 	return v.record.SetEntry(entry)
 }
 
-// Detach drains a volume and removes it from the cache. Nothing may use the volume any more.
-// progress is as for Drain.
-func (v *Volume) Detach(ctx context.Context, progress func(left int64)) error {
-	defer v.back.StopHolding()() // so that no late write is held, and then dropped
-	if err := v.Drain(ctx, progress); err != nil {
-		return err
-	}
-	return v.Abandon()
-}
-
-// Abandon removes a volume from the cache, and loses its dirty data. Nothing may use the volume any more,
+// Abandon removes a volume from the cache, and loses its dirty data: Drain it first. Nothing may use the volume any more,
 // but for a Warm under way, which fails. Its bytes stay on the cache device until Erase.
 func (v *Volume) Abandon() error {
 	c := v.c

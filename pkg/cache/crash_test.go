@@ -196,7 +196,7 @@ func (s *sweep) live(r *rig, shape shape, rng *rand.Rand) error {
 		}
 	}
 	if rng.IntN(2) == 0 {
-		return r.history.flush(func() error { return r.v.Detach(context.Background(), nil) })
+		return r.history.flush(func() error { return detach(r.v) })
 	}
 	return errors.Join(r.drain(), r.c.Close())
 }

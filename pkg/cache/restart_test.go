@@ -182,7 +182,7 @@ func TestOneStuckDiskDoesNotStallAnother(t *testing.T) {
 		}
 		close(freed)
 		must(t, <-flood)
-		must(t, other.Detach(context.Background(), nil))
+		must(t, detach(other))
 		must(t, same(pattern(0, 8*MiB, original), stuck.Peek(0, 8*MiB), "a detach"))
 		must(t, r.readAll())
 	})

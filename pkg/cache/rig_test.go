@@ -208,6 +208,13 @@ func (r *rig) flush() error {
 	})
 }
 
+func detach(v *cache.Volume) error {
+	if err := v.Drain(context.Background(), nil); err != nil {
+		return err
+	}
+	return v.Abandon()
+}
+
 func (r *rig) drain() error { return r.v.Drain(context.Background(), nil) }
 
 // write goes the way that the ublk handler does: as a hit if it can, else as a call.

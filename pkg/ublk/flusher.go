@@ -1,7 +1,16 @@
 package ublk
 
-// habit is how many requests in a row make a pattern.
-const habit = 8
+import (
+	"runtime"
+	"time"
+)
+
+const (
+	// habit is how many requests in a row make a pattern.
+	habit = 8
+	// After 10 ms without a pause the runtime takes the thread's processor in mid-flush, and then polls for more to take.
+	yieldInterval = 8 * time.Millisecond
+)
 
 // flusher lets a queue's thread do the flushes of a lone writer, such as a database's log. Such a
 // writer waits for every step, and nobody else is there to be held up.
@@ -12,6 +21,7 @@ type flusher struct {
 	lone        int // writes and flushes in a row that had the queue to themselves, up to habit
 	alternating int // those of them that took turns
 	prepared    bool
+	yielded     time.Time
 }
 
 // see notes a request as it arrives.
@@ -31,6 +41,10 @@ func (f *flusher) expectsFlush() bool {
 }
 
 func (f *flusher) prepare() {
+	if time.Since(f.yielded) > yieldInterval {
+		runtime.Gosched()
+		f.yielded = time.Now()
+	}
 	f.handler.PrepareFlush()
 	f.prepared = true
 }

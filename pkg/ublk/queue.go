@@ -31,7 +31,6 @@ type queue struct {
 	dialect dialect
 	handler Handler
 	flusher flusher
-	poller  poller
 
 	ring        *ring
 	char        int32 // /dev/ublkcN
@@ -120,13 +119,6 @@ func (q *queue) run() error {
 		if q.leaving = q.leave.Load(); q.leaving && q.busy == 0 {
 			return q.handBack()
 		}
-		if q.busy == 0 && q.wait == briefWait && q.poller.due() {
-			found, err := q.ring.poll()
-			if err != nil {
-				return err
-			}
-			q.poller.polled(found)
-		}
 		if q.busy == 0 && q.wait == longWait {
 			q.ring.doze()
 		}
@@ -205,7 +197,6 @@ func (q *queue) begin(tag uint16) {
 	r.Op, r.FUA, r.Meta = Op(d.opFlags), d.opFlags&flagFUA != 0, d.opFlags&flagMeta != 0
 	r.Offset, r.Length, r.Data = int64(d.start)<<sectorShift, int64(d.sectors)<<sectorShift, nil
 	q.flusher.see(r.Op, q.busy == 1)
-	q.poller.see(q.busy == 1)
 	switch r.Op {
 	case OpRead, OpWrite:
 		r.Data = s.buffer[:r.Length]

@@ -205,3 +205,15 @@ func BenchmarkRedirect(t *testing.B) {
 		b.post(completion{userData: kindTransfer, result: 4096})
 	}
 }
+
+func TestARingSeesBothKindsOfWork(t *testing.T) {
+	for _, c := range []struct {
+		flags, completions uint32
+		want               bool
+	}{{0, 0, false}, {^uint32(sqTaskrun), 0, false}, {sqTaskrun, 0, true}, {0, 1, true}} {
+		r := ring{sqHead: new(uint32), sqFlags: &c.flags, cqHead: new(uint32), cqTail: &c.completions}
+		if r.hasWork() != c.want {
+			t.Errorf("%+v: got %v", c, !c.want)
+		}
+	}
+}

@@ -19,6 +19,7 @@
 package ublk
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 )
@@ -36,19 +37,8 @@ const (
 )
 
 func (op Op) String() string {
-	switch op {
-	case OpRead:
-		return "read"
-	case OpWrite:
-		return "write"
-	case OpFlush:
-		return "flush"
-	case OpDiscard:
-		return "discard"
-	case OpWriteZeroes:
-		return "write-zeroes"
-	}
-	return fmt.Sprintf("operation %d", uint8(op))
+	names := map[Op]string{OpRead: "read", OpWrite: "write", OpFlush: "flush", OpDiscard: "discard", OpWriteZeroes: "write-zeroes"}
+	return cmp.Or(names[op], fmt.Sprintf("operation %d", uint8(op)))
 }
 
 // Request is one request from the kernel. It and its Data are reused once it has been answered.
