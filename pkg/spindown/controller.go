@@ -24,6 +24,7 @@ type Controller struct {
 	policy           *Policy
 	state            State
 	partly           bool      // only drives that it shares may be up, whatever the state says
+	unprepared       bool      // it joined partly up, and has not been needed since
 	since            time.Time // when the state began
 	asleepSince      time.Time
 	countedTo        time.Time // how far timeIn is up to date
@@ -80,6 +81,7 @@ func (c *Controller) Need(reason string, offset, length int64) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.demands++
+	c.unprepared = false
 	c.used()
 	for done := c.clearWay(); done != nil; done = c.clearWay() {
 		c.unlocked(func() { <-done })

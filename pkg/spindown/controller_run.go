@@ -41,6 +41,10 @@ func (c *Controller) Run(ctx context.Context, prepare func(context.Context) erro
 			r.poll()
 		}
 		now := time.Now()
+		if c.unprepared = c.unprepared && c.partly; c.unprepared && c.due(now) { // a stop would take it for prepared, and leave it as it is
+			c.unlocked(func() { c.Need(ReasonShared, 0, 0); c.Release(true) })
+			continue
+		}
 		if s := r.dueStop(now); s != nil {
 			s.run(ctx)
 			continue

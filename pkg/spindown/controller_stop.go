@@ -29,7 +29,7 @@ func (r *runner) dueStop(now time.Time) *stop {
 	if r.cannotStop == "" {
 		members = r.companions()
 	}
-	if slices.ContainsFunc(members, func(m *Controller) bool { return m.stop != nil || !m.due(now) }) {
+	if slices.ContainsFunc(members, func(m *Controller) bool { return m.stop != nil || m.unprepared || !m.due(now) }) {
 		return nil
 	}
 	return &stop{leader: r, members: members, done: make(chan struct{})}

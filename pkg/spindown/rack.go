@@ -43,6 +43,7 @@ func (c *Controller) join() {
 	c.partly = c.state == Active && slices.ContainsFunc(c.neighbours(), func(other *Controller) bool {
 		return other.dormant() || other.commandDone != nil
 	})
+	c.unprepared = c.partly
 	c.rack.spread(ReasonShared)
 }
 

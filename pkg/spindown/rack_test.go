@@ -377,6 +377,15 @@ func TestSleepingDisksAreTakenOverTogether(t *testing.T) {
 	})
 }
 
+func TestDiskThatWasUpAtATakeoverIsPreparedBeforeItsStop(t *testing.T) {
+	onShelf(t, func(s *shelf) {
+		s.stopped["b"] = true
+		s.connect("ab", Settings{Idle: time.Minute}, true).start()
+		s.connect("a", Settings{Idle: time.Minute}, false).start()
+		s.after(time.Hour, "a! a-", "standby standby")
+	})
+}
+
 func TestNoHolderOfASharedDriveEverFindsItStopped(t *testing.T) {
 	seed := rand.Uint64()
 	t.Log("seed", seed)
