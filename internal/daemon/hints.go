@@ -38,20 +38,16 @@ var followCall = live("follow", func(d *Daemon, ctx context.Context, _ control.N
 
 // leaseCall sends an event if it grants the lease, which then lasts until the caller ends the call.
 var leaseCall = live("lease", func(d *Daemon, ctx context.Context, lease watcher.Lease, grant func(control.None)) (none control.None, _ error) {
-	var volumes []*volume
-	for _, name := range lease.Volumes {
-		v := d.named(name)
-		if v == nil || lease.For != watcher.Lookup && !v.engine.Hints().WantsMetadata() {
-			return none, nil
+	volumes, disks, granted := d.borrowAll(lease)
+	for _, l := range disks {
+		if granted { // a refusal must restart no idle clock, as the watcher keeps asking
+			l.power.Need("metadata", 0, 0) // which wakes nothing now, and leaves the disk up for the next lease
+			defer l.power.Release(true)
 		}
-		l := v.disk()
-		if l == nil || !l.power.Borrow() {
-			return none, nil
-		}
-		l.power.Need("metadata", 0, 0) // which wakes nothing now, and leaves the disk up for the next lease
 		l.power.Release(false)
-		defer l.power.Release(true)
-		volumes = append(volumes, v)
+	}
+	if !granted {
+		return none, nil
 	}
 	if lease.For == watcher.GatherBeside && !awaitNoMisses(ctx, volumes) {
 		return none, nil
@@ -67,6 +63,22 @@ var leaseCall = live("lease", func(d *Daemon, ctx context.Context, lease watcher
 	}
 	return none, nil
 })
+
+// borrowAll stops at the first volume that can't be had. The disks that it returns are to be released either way.
+func (d *Daemon) borrowAll(lease watcher.Lease) (volumes []*volume, disks []*connection, all bool) {
+	for _, name := range lease.Volumes {
+		v := d.named(name)
+		if v == nil || lease.For != watcher.Lookup && !v.engine.Hints().WantsMetadata() {
+			return nil, disks, false
+		}
+		l := v.disk()
+		if l == nil || !l.power.Borrow() {
+			return nil, disks, false
+		}
+		volumes, disks = append(volumes, v), append(disks, l)
+	}
+	return volumes, disks, true
+}
 
 func awaitNoMisses(ctx context.Context, volumes []*volume) bool {
 	misses := func() (total int64) {

@@ -29,6 +29,7 @@ type pacer struct {
 	endLease       func()
 	began, checked time.Time
 	impatient      bool // it has waited in vain for a quiet moment, and now makes do with pauses between writes
+	starved        bool // it has found no such pause either, and keeps no disk up until it does
 	beside         bool // this slice is in such a pause
 }
 
@@ -72,13 +73,18 @@ func (p *pacer) lease() (end func()) {
 		waiting, working = AwaitQuiet, Gather
 	}
 	if p.beside = false; e.idle() < quietTime {
-		endWait := p.f.w.lease(p.ctx, waiting, p.volumes...)
+		keptUp := p.volumes
+		if p.starved {
+			keptUp = nil
+		}
+		endWait := p.f.w.lease(p.ctx, waiting, keptUp...)
 		if endWait == nil {
 			return nil
 		}
 		defer endWait()
 		p.impatient = p.impatient || !awaitPause(p.ctx, e.idle, quietTime, patience)
-		if p.beside = p.impatient; p.beside && !awaitPause(p.ctx, e.unchanged, leastPause, pausePatience) {
+		p.beside = p.impatient
+		if p.starved = p.beside && !awaitPause(p.ctx, e.unchanged, leastPause, pausePatience); p.starved {
 			return nil
 		}
 	}
