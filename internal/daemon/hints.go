@@ -115,6 +115,7 @@ var tellCall = live("tell", func(d *Daemon, ctx context.Context, hint watcher.Hi
 	}
 	if len(hint.Metadata) > 0 && v.engine.Hints().WantsMetadata() {
 		_ = v.engine.Warm(ctx, v.pins.inSets(hint.Metadata), cache.Meta, nil) // a miss will do as well
+		v.health.KeepCopies()
 	}
 	if hint.Pin != "" {
 		v.pins.move(hint.Pin, hint.Pinned)

@@ -63,6 +63,7 @@ func (p *pins) warm(ctx context.Context, request WarmRequest, send func(Progress
 			units.Size(result.CacheBytes), units.Size(header.SetSize), units.Size(header.Capacity))
 	}
 	send = throttle(send)
+	defer v.health.KeepCopies() // a set that was rescued meanwhile is unpinned with the rest
 	err := v.engine.Warm(ctx, request.Metadata, cache.Meta, func(done int64) { send(Progress{Done: done, Total: result.Bytes}) })
 	if first := lengthOf(request.Metadata); err == nil {
 		err = v.engine.Warm(ctx, request.Data, 0, func(done int64) { send(Progress{Done: first + done, Total: result.Bytes}) })
