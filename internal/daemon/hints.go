@@ -118,7 +118,7 @@ var tellCall = live("tell", func(d *Daemon, ctx context.Context, hint watcher.Hi
 		v.health.KeepCopies()
 	}
 	if hint.Pin != "" {
-		v.pins.move(hint.Pin, hint.Pinned)
+		v.pins.move(hint.Pin, hint.Pinned, hint.Partial)
 	}
 	return none, nil
 })

@@ -98,10 +98,14 @@ func (p *pins) addPaths(paths map[string][]string) {
 }
 
 // move gives a pin the places that its files have now. If they are too many, it keeps the old ones and says so.
-func (p *pins) move(name string, ranges []cache.Range) {
+// If they are partial, it keeps the old ones as well.
+func (p *pins) move(name string, ranges []cache.Range, partial bool) {
+	p.mu.Lock()
+	if i := slices.IndexFunc(p.list, func(pin Pin) bool { return pin.Name == name }); partial && i >= 0 {
+		ranges = append(rangesOf(p.list[i:i+1]), ranges...)
+	}
 	runs := p.runsOf(ranges)
 	stale := func(pin Pin) bool { return pin.Name == name && !slices.Equal(pin.Sets, runs) }
-	p.mu.Lock()
 	moved := slices.ContainsFunc(p.list, stale)
 	p.mu.Unlock()
 	if p.outgrown.Delete(name); !moved {

@@ -58,7 +58,10 @@ func (p *pins) follow(ctx context.Context) {
 			if err := p.refresh(ctx, name); errors.Is(err, errors.ErrUnsupported) {
 				return
 			} else if err != nil && ctx.Err() == nil {
-				p.f.w.log.Warn("a pin has not followed its files. No data is at risk", "pin", name, "error", err)
+				if named := new(fs.PathError); errors.As(err, &named) { // the filesystem may be encrypted, and the log not
+					err = named.Err
+				}
+				p.f.w.log.Warn("a pin has not followed its files. No data is at risk", "mount", (*p.f.mounts.Load())[0].Point, "error", err)
 			}
 		}
 		select {
@@ -113,23 +116,23 @@ func (p *pins) refresh(ctx context.Context, name string) error {
 		pace.volumes = p.f.volumes
 	}
 	m, err := pace.readMap()
-	began, places := time.Now(), extents.Places{}
+	began, places, partial := time.Now(), extents.Places{}, false
 	if err == nil {
-		places, err = p.find(pin, pace, m)
+		places, err = p.find(pin, pace, m, func(error) { partial = true })
 	}
 	if pace.rest(); err != nil {
 		return err
 	}
 	pin.known = true
 	for _, volume := range p.f.volumes {
-		if err := p.f.tell(ctx, Hint{Volume: volume, Pin: name, Pinned: places[volume]}); err != nil {
+		if err := p.f.tell(ctx, Hint{Volume: volume, Pin: name, Pinned: places[volume], Partial: partial}); err != nil {
 			return err
 		}
 	}
 	return await.Pause(ctx, min(restFactor*time.Since(began), time.Hour))
 }
 
-func (p *pins) find(pin *pin, pace *pacer, m *extents.Map) (extents.Places, error) {
+func (p *pins) find(pin *pin, pace *pacer, m *extents.Map, skipped func(error)) (extents.Places, error) {
 	all, watched := extents.Places{}, map[fileID]bool{}
 	watch := func(root int, dir, name string) {
 		if h, err := handleOf(root, dir); err == nil {
@@ -152,7 +155,7 @@ func (p *pins) find(pin *pin, pace *pacer, m *extents.Map) (extents.Places, erro
 			return nil, &fs.PathError{Op: "find", Path: outer, Err: errHidden}
 		}
 		watch(root, path.Dir(start), path.Base(start))
-		places, err := tree.Tree{Root: pace.root, Start: start}.Contents(m, func(root int, dir string) { watch(root, dir, "") })
+		places, err := tree.Tree{Root: pace.root, Start: start, Skipped: skipped}.Contents(m, func(root int, dir string) { watch(root, dir, "") })
 		if err != nil && !errors.Is(err, fs.ErrNotExist) {
 			return nil, err
 		}

@@ -72,6 +72,8 @@ type Hint struct {
 	// Pin, unless empty, names the pin whose files now lie at Pinned.
 	Pin    string
 	Pinned []cache.Range
+	// Partial says that some of them could not be looked at, and may lie where they did.
+	Partial bool
 }
 
 // Cause names a file and the program that used it. Any part may be unknown.
