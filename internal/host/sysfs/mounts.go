@@ -18,8 +18,6 @@ type Mount struct {
 	Type    string
 	Source  string
 	Options []string // the mount's and the filesystem's
-	// ReadOnly is of the filesystem, whatever this mount of it allows.
-	ReadOnly bool
 }
 
 // Mounts lists this process's mounts, oldest first.
@@ -38,7 +36,7 @@ func parseMounts(text string) []Mount {
 			for i := range options {
 				options[i] = unescape(options[i])
 			}
-			mounts = append(mounts, Mount{m.ID, unix.Mkdev(uint32(m.Major), uint32(m.Minor)), m.Root, m.Mountpoint, m.FSType, m.Source, options, strings.HasPrefix(m.VFSOptions, "ro")})
+			mounts = append(mounts, Mount{m.ID, unix.Mkdev(uint32(m.Major), uint32(m.Minor)), m.Root, m.Mountpoint, m.FSType, m.Source, options})
 		}
 	}
 	return mounts

@@ -85,7 +85,7 @@ func mountTopLevel(m sysfs.Mount) (int, error) {
 		return -1, errHidden
 	}
 	err = cmp.Or(unix.FsconfigSetString(config, "source", m.Source), unix.FsconfigSetString(config, "subvolid", topLevel))
-	if err == nil && m.ReadOnly {
+	if err == nil { // btrfs makes a read-only filesystem writable for a mount without this, and leaves a writable one as it is
 		err = unix.FsconfigSetFlag(config, "ro")
 	}
 	if err == nil {
