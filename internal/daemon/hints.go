@@ -110,6 +110,9 @@ var tellCall = live("tell", func(d *Daemon, ctx context.Context, hint watcher.Hi
 			})
 		}
 	}
+	if hint.StillReading != nil {
+		v.engine.Hints().StillReading(*hint.StillReading)
+	}
 	if !hint.Wake.IsZero() {
 		v.wakes.name(hint.Wake, hint.Cause)
 	}
@@ -147,15 +150,16 @@ func (h Hints) Lease(ctx context.Context, lease watcher.Lease) (end func(), _ er
 		return nil, ctx.Err()
 	}
 	held, release := context.WithCancel(context.Background())
-	granted, over := make(chan struct{}), make(chan error, 1)
+	granted, ended := make(chan struct{}), make(chan struct{})
+	var err error
 	go func() {
-		_, err := leaseCall.method.Call(held, h.StateDir, lease, func(control.None) { close(granted) })
-		over <- err
+		defer close(ended)
+		_, err = leaseCall.method.Call(held, h.StateDir, lease, func(control.None) { close(granted) })
 	}()
 	select {
 	case <-granted:
-		return func() { release(); <-over }, nil
-	case err := <-over:
+		return func() { release(); <-ended }, nil
+	case <-ended:
 		release()
 		return nil, err
 	}

@@ -29,9 +29,10 @@ type wakes struct {
 	logging sync.Mutex   // held to change and log one of the latest
 	latest  []state.Wake // guarded by logging
 
-	mu            sync.Mutex
-	unasked       *watcher.Question
-	asked, needed time.Time
+	mu                   sync.Mutex
+	unasked              *watcher.Question
+	byRead               bool      // the wake of that question
+	asked, read, written time.Time // when the last question went, and the last of those requests ended
 }
 
 // woke is called as a wake begins, and again once it is over.
@@ -40,7 +41,7 @@ func (w *wakes) woke(wake spindown.Wake) {
 	if wake.Up == 0 && wake.Length > 0 {
 		w.mu.Lock()
 		w.unasked = &watcher.Question{Volume: v.name, Offset: wake.Offset, Wake: wake.Time}
-		if w.needed.After(wake.Time) {
+		if w.byRead = wake.Reason == "read-miss"; w.read.After(wake.Time) || !w.byRead && w.written.After(wake.Time) {
 			w.ask(w.unasked)
 		}
 		w.mu.Unlock()
@@ -68,12 +69,17 @@ func (w *wakes) log(wake state.Wake) {
 	}
 }
 
-// neededDisk hears of the last request that the disk has answered. The kernel tells of a read only once it is over.
+// neededDisk hears of the last miss, or failing that the last write. The kernel tells of a read only once it is over.
 func (w *wakes) neededDisk(r cache.Request) {
 	v := w.v
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	if w.needed = time.Now(); w.unasked != nil {
+	if r.Write {
+		w.written = time.Now()
+	} else {
+		w.read = time.Now()
+	}
+	if w.unasked != nil && (!r.Write || !w.byRead) {
 		w.ask(w.unasked)
 	} else if !r.Write && !r.Meta && time.Since(w.asked) >= askInterval && !v.engine.Hints().Foresees(r.Offset) {
 		w.ask(&watcher.Question{Volume: v.name, Offset: r.Offset})

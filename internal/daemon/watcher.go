@@ -48,7 +48,7 @@ func (f *fileWatch) superviseWatcher() {
 		}
 		began := time.Now()
 		d.warnIf(f.runWatcher(d.life), "the files cannot be watched. No data is at risk")
-		if time.Since(began) > watcher.LongestLease {
+		if time.Since(began) > lastRestart {
 			pause = firstRestart
 		}
 		_ = await.Pause(d.life, pause)

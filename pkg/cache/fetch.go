@@ -73,6 +73,31 @@ func (f *fetcher) fetch(disk *backing.Use, p slots.Piece, class setmap.Class) (e
 	return nil
 }
 
+// fetchOrAwait is fetch, and also waits for the fills of others, which fetch leaves out.
+func (f *fetcher) fetchOrAwait(ctx context.Context, p slots.Piece, class setmap.Class) error {
+	const mostTries, pause = 20, 10 * time.Millisecond // for a piece that is being written, or filled in parts
+	for range mostTries {
+		if err := f.fetch(nil, p, class); err != nil {
+			return err
+		}
+		r := f.v.sets.BeginRead(p, true, nil)
+		if r.End(); len(r.Missing) == 0 {
+			break
+		}
+		var again <-chan time.Time
+		if r.Coming == nil {
+			again = time.After(pause)
+		}
+		select {
+		case <-r.Coming:
+		case <-again:
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+	}
+	return nil
+}
+
 // awaitLandings returns once no fetch of a volume whose life has ended can take a slot.
 func (f *fetcher) awaitLandings() {
 	f.landing.Lock()

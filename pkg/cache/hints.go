@@ -21,6 +21,12 @@ func (h Hints) Foresee(playlist []Range) {
 	h.v.plan.Ask(func(plan *policy.Volume, now time.Time) { plan.Foresee(now, playlist) })
 }
 
+// StillReading says that the file which has a byte is still being read, if only from the kernel's memory.
+func (h Hints) StillReading(offset int64) {
+	h.v.plan.Ask(func(plan *policy.Volume, now time.Time) { plan.StillReading(now, offset) })
+	h.v.Nudge()
+}
+
 // AwaitVerdict returns once it is clear whether the playlists are being played. The disk should stay up until then.
 func (h Hints) AwaitVerdict(ctx context.Context) {
 	const step = 250 * time.Millisecond

@@ -12,6 +12,7 @@ func TestWarmKeepsAllThatItFetchedOrFails(t *testing.T) {
 	inBubble(t, roomy, func(t *testing.T, r *rig) {
 		must(t, r.read(4*MiB, 4*MiB))
 		must(t, r.v.Discard(7*MiB, MiB)) // leaves cold sets, too few to be evicted first
+		synctest.Wait()
 		r.warm(t, 0, 3*MiB+512*KiB)
 		synctest.Wait()
 		r.expectHit(t, 0, 3*MiB+512*KiB)

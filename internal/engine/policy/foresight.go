@@ -15,8 +15,10 @@ const (
 	trackedPlaylists = 8
 	// playlistPause ends a playlist. A music player may read a whole track at once.
 	playlistPause = 15 * time.Minute
-	// playSlack is how far from the last read a player's next may lie, for the kernel's read-ahead and a film's tracks.
-	playSlack = 2 * mib
+	// playSlack is how far from the last read a player's next may lie. The kernel reads ahead by megabytes, which end in any order.
+	playSlack = 8 * mib
+	// leastPlayed stands for what was read before the playlist came.
+	leastPlayed = 2 * mib
 
 	// A reader plays once it has gone on for playTime, at no more than playingRate. Scanners leave sooner, and
 	// copies are faster. The faster it reads the costlier is a mistake, so it must last a second for each rateStep.
@@ -54,7 +56,7 @@ type foresight struct {
 
 // Foresee takes a playlist, in the order of its bytes.
 func (v *Volume) Foresee(at time.Time, ranges []Range) {
-	p, position := &playlist{run: run{last: v.instant(at)}}, int64(0)
+	p, position := &playlist{run: run{began: v.instant(at), last: v.instant(at)}}, int64(0)
 	for _, r := range ranges {
 		if r.Offset >= 0 && r.Length > 0 && r.Length <= v.size-r.Offset {
 			p.inOrder, position = append(p.inOrder, extent{r, position}), position+r.Length
@@ -111,22 +113,43 @@ func (v *Volume) followPlaylists(now instant, a Access) (foreseen, playing bool)
 		return false, false
 	}
 	r := &p.run
-	// One who skips most of the way reads the heads of small files.
-	if foreseen = r.bytes == 0 || max(position-r.end, r.end-position) <= playSlack && position-r.start <= 2*r.bytes; !foreseen || r.bytes == 0 {
-		*r = run{start: position, end: position, began: now}
+	if foreseen = r.bytes == 0 || max(position-r.end, r.end-position) <= playSlack; !foreseen {
+		*r = run{began: now}
 	}
-	r.end, r.bytes, r.last = max(r.end, position+a.Length), r.bytes+a.Length, now
+	if r.bytes == 0 {
+		r.start, r.end = position, position
+	}
+	r.end, r.bytes = max(r.end, position+a.Length), r.bytes+a.Length
 	if foreseen && !a.Hit {
 		v.stopGuessing(p)
 		r.next = 0 // what was fetched has been evicted since, or is yet to come
 	}
-	lasted, rate := now-r.began, r.rate(now)
-	if playing = lasted >= playTime && rate <= min(playingRate, rateStep*lasted.Seconds()); playing {
-		last := p.inOrder[len(p.inOrder)-1]
-		ahead := min(v.mostAhead()/v.foresight.countPlaying(now, p), r.length()*playFactor, int64(rate*playAhead.Seconds()))
-		r.goal = min(r.end+ahead, last.position+last.Length)
+	return foreseen, v.judge(now, p)
+}
+
+// StillReading says that the file which has a byte is still being read, if only from the kernel's memory.
+func (v *Volume) StillReading(at time.Time, offset int64) {
+	now := v.instant(at)
+	if p, position := v.foresight.find(now, offset); p != nil {
+		if p.run.bytes == 0 {
+			p.run.start, p.run.end = position, position
+		}
+		v.judge(now, p)
 	}
-	return foreseen, playing
+}
+
+// judge reports whether a playlist that is being read is being played, and if so moves its goal.
+func (v *Volume) judge(now instant, p *playlist) (playing bool) {
+	r := &p.run
+	r.last = now
+	lasted, skips := now-r.began, r.end-r.start > 2*r.bytes // as one does who reads the heads of small files
+	if lasted < playTime || skips || r.rate(now) > min(playingRate, rateStep*lasted.Seconds()) {
+		return false
+	}
+	played, last := max(r.length(), leastPlayed), p.inOrder[len(p.inOrder)-1]
+	ahead := min(v.mostAhead()/v.foresight.countPlaying(now, p), played*playFactor, int64(float64(played)*playAhead.Seconds()/lasted.Seconds()))
+	r.goal = min(r.end+ahead, last.position+last.Length)
+	return true
 }
 
 // IsJudging reports a reader who may soon turn out to play. The disk should stay up for that, or it would be woken for each fragment.
@@ -134,7 +157,7 @@ func (v *Volume) IsJudging(at time.Time) bool {
 	now := v.instant(at)
 	return slices.ContainsFunc(v.foresight.playlists, func(p *playlist) bool {
 		r := &p.run
-		return r.goal == 0 && now-r.last < playTime/2 && (r.bytes == 0 || now-r.began < LongestJudging)
+		return r.goal == 0 && now-r.last < playTime/2 && now-r.began < LongestJudging
 	})
 }
 

@@ -105,3 +105,18 @@ func TestGatheredReadsAreKeptAndSetOffNoGuess(t *testing.T) {
 		t.Error("a later read is taken for metadata")
 	}
 }
+
+func TestAPlayerIsKnownAlthoughTheKernelHasReadItsFileAhead(t *testing.T) {
+	r, list := newRig(1024, Settings{}), episodes(5*mib)
+	r.Foresee(r.now, list)
+	for range 5 {
+		if r.WantsFetch(r.now) == r.IsJudging(r.now) {
+			t.Fatalf("after %v, the disk is neither kept up nor used", r.now.Sub(start))
+		}
+		r.now = r.now.Add(time.Second)
+		r.StillReading(r.now, list[0].Offset)
+	}
+	if fetched := r.fetchAll(); fetched != 60*mib {
+		t.Errorf("%d MiB were fetched of 60", fetched/mib)
+	}
+}

@@ -281,7 +281,7 @@ func TestSelfTestThatIsReportedForEverIsWaitedForOnce(t *testing.T) {
 			r.refuses("self-test")
 			time.Sleep(longestSelfTest - 1)
 			r.refuses("self-test")
-			time.Sleep(1)
+			time.Sleep(time.Nanosecond)
 			r.must(errors.Join(r.standby(), r.Wake(), r.standby(), r.Wake()))
 			d.testing = false
 			r.must(errors.Join(r.standby(), r.Wake()))

@@ -132,7 +132,8 @@ func (t Tree) Contents(m *extents.Map, seeDir func(root int, name string)) (exte
 // Metadata has the kernel read all that a listing, a look at a file or its deletion would need. What the kernel
 // remembers it does not read, so those places that can be told go to keep. The map may be nil.
 func (t Tree) Metadata(m *extents.Map, keep func(extents.Places) error) error {
-	const inInode = 4 // extents that an inode holds itself. A file of no more blocks has no tree of them
+	// An inode holds so many extents itself, and a file of no more blocks has no tree of them.
+	const inInode, sectorsPerBlock = 4, 8
 	if m != nil {
 		if all, err := m.Metadata(t.Root, keep); all || err != nil {
 			return err
@@ -159,8 +160,8 @@ func (t Tree) Metadata(m *extents.Map, keep func(extents.Places) error) error {
 			return err
 		case m == nil:
 		case kind == unix.S_IFDIR:
-			return With(root, name, func(fd int) error { return m.File(fd, false, directories) })
-		case kind == unix.S_IFREG && stat.Blocks*512 > inInode*int64(stat.Blksize):
+			_ = With(root, name, func(fd int) error { return m.File(fd, false, directories) }) // XFS maps no directory
+		case kind == unix.S_IFREG && stat.Blocks > inInode*sectorsPerBlock:
 			return With(root, name, func(fd int) error { return m.File(fd, false, extents.Places{}) })
 		}
 		return nil

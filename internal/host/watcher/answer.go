@@ -15,6 +15,7 @@ import (
 	"github.com/maruel/natural"
 	"golang.org/x/sys/unix"
 
+	"github.com/ssdcached/ssdcached/internal/base/await"
 	"github.com/ssdcached/ssdcached/internal/base/units"
 	"github.com/ssdcached/ssdcached/internal/host/extents"
 	"github.com/ssdcached/ssdcached/internal/host/tree"
@@ -61,18 +62,39 @@ func (f *filesystem) answer(ctx context.Context) {
 		if len(suspects) == 0 {
 			continue
 		}
-		if hint := f.investigate(ctx, q, suspects, playable); hint.Cause.PID != 0 || len(hint.Playlist) > 0 {
+		hint, reader := f.investigate(ctx, q, suspects, playable)
+		if hint.Cause.PID != 0 || len(hint.Playlist) > 0 {
 			_ = f.tell(ctx, hint)
+		}
+		if len(hint.Playlist) > 0 {
+			go f.followReader(ctx, q, reader)
+		}
+	}
+}
+
+// followReader tells the daemon that a file is still being read, which the kernel's read-ahead may hide from it for seconds.
+func (f *filesystem) followReader(ctx context.Context, q Question, reader use) {
+	const interval, times = time.Second, 20
+	for range times {
+		if await.Pause(ctx, interval) != nil {
+			return
+		}
+		e, now := f.events.Load(), use{}
+		if e.with(func() { now, _ = e.recent.uses.Peek(useKey{reader.file, reader.pid}) }); !now.open {
+			return
+		}
+		if time.Since(now.last) < interval {
+			_ = f.tell(ctx, Hint{Volume: q.Volume, StillReading: &q.Offset})
 		}
 	}
 }
 
 // investigate finds the file that has the byte in question. What it can't look at is left out.
-func (f *filesystem) investigate(ctx context.Context, q Question, suspects, playable []use) (hint Hint) {
+func (f *filesystem) investigate(ctx context.Context, q Question, suspects, playable []use) (hint Hint, reader use) {
 	e := f.events.Load()
 	end := f.w.lease(ctx, Lookup, q.Volume)
 	if end == nil {
-		return hint
+		return hint, reader
 	}
 	defer end()
 	// An open file keeps the filesystem mounted anyway, which is as good as a quiet moment.
@@ -85,14 +107,14 @@ func (f *filesystem) investigate(ctx context.Context, q Question, suspects, play
 		return pause
 	}
 	if q.Wake.IsZero() && pause() < quietTime {
-		return hint
+		return hint, reader
 	}
 	if awaitPause(ctx, pause, quietTime, patience); ctx.Err() != nil {
-		return hint
+		return hint, reader
 	}
 	v, err := f.enter()
 	if err != nil {
-		return hint
+		return hint, reader
 	}
 	defer v.close()
 	if e.isSynced() {
@@ -100,7 +122,7 @@ func (f *filesystem) investigate(ctx context.Context, q Question, suspects, play
 	}
 	m, err := f.readMap(v)
 	if err != nil {
-		return hint
+		return hint, reader
 	}
 	hint = Hint{Volume: q.Volume, Wake: q.Wake}
 	for _, u := range suspects[:min(len(suspects), mostSuspects)] {
@@ -110,7 +132,7 @@ func (f *filesystem) investigate(ctx context.Context, q Question, suspects, play
 				hint.Playlist = playlist(v, m, name, q, places)
 			}
 			hint.Cause = f.causeOf(v, m, u, name)
-			return hint
+			return hint, u
 		}
 	}
 	// It was metadata, then. If only one program was at work, the first file that it used is as near as can be told.
@@ -118,7 +140,7 @@ func (f *filesystem) investigate(ctx context.Context, q Question, suspects, play
 		name, _ := v.nameOf(first.file)
 		hint.Cause = f.causeOf(v, m, first, name)
 	}
-	return hint
+	return hint, reader
 }
 
 // siblings lists the watched filesystems on a volume.

@@ -27,6 +27,7 @@ type filesystem struct {
 	stop    context.CancelFunc
 
 	events    atomic.Pointer[events] // nil until it is marked
+	gathered  atomic.Bool            // its metadata has been cached
 	questions chan Question
 	pins      pins
 }

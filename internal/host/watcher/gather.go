@@ -21,6 +21,8 @@ func (f *filesystem) gatherDaily(ctx context.Context) error {
 			return err
 		} else if err != nil {
 			f.w.log.Warn("some metadata was not gathered, and may wake the disk. No data is at risk", "mount", (*f.mounts.Load())[0].Point, "error", err)
+		} else {
+			f.gathered.Store(true)
 		}
 		if err := await.Pause(ctx, gatherInterval); err != nil {
 			return err

@@ -112,7 +112,7 @@ func (f *filesystem) mountOf(path string) (sysfs.Mount, bool) {
 
 func (p *pins) refresh(ctx context.Context, name string) error {
 	pin, pace := p.all[name], &pacer{f: p.f, ctx: ctx}
-	if !pin.known {
+	if !pin.known && !p.f.gathered.Load() {
 		pace.volumes = p.f.volumes
 	}
 	m, err := pace.readMap()
@@ -156,7 +156,9 @@ func (p *pins) find(pin *pin, pace *pacer, m *extents.Map, skipped func(error)) 
 		}
 		watch(root, path.Dir(start), path.Base(start))
 		places, err := tree.Tree{Root: pace.root, Start: start, Skipped: skipped}.Contents(m, func(root int, dir string) { watch(root, dir, "") })
-		if err != nil && !errors.Is(err, fs.ErrNotExist) {
+		if errors.Is(err, fs.ErrNotExist) { // it may have been renamed, or be locked
+			skipped(err)
+		} else if err != nil {
 			return nil, err
 		}
 		all.Add(places)

@@ -67,6 +67,8 @@ type Hint struct {
 	Cause Cause
 	// Playlist has a file that is being read, and then the next of its folder, in the order of their bytes.
 	Playlist []cache.Range
+	// StillReading, unless nil, is a byte of a playlist's first file, which its reader has just read from again.
+	StillReading *int64
 	// Metadata is to be fetched, under a lease, and evicted last.
 	Metadata []cache.Range
 	// Pin, unless empty, names the pin whose files now lie at Pinned.
