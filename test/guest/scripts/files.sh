@@ -4,7 +4,11 @@ misses() { sc status --json | jq '[.volumes[].counters.read_misses] | add'; }
 no_miss_since() { same "$(misses)" "$1" || { sleep 3 && sc wakes && filefrag -v $FS/show/* && false; }; }
 watcher() { pgrep -P $DAEMON -x ssdcached-files; }
 last_wake() { sc wakes --json | jq -r ".wakes[-1].$1"; }
-wake_is() { [ "$(last_wake "$1")" = "$2" ]; }
+# woken_for PATH gives the watcher some seconds to name the last wake.
+woken_for() {
+	for _ in {1..20}; do [ "$(last_wake path)" != "$1" ] || return 0; sleep 0.3; done
+	sc wakes && false
+}
 pin_has() { [ "$(sc pin --list --json | jq '[.pins[].cache_bytes] | add / 1048576')" -ge "$1" ]; }
 
 # populate DIR COUNT makes small files, episodes in fragments that lie far apart, and a file in very many.
@@ -61,7 +65,7 @@ a_quiet_evening() {
 	mark "$1.browsed"
 
 	play "$FS/show/Part 2.mkv"
-	await wake_is path "$FS/show/Part 2.mkv"
+	woken_for "$FS/show/Part 2.mkv"
 	same "$(last_wake process)" python3
 	await_asleep
 	before=$(misses)
@@ -69,7 +73,7 @@ a_quiet_evening() {
 	no_miss_since "$before"
 	dd if="$FS/show/Part 1.mkv" of=/dev/null bs=64k skip=64 count=1 status=none
 	[ "$(misses)" -gt "$before" ]
-	await wake_is path "$FS/show/Part 1.mkv"
+	woken_for "$FS/show/Part 1.mkv"
 
 	sc pin $FS/pinned
 	sleep 0.5
@@ -160,7 +164,7 @@ behind_mergerfs() {
 	mergerfs -o minfreespace=0 $FS:/mnt/spare /mnt/pool
 	await_asleep
 	play "/mnt/pool/show/Part 2.mkv"
-	await wake_is path "$FS/show/Part 2.mkv"
+	woken_for "$FS/show/Part 2.mkv"
 	same "$(last_wake process)" python3
 	await_asleep
 	before=$(misses)
