@@ -103,7 +103,10 @@ func (h *history) disk(volume int) *medium { return h.w.byID(h.disks[volume]) }
 
 // options name the cache, as an admin must once the state directory has lost its record.
 func (h *history) options() Options {
-	if ssd := h.w.byID(h.ssd); ssd != nil && (h.w.dir.record == nil || !h.dirKnows) {
+	unlock := h.w.lock()
+	noRecord := h.w.dir.record == nil
+	unlock()
+	if ssd := h.w.byID(h.ssd); ssd != nil && (noRecord || !h.dirKnows) {
 		return h.w.options(ssd.path)
 	}
 	return h.w.options("")

@@ -27,12 +27,13 @@ func (c *Cache) keepHouse() {
 		case <-c.life.Done():
 			return
 		case <-t.Bell.Signal:
+			c.catchUp()
 		case <-timer.C:
 			if !c.catchUp() {
 				t.Bell.Looking.Store(false)
+				c.catchUp() // again, as a request that came just before that has not rung the bell
 			}
 		}
-		c.catchUp() // again, as a request that came just before Looking was cleared has not rung the bell
 		for _, v := range c.Volumes() {
 			if v.fetcher.isWanted() || v.back.Urgency(v.plan) != policy.None {
 				v.Nudge()

@@ -16,19 +16,21 @@ populate() {
 	python3 -S - "$@" <<-'PYTHON'
 		import os, sys
 		os.chdir(sys.argv[1])
-		def gap(folder, size):
-		    fd = os.open(f"{folder}/gap{len(os.listdir(folder))}", os.O_CREAT | os.O_WRONLY)
+		def gap(size):  # made beside the episodes, as XFS gives each folder its own part of the disk
+		    fd = os.open("show/gap", os.O_CREAT | os.O_WRONLY)
 		    for at in range(0, size, 4 << 20):
 		        os.posix_fallocate(fd, at, 4 << 20)
 		    os.close(fd)
+		    os.rename("show/gap", f"other/{len(os.listdir('other'))}")
 		for folder in "show", "other", "pinned":
 		    os.mkdir(folder)
 		for n in range(int(sys.argv[2])):
 		    if n % 100 == 0:
 		        os.makedirs(f"tree/{n // 1000}/{n // 100}")
-		        gap("other", 16 << 20)
+		        gap(16 << 20)
 		    with open(f"tree/{n // 1000}/{n // 100}/{n}", "w") as file:
 		        file.write("x" * (n % 7 == 0))
+		gap(160 << 20)
 		for piece in range(2):
 		    for n in 10, 1, 9, 2:
 		        with open(f"show/Part {n}.mkv", "ab") as file:
@@ -37,7 +39,7 @@ populate() {
 		            file.seek(piece * (4 << 20))
 		            file.write(bytes([n]) * (4 << 20))
 		            os.fsync(file.fileno())
-		        gap("other", 160 << 20)
+		        gap(160 << 20)
 		with open("shreds", "wb") as file:
 		    for n in range(400):
 		        os.pwrite(file.fileno(), b"x" * 4096, n << 20)
