@@ -45,6 +45,7 @@ type region struct {
 }
 
 type regions struct {
+	v         *Volume
 	all       [trackedRegions]region
 	latest    *region // of the latest miss
 	next, end int64   // the stride that is being handed out
@@ -60,19 +61,19 @@ type regions struct {
 }
 
 // reach is how many sets a region may grow each way.
-func (v *Volume) reach() int64 { return min(v.capacity/16, farthestReach) / v.setSize }
+func (s *regions) reach() int64 { return min(s.v.capacity/16, farthestReach) / s.v.setSize }
 
-func (v *Volume) nearBout() int64 { return min(v.capacity/16, 2*nearReach) }
+func (s *regions) nearBout() int64 { return min(s.v.capacity/16, 2*nearReach) }
 
-func (v *Volume) guessesNearOnly(now instant) bool {
+func (s *regions) guessesNearOnly(now instant) bool {
+	v := s.v
 	return v.wear.isRationing(now) || v.allowance.left(now) < v.setSize
 }
 
 // timeMiss notes when a read missed.
-func (v *Volume) timeMiss(now instant) {
-	s := &v.regions
+func (s *regions) timeMiss(now instant) {
 	if now-s.lastMiss >= jobPause {
-		v.guessing, v.widening = payoff{}, payoff{}
+		s.v.guessing, s.v.widening = payoff{}, payoff{}
 	}
 	if gap := now - s.lastMiss; gap >= time.Second { // closer misses are one opening of a file
 		s.woke = gap >= sweepPause
@@ -81,25 +82,24 @@ func (v *Volume) timeMiss(now instant) {
 }
 
 // timeWin pays for another bout of guessing if a guess has saved a wake.
-func (v *Volume) timeWin(now instant) {
-	if now-v.regions.lastNeed >= sweepPause {
-		v.wear.useRation(now, -v.nearBout())
+func (s *regions) timeWin(now instant) {
+	if now-s.lastNeed >= sweepPause {
+		s.v.wear.useRation(now, -s.nearBout())
 	}
-	v.regions.lastNeed = now
+	s.lastNeed = now
 }
 
-func (v *Volume) noteMiss(set setmap.Set) {
-	s := &v.regions
+func (s *regions) noteMiss(set setmap.Set) {
 	for _, earlier := range s.recent[:min(s.misses, recentMisses)] {
-		if distance := max(earlier-int64(set), int64(set)-earlier); distance > 0 && distance <= v.reach()/4 {
-			v.guessedRight()
+		if distance := max(earlier-int64(set), int64(set)-earlier); distance > 0 && distance <= s.reach()/4 {
+			s.guessedRight()
 			break
 		}
 	}
-	v.guessing.try()
+	s.v.guessing.try()
 	s.recent[s.misses%recentMisses] = int64(set)
 	s.misses++
-	s.open, s.sinceMiss, s.debt = v.guessing.pays(guessingPays), 0, max(s.debt-creditForMiss, 0)
+	s.open, s.sinceMiss, s.debt = s.v.guessing.pays(guessingPays), 0, max(s.debt-creditForMiss, 0)
 	if !s.open {
 		return
 	}
@@ -109,20 +109,20 @@ func (v *Volume) noteMiss(set setmap.Set) {
 }
 
 // noteUse lets the next wake fetch further around a set that was used without the disk.
-func (v *Volume) noteUse(set setmap.Set) {
-	if v.regions.misses == 0 || !v.guessing.pays(guessingPays) {
+func (s *regions) noteUse(set setmap.Set) {
+	if s.misses == 0 || !s.v.guessing.pays(guessingPays) {
 		return
 	}
-	if place, covers := v.regions.find(set); covers {
+	if place, covers := s.find(set); covers {
 		place.first, place.last = min(place.first, int64(set)), max(place.last, int64(set))
 	} else if fresh := newRegion(set, hintWeight); fresh.score > place.score {
 		*place = fresh
 	}
 }
 
-func (v *Volume) guessedRight() {
-	v.guessing.win()
-	v.regions.debt = max(v.regions.debt-creditForWin, 0)
+func (s *regions) guessedRight() {
+	s.v.guessing.win()
+	s.debt = max(s.debt-creditForWin, 0)
 }
 
 func newRegion(set setmap.Set, weight float32) region {
@@ -145,32 +145,33 @@ func (s *regions) find(set setmap.Set) (place *region, covers bool) {
 	return place, false
 }
 
-func (v *Volume) mayGuess(now instant) bool {
-	s := &v.regions
+func (s *regions) mayGuess(now instant) bool {
+	v := s.v
 	if !s.open {
 		return false
 	}
 	// In a full cache, guesses evict earlier guesses and what was read ahead of a stream.
 	hasRoom := v.room() > v.capacity/4 || s.sinceMiss < v.capacity/16 && v.countStreams(now, false) == 0
-	s.open = hasRoom && s.debt < creditLimit && v.guessing.pays(guessingPays) && !v.shutsOut(now) && v.affordsGuess(now)
+	s.open = hasRoom && s.debt < creditLimit && v.guessing.pays(guessingPays) && !v.shutsOut(now) && s.affordsGuess(now)
 	return s.open
 }
 
 // affordsGuess lets the bout after a wake overdraw the allowance, which the far guesses of the wake before may have used up.
-func (v *Volume) affordsGuess(now instant) bool {
+func (s *regions) affordsGuess(now instant) bool {
+	v := s.v
 	if !v.wear.maySpeculate(now, v.setSize) {
 		return false
 	}
-	if !v.guessesNearOnly(now) {
+	if !s.guessesNearOnly(now) {
 		return true
 	}
 	left := v.allowance.left(now)
-	return v.regions.sinceMiss < v.nearBout() && (left >= v.setSize || v.regions.woke && left > -overdraft/2)
+	return s.sinceMiss < s.nearBout() && (left >= v.setSize || s.woke && left > -overdraft/2)
 }
 
-func (v *Volume) nextAround(now instant) (Fetch, bool) {
-	s := &v.regions
-	if !v.mayGuess(now) || s.next == s.end && !v.growRegion(now) {
+func (s *regions) nextAround(now instant) (Fetch, bool) {
+	v := s.v
+	if !s.mayGuess(now) || s.next == s.end && !s.growRegion(now) {
 		s.open = false
 		return Fetch{}, false
 	}
@@ -185,10 +186,10 @@ func (v *Volume) nextAround(now instant) (Fetch, bool) {
 }
 
 // growRegion picks the next stride, on the side where the best region is narrower.
-func (v *Volume) growRegion(now instant) bool {
-	s := &v.regions
-	reach, sets := v.reach(), (v.size+v.setSize-1)/v.setSize
-	near := v.guessesNearOnly(now)
+func (s *regions) growRegion(now instant) bool {
+	v := s.v
+	reach, sets := s.reach(), (v.size+v.setSize-1)/v.setSize
+	near := s.guessesNearOnly(now)
 	if near {
 		reach = max(min(v.capacity/256, nearReach)/v.setSize, 1)
 	}

@@ -49,13 +49,16 @@ type playlist struct {
 	run run
 }
 
-type foresight struct {
+// Foresight is what a volume has been told of its files.
+type Foresight struct {
+	v         *Volume
 	playlists []*playlist // the newest first
 	gathering int
 }
 
 // Foresee takes a playlist, in the order of its bytes.
-func (v *Volume) Foresee(at time.Time, ranges []Range) {
+func (f *Foresight) Foresee(at time.Time, ranges []Range) {
+	v := f.v
 	p, position := &playlist{run: run{began: v.instant(at), last: v.instant(at)}}, int64(0)
 	for _, r := range ranges {
 		if r.Offset >= 0 && r.Length > 0 && r.Length <= v.size-r.Offset {
@@ -63,13 +66,13 @@ func (v *Volume) Foresee(at time.Time, ranges []Range) {
 		}
 	}
 	p.byOffset = slices.SortedFunc(slices.Values(p.inOrder), func(a, b extent) int { return cmp.Compare(a.Offset, b.Offset) })
-	f := &v.foresight
 	f.playlists = slices.Insert(f.playlists[:min(len(f.playlists), trackedPlaylists-1)], 0, p)
-	v.stopGuessing(p)
+	f.stopGuessing(p)
 }
 
 // stopGuessing calls off what the playlist's misses have set off: around a fragment lie other files.
-func (v *Volume) stopGuessing(p *playlist) {
+func (f *Foresight) stopGuessing(p *playlist) {
+	v := f.v
 	v.regions.open = false
 	for i := range v.streams.runs {
 		r := &v.streams.runs[i]
@@ -80,12 +83,12 @@ func (v *Volume) stopGuessing(p *playlist) {
 }
 
 // Foresees reports whether a playlist has a byte.
-func (v *Volume) Foresees(at time.Time, offset int64) bool {
-	p, _ := v.foresight.find(v.instant(at), offset)
+func (f *Foresight) Foresees(at time.Time, offset int64) bool {
+	p, _ := f.find(f.v.instant(at), offset)
 	return p != nil
 }
 
-func (f *foresight) find(now instant, offset int64) (*playlist, int64) {
+func (f *Foresight) find(now instant, offset int64) (*playlist, int64) {
 	f.playlists = slices.DeleteFunc(f.playlists, func(p *playlist) bool { return now-p.run.last > playlistPause })
 	for _, p := range f.playlists {
 		if position, within := p.positionOf(offset); within {
@@ -104,11 +107,11 @@ func (p *playlist) positionOf(offset int64) (position int64, within bool) {
 }
 
 // followPlaylists reports whether a request goes on through a playlist, which leaves nothing to guess, and whether that is being played.
-func (v *Volume) followPlaylists(now instant, a Access) (foreseen, playing bool) {
-	if len(v.foresight.playlists) == 0 || a.Write || a.Meta {
+func (f *Foresight) followPlaylists(now instant, a Access) (foreseen, playing bool) {
+	if len(f.playlists) == 0 || a.Write || a.Meta {
 		return false, false
 	}
-	p, position := v.foresight.find(now, a.Offset)
+	p, position := f.find(now, a.Offset)
 	if p == nil {
 		return false, false
 	}
@@ -121,25 +124,25 @@ func (v *Volume) followPlaylists(now instant, a Access) (foreseen, playing bool)
 	}
 	r.end, r.bytes = max(r.end, position+a.Length), r.bytes+a.Length
 	if foreseen && !a.Hit {
-		v.stopGuessing(p)
+		f.stopGuessing(p)
 		r.next = 0 // what was fetched has been evicted since, or is yet to come
 	}
-	return foreseen, v.judge(now, p)
+	return foreseen, f.judge(now, p)
 }
 
 // StillReading says that the file which has a byte is still being read, if only from the kernel's memory.
-func (v *Volume) StillReading(at time.Time, offset int64) {
-	now := v.instant(at)
-	if p, position := v.foresight.find(now, offset); p != nil {
+func (f *Foresight) StillReading(at time.Time, offset int64) {
+	now := f.v.instant(at)
+	if p, position := f.find(now, offset); p != nil {
 		if p.run.bytes == 0 {
 			p.run.start, p.run.end = position, position
 		}
-		v.judge(now, p)
+		f.judge(now, p)
 	}
 }
 
 // judge reports whether a playlist that is being read is being played, and if so moves its goal.
-func (v *Volume) judge(now instant, p *playlist) (playing bool) {
+func (f *Foresight) judge(now instant, p *playlist) (playing bool) {
 	r := &p.run
 	r.last = now
 	lasted, skips := now-r.began, r.end-r.start > 2*r.bytes // as one does who reads the heads of small files
@@ -147,22 +150,22 @@ func (v *Volume) judge(now instant, p *playlist) (playing bool) {
 		return false
 	}
 	played, last := max(r.length(), leastPlayed), p.inOrder[len(p.inOrder)-1]
-	ahead := min(v.mostAhead()/v.foresight.countPlaying(now, p), played*playFactor, int64(float64(played)*playAhead.Seconds()/lasted.Seconds()))
+	ahead := min(f.v.mostAhead()/f.countPlaying(now, p), played*playFactor, int64(float64(played)*playAhead.Seconds()/lasted.Seconds()))
 	r.goal = min(r.end+ahead, last.position+last.Length)
 	return true
 }
 
 // IsJudging reports a reader who may soon turn out to play. The disk should stay up for that, or it would be woken for each fragment.
-func (v *Volume) IsJudging(at time.Time) bool {
-	now := v.instant(at)
-	return slices.ContainsFunc(v.foresight.playlists, func(p *playlist) bool {
+func (f *Foresight) IsJudging(at time.Time) bool {
+	now := f.v.instant(at)
+	return slices.ContainsFunc(f.playlists, func(p *playlist) bool {
 		r := &p.run
 		return r.goal == 0 && now-r.last < playTime/2 && now-r.began < LongestJudging
 	})
 }
 
 // countPlaying counts one playlist, and the others that are being played.
-func (f *foresight) countPlaying(now instant, one *playlist) (count int64) {
+func (f *Foresight) countPlaying(now instant, one *playlist) (count int64) {
 	for _, p := range f.playlists {
 		if p == one || p.run.goal > 0 && p.run.isLive(now) {
 			count++
@@ -172,9 +175,9 @@ func (f *foresight) countPlaying(now instant, one *playlist) (count int64) {
 }
 
 // playlistToFetch returns the one with the least data fetched ahead of it, or nil if none wants more.
-func (v *Volume) playlistToFetch(now instant) (soonest *playlist) {
-	for _, p := range v.foresight.playlists {
-		if r := &p.run; max(r.next, r.end) < r.goal && now-r.last <= playlistPause && v.wear.left(now, r.share()) >= v.setSize &&
+func (f *Foresight) playlistToFetch(now instant) (soonest *playlist) {
+	for _, p := range f.playlists {
+		if r := &p.run; max(r.next, r.end) < r.goal && now-r.last <= playlistPause && f.v.wear.left(now, r.share()) >= f.v.setSize &&
 			(soonest == nil || r.next-r.end < soonest.run.next-soonest.run.end) {
 			soonest = p
 		}
@@ -182,8 +185,9 @@ func (v *Volume) playlistToFetch(now instant) (soonest *playlist) {
 	return soonest
 }
 
-func (v *Volume) nextForeseen(now instant) (Fetch, bool) {
-	p := v.playlistToFetch(now)
+func (f *Foresight) nextForeseen(now instant) (Fetch, bool) {
+	v := f.v
+	p := f.playlistToFetch(now)
 	if p == nil {
 		return Fetch{}, false
 	}
@@ -200,16 +204,17 @@ func (v *Volume) nextForeseen(now instant) (Fetch, bool) {
 }
 
 // HasRoomForMetadata is false where more would evict what was gathered before, or take the budget's reserve.
-func (v *Volume) HasRoomForMetadata(at time.Time) bool {
+func (f *Foresight) HasRoomForMetadata(at time.Time) bool {
+	v := f.v
 	return v.sets.Count(setmap.Kept) < v.sets.Slots()*7/16 && v.wear.left(v.instant(at), firstShare) >= v.setSize
 }
 
 // BeginGathering takes small reads for metadata until EndGathering: filesystems mark only some of theirs, and NBD none.
-func (v *Volume) BeginGathering() { v.foresight.gathering++ }
+func (f *Foresight) BeginGathering() { f.gathering++ }
 
 // EndGathering undoes one BeginGathering.
-func (v *Volume) EndGathering() { v.foresight.gathering-- }
+func (f *Foresight) EndGathering() { f.gathering-- }
 
-func (v *Volume) isGathered(a Access) bool {
-	return v.foresight.gathering > 0 && !a.Write && a.Length <= widestMetadata
+func (f *Foresight) isGathered(a Access) bool {
+	return f.gathering > 0 && !a.Write && a.Length <= widestMetadata
 }

@@ -23,7 +23,7 @@ func (v *Volume) OnMiss(at time.Time, a Access) Fetch {
 	slot, cached := v.lookup(set)
 	seen := v.history.judge(v.recordOf(set, slot, cached), v.history.touchOf(v.key(set), a, run != nil && run.end == a.Offset))
 	switch sweeping := v.isSweeping(now); {
-	case v.isGathered(a):
+	case v.Files.isGathered(a):
 		return v.afford(now, a, setmap.Kept, true, firstShare, metadataShare)
 	case a.Meta || v.isLabel(a.Offset, a.end()):
 		return v.afford(now, a, setmap.Kept, streaming, firstShare, metadataShare)
@@ -73,13 +73,13 @@ func (v *Volume) shouldWiden(now instant, a Access) bool {
 func (v *Volume) learn(now instant, set setmap.Set, a Access, seen priorUse) {
 	switch {
 	case a.Write && seen.first:
-		v.noteUse(set)
+		v.regions.noteUse(set)
 	case a.Write || !a.Hit:
 	case seen.first:
-		v.guessedRight()
-		v.timeWin(now)
+		v.regions.guessedRight()
+		v.regions.timeWin(now)
 		v.guessing.try()
-		v.noteUse(set)
+		v.regions.noteUse(set)
 	case !seen.reread:
 		v.widening.win()
 	}

@@ -101,6 +101,8 @@ func (p *Planner) room() int64 {
 // Volume plans for one disk.
 type Volume struct {
 	*Planner
+	Files Foresight
+
 	id       setmap.VolumeID
 	size     int64
 	settings VolumeSettings
@@ -112,7 +114,6 @@ type Volume struct {
 	sweep     sweep
 	flood     flood
 	placer    placer
-	foresight foresight
 	widening  payoff // of reading a whole set for a miss
 	guessing  payoff // of fetching around misses
 	cleaning  bool   // the cache was too full of dirty sets, and is not yet well below that
@@ -121,7 +122,9 @@ type Volume struct {
 // AddVolume starts planning for a disk that the map already knows.
 func (p *Planner) AddVolume(id setmap.VolumeID, size int64) *Volume {
 	p.volumes++
-	return &Volume{Planner: p, id: id, size: size}
+	v := &Volume{Planner: p, id: id, size: size}
+	v.Files.v, v.regions.v = v, v
+	return v
 }
 
 // Remove ends the planning for a volume.
@@ -156,14 +159,14 @@ func (v *Volume) Observe(at time.Time, a Access) {
 		return
 	}
 	now := v.instant(at)
-	gathered := v.isGathered(a)
+	gathered := v.Files.isGathered(a)
 	a.Meta = a.Meta || gathered
-	foreseen, playing := v.followPlaylists(now, a)
+	foreseen, playing := v.Files.followPlaylists(now, a)
 	v.track(now, a)
 	run, continues := v.streams.follow(now, a)
 	streaming := run.isStream(v.capacity) && !a.Meta || playing
 	if !a.Write && !a.Hit {
-		v.timeMiss(now)
+		v.regions.timeMiss(now)
 	}
 	reread, returns := false, false
 	for set, last := v.setOf(a.Offset), v.setOf(a.end()-1); set <= last; set++ {
@@ -203,7 +206,7 @@ func (v *Volume) Observe(at time.Time, a Access) {
 	case a.Write:
 		v.allowance.charge(now, a.Length) // the disk will have to write it
 	case !a.Hit && !v.shutsOut(now):
-		v.noteMiss(v.setOf(a.Offset))
+		v.regions.noteMiss(v.setOf(a.Offset))
 	}
 }
 
@@ -249,14 +252,14 @@ func (v *Volume) Filled(at time.Time, bytes int64) {
 // WantsFetch reports whether NextFetch might have something.
 func (v *Volume) WantsFetch(at time.Time) bool {
 	now := v.instant(at)
-	return v.playlistToFetch(now) != nil || v.streamToReadAhead(now) != nil || v.mayPlace(now) || v.mayGuess(now)
+	return v.Files.playlistToFetch(now) != nil || v.streamToReadAhead(now) != nil || v.mayPlace(now) || v.regions.mayGuess(now)
 }
 
 // NextFetch returns a set worth fetching while the disk is up anyway. The answers soon run out: what
 // is fetched is charged to budgets, and what is skipped is not offered again.
 func (v *Volume) NextFetch(at time.Time) (Fetch, bool) {
 	now := v.instant(at)
-	if fetch, ok := v.nextForeseen(now); ok {
+	if fetch, ok := v.Files.nextForeseen(now); ok {
 		return fetch, true
 	}
 	if fetch, ok := v.nextAhead(now); ok {
@@ -265,5 +268,5 @@ func (v *Volume) NextFetch(at time.Time) (Fetch, bool) {
 	if fetch, ok := v.nextPlaced(now); ok {
 		return fetch, true
 	}
-	return v.nextAround(now)
+	return v.regions.nextAround(now)
 }
