@@ -11,6 +11,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"runtime"
+	"slices"
 	"strconv"
 	"strings"
 	"syscall"
@@ -86,6 +87,9 @@ type Scenario struct {
 	Check func(t *testing.T) // may be nil
 }
 
+// soakOnly has the scenarios that are left out of a short run, as others come close to them.
+var soakOnly = []string{"btrfs_subvolume", "browsing_and_a_film", "three_disks", "ext3", "nilfs2", "mixed_sizes"}
+
 // Scenarios runs each scenario that -run selects as a subtest. They share a boot, but for those
 // that follow a failure. Call it last in a test: the subtests finish when that has returned.
 func (m *Machine) Scenarios(script string, scenarios ...Scenario) {
@@ -93,6 +97,9 @@ func (m *Machine) Scenarios(script string, scenarios ...Scenario) {
 	consoles := map[string]string{}
 	for _, s := range scenarios {
 		m.t.Run(s.Name, func(t *testing.T) {
+			if !Soak() && slices.Contains(soakOnly, s.Name) {
+				t.Skip("set SSDCACHED_SOAK")
+			}
 			selected = append(selected, s.Name)
 			t.Parallel() // only to wait for the boots below
 			if m.report(t, s.Name, consoles[s.Name]) && s.Check != nil {

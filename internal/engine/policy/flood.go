@@ -52,5 +52,6 @@ func FloodMustWait(sets *setmap.Map, ownDirtySets int) bool {
 
 // isCrowding leaves alone a volume that has little part in the dirty sets.
 func isCrowding(sets *setmap.Map, ownDirtySets, margin int) bool {
-	return sets.DirtySets() > sets.Slots()/4 && ownDirtySets > sets.Slots()/16 && spareSets(sets) < margin
+	const oneSave = 8 // sets that a file, its folder and the journal may take, however small the cache
+	return sets.DirtySets() > sets.Slots()/4 && ownDirtySets > max(sets.Slots()/16, oneSave) && spareSets(sets) < margin
 }
