@@ -98,6 +98,7 @@ striped_volume() {
 		files_are_complete
 		umount $FS
 		dm_remove pool-data
+		rm -rf /dev/pool
 	done
 }
 
