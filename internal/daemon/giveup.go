@@ -26,8 +26,10 @@ type GivenUp struct {
 // GiveUpCache frees the disks of a cache device that is gone for good. It writes to no disk.
 func GiveUpCache(ctx context.Context, options Options) (GivenUp, error) {
 	sys := options.system()
-	if control.Running(sys.stateDir.Path()) {
+	if err := control.CheckStopped(sys.stateDir.Path()); errors.Is(err, control.ErrRunning) {
 		return GivenUp{}, message.Refuse("the daemon is running, and may still save data").Next("Run 'ssdcached drain', stop the daemon, and try again")
+	} else if err != nil {
+		return GivenUp{}, err
 	}
 	record, err := sys.stateDir.Read()
 	if err != nil || record == nil {

@@ -80,9 +80,11 @@ func (f *formatter) closeAll() {
 
 func (f *formatter) checkPaths(context.Context) error {
 	s := f.site
-	if control.Running(s.stateDir.Path()) {
+	if err := control.CheckStopped(s.stateDir.Path()); errors.Is(err, control.ErrRunning) {
 		return message.Refuse("a daemon is serving the cache of %s, so that is in use", s.stateDir.Path()).
 			Next("Add a disk to it with 'ssdcached attach', or stop it first")
+	} else if err != nil {
+		return err
 	}
 	for i, v := range f.Volumes {
 		err := s.checkOverlap(v.Path, s.path)

@@ -62,14 +62,21 @@ func dial(stateDir string) (*net.UnixConn, error) {
 	return nil, ErrNotRunning
 }
 
-// Running reports whether a daemon has the state directory.
-func Running(stateDir string) bool {
+// CheckStopped fails unless it is certain that no daemon has the state directory: with ErrRunning if one has.
+func CheckStopped(stateDir string) error {
 	conn, err := dial(stateDir)
-	if err == nil {
-		conn.Close()
+	switch {
+	case errors.Is(err, ErrNotRunning):
+		return nil
+	case err != nil:
+		return err
 	}
-	return err == nil
+	conn.Close()
+	return ErrRunning
 }
+
+// Running reports whether a daemon answers. A guard calls CheckStopped, as silence may be an error.
+func Running(stateDir string) bool { return errors.Is(CheckStopped(stateDir), ErrRunning) }
 
 // Listen claims a state directory's socket, or fails with ErrRunning. Clients wait until Serve.
 func Listen(stateDir string) (*Server, error) {
@@ -91,8 +98,8 @@ func Listen(stateDir string) (*Server, error) {
 	if err := syscall.Flock(int(lock.Fd()), syscall.LOCK_EX); err != nil {
 		return nil, fmt.Errorf("lock %s: %w", dir, err)
 	}
-	if Running(stateDir) {
-		return nil, ErrRunning
+	if err := CheckStopped(stateDir); err != nil {
+		return nil, err
 	}
 	path := filepath.Join(dir, socketName(stateDir))
 	_ = os.Remove(path)
