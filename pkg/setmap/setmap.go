@@ -85,22 +85,20 @@ func New(slots, blocksPerSet int) *Map {
 }
 
 // AddVolume makes room for a disk of the given number of sets.
-func (m *Map) AddVolume(id VolumeID, sets int) {
-	m.setTable(id, &table{
-		pages:     make([]atomic.Pointer[page], (sets+setsPerPage-1)/setsPerPage),
-		dirtySets: make([]atomic.Uint64, wordsFor(sets)),
-	})
-}
+func (m *Map) AddVolume(id VolumeID, sets int) { m.setTable(id, newTable(sets)) }
+
+// GrowVolume makes room for a disk that now has so many sets. The volume may be in use.
+func (m *Map) GrowVolume(id VolumeID, sets int) { m.table(id).grow(sets) }
 
 // RemoveVolume forgets a disk, all of whose slots have been released.
-func (m *Map) RemoveVolume(id VolumeID) { m.setTable(id, &table{}) }
+func (m *Map) RemoveVolume(id VolumeID) { m.setTable(id, newTable(0)) }
 
 func (m *Map) setTable(id VolumeID, t *table) {
 	m.poolMu.Lock()
 	defer m.poolMu.Unlock()
 	tables := slices.Clone(*m.tables.Load())
 	for len(tables) <= int(id) {
-		tables = append(tables, &table{})
+		tables = append(tables, newTable(0))
 	}
 	tables[id] = t
 	m.tables.Store(&tables)
@@ -278,7 +276,7 @@ func (m *Map) MarkDirty(slot Slot, blocks Span) bool {
 	t.dirtyBlocks.Add(int64(changed))
 	if state&dirty == 0 {
 		m.slots[slot].state.Or(uint64(dirty))
-		t.dirtySets[set/64].Or(1 << (set % 64))
+		t.dirtyWord(set).Or(1 << (set % 64))
 		t.dirty.Add(1)
 		m.dirtySets.Add(1)
 	}
@@ -295,7 +293,7 @@ func (m *Map) MarkClean(slot Slot, blocks Span) bool {
 	t := m.table(key.Volume)
 	t.dirtyBlocks.Add(-int64(changed))
 	if m.Dirty(slot).Count() == 0 {
-		t.dirtySets[key.Set/64].And(^(uint64(1) << (key.Set % 64)))
+		t.dirtyWord(key.Set).And(^(uint64(1) << (key.Set % 64)))
 		t.dirty.Add(-1)
 		m.dirtySets.Add(-1)
 		m.update(slot, func(old slotState) slotState { return old &^ dirty })
@@ -305,10 +303,15 @@ func (m *Map) MarkClean(slot Slot, blocks Span) bool {
 
 // NextDirty returns the volume's first set with a dirty block, at or after from.
 func (m *Map) NextDirty(from Key) (Set, bool) {
-	words := m.table(from.Volume).dirtySets
-	for at := int(from.Set); at/64 < len(words); at = (at/64 + 1) * 64 {
-		if rest := words[at/64].Load() >> (at % 64); rest != 0 {
+	pages := *m.table(from.Volume).pages.Load()
+	for at := int(from.Set); at/setsPerPage < len(pages); {
+		p := pages[at/setsPerPage].Load()
+		if p == nil {
+			at = (at/setsPerPage + 1) * setsPerPage
+		} else if rest := p.dirty[at%setsPerPage/64].Load() >> (at % 64); rest != 0 {
 			return Set(at + bits.TrailingZeros64(rest)), true
+		} else {
+			at = (at/64 + 1) * 64
 		}
 	}
 	return 0, false

@@ -17,13 +17,15 @@ const allValid entry = 1 << 31
 
 func (e entry) slot() Slot { return Slot(e&^allValid - 1) }
 
-// page holds entries.
-type page [setsPerPage]atomic.Uint32
+// page holds entries, and a bit for each dirty set, which gives write-back its disk order.
+type page struct {
+	entries [setsPerPage]atomic.Uint32
+	dirty   [setsPerPage / 64]atomic.Uint64
+}
 
 // table maps one volume's sets to their slots.
 type table struct {
-	pages     []atomic.Pointer[page]
-	dirtySets []atomic.Uint64 // a bit for each set, which gives write-back its disk order
+	pages atomic.Pointer[[]atomic.Pointer[page]] // changed under growMu
 
 	sets, dirty, validBlocks, dirtyBlocks atomic.Int64
 
@@ -32,31 +34,55 @@ type table struct {
 	spare  []page
 }
 
+func newTable(sets int) *table {
+	t := new(table)
+	t.pages.Store(new([]atomic.Pointer[page]))
+	t.grow(sets)
+	return t
+}
+
+// grow lists the same pages anew, so whoever still has the old list sees the same entries.
+func (t *table) grow(sets int) {
+	t.growMu.Lock()
+	defer t.growMu.Unlock()
+	old := *t.pages.Load()
+	pages := make([]atomic.Pointer[page], max(len(old), (sets+setsPerPage-1)/setsPerPage))
+	for i := range old {
+		pages[i].Store(old[i].Load())
+	}
+	t.pages.Store(&pages)
+}
+
 func (t *table) load(set Set) entry {
-	if int(set/setsPerPage) >= len(t.pages) {
+	pages := *t.pages.Load()
+	if int(set/setsPerPage) >= len(pages) {
 		return 0
 	}
-	p := t.pages[set/setsPerPage].Load()
+	p := pages[set/setsPerPage].Load()
 	if p == nil {
 		return 0
 	}
-	return entry(p[set%setsPerPage].Load())
+	return entry(p.entries[set%setsPerPage].Load())
 }
 
-func (t *table) store(set Set, e entry) { t.pageOf(set)[set%setsPerPage].Store(uint32(e)) }
+func (t *table) store(set Set, e entry) { t.pageOf(set).entries[set%setsPerPage].Store(uint32(e)) }
+
+// dirtyWord returns the word that has a set's bit.
+func (t *table) dirtyWord(set Set) *atomic.Uint64 { return &t.pageOf(set).dirty[set%setsPerPage/64] }
 
 // pageOf returns the page of a set, which it allocates on first use. Pages come in lots of doubling
 // size, so that a large table can lie in huge pages.
 func (t *table) pageOf(set Set) *page {
-	place := &t.pages[set/setsPerPage]
-	if p := place.Load(); p != nil {
+	if p := (*t.pages.Load())[set/setsPerPage].Load(); p != nil {
 		return p
 	}
 	t.growMu.Lock()
 	defer t.growMu.Unlock()
+	pages := *t.pages.Load()
+	place := &pages[set/setsPerPage]
 	if place.Load() == nil {
 		if len(t.spare) == 0 {
-			t.spare = hugepage.Make[page](min(t.used+1, len(t.pages)-t.used))
+			t.spare = hugepage.Make[page](min(t.used+1, len(pages)-t.used))
 		}
 		place.Store(&t.spare[0])
 		t.spare, t.used = t.spare[1:], t.used+1
