@@ -45,7 +45,7 @@ type File struct {
 	caches   driveCaches
 	punches  func() bool
 
-	size               int64
+	size               atomic.Int64
 	sectorSize         int
 	physicalSectorSize int
 	memoryAlignment    uintptr
@@ -143,7 +143,7 @@ func (f *File) prepare(stat *unix.Stat_t, options Options) error {
 	}
 	f.caches = driveCaches{root: sysfs.Host, tops: f.devices, open: openDrive, bestEffort: f.regular}
 	f.punches = sync.OnceValue(f.filesystemPunches)
-	f.size = size - size%int64(f.sectorSize)
+	f.size.Store(size - size%int64(f.sectorSize))
 	return nil
 }
 
@@ -212,8 +212,8 @@ func (f *File) Path() string { return f.path }
 // Fd is the descriptor, for io_uring. It is valid until Close.
 func (f *File) Fd() int { return f.fd }
 
-// Size is the size in bytes at Open. As with a loop device, a file's last part of a sector is left out.
-func (f *File) Size() int64 { return f.size }
+// Size is the size in bytes at Open, or as of Extend. As with a loop device, a file's last part of a sector is left out.
+func (f *File) Size() int64 { return f.size.Load() }
 
 // SectorSize is the unit of offsets and lengths in writes.
 func (f *File) SectorSize() int { return f.sectorSize }

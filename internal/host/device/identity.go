@@ -145,7 +145,7 @@ func (f *File) fileStamp() (scope, value string) {
 	boot := sysfs.Host.Read(bootID)
 	var stat unix.Stat_t
 	// Growth moves the time too.
-	if boot == "" || unix.Fstat(f.fd, &stat) != nil || stat.Size >= f.size+int64(f.sectorSize) {
+	if boot == "" || unix.Fstat(f.fd, &stat) != nil || stat.Size >= f.Size()+int64(f.sectorSize) {
 		return "", ""
 	}
 	return boot + "/" + cmp.Or(f.identity, fmt.Sprintf("%d:%d", stat.Dev, stat.Ino)), strconv.FormatInt(stat.Mtim.Nano(), 10)

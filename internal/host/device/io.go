@@ -39,7 +39,7 @@ func (f *File) ReadAt(p []byte, offset int64) (int, error) {
 		return 0, f.pathError("read", fs.ErrClosed)
 	}
 	defer f.leave()
-	inside := p[:min(int64(len(p)), max(0, f.size-offset))]
+	inside := p[:min(int64(len(p)), max(0, f.Size()-offset))]
 	var n int
 	var err error
 	if f.alignedMemory(inside) && f.wholeSectors(offset, int64(len(inside))) {
@@ -139,8 +139,8 @@ func (f *File) writeAt(p []byte, offset int64, flags int) (done int, _ error) {
 // beginChange checks a range that is about to be changed. On success the caller must call leave.
 func (f *File) beginChange(op string, offset, length int64) error {
 	switch {
-	case offset < 0 || length < 0 || length > f.size-offset:
-		return f.rangeError(op, offset, length, fmt.Errorf("outside the device's %d bytes: %w", f.size, unix.EINVAL))
+	case offset < 0 || length < 0 || length > f.Size()-offset:
+		return f.rangeError(op, offset, length, fmt.Errorf("outside the device's %d bytes: %w", f.Size(), unix.EINVAL))
 	case !f.wholeSectors(offset, length):
 		// Reading, patching and writing back a sector would race with its other writers.
 		return f.rangeError(op, offset, length, fmt.Errorf("not whole sectors of %d bytes: %w", f.sectorSize, unix.EINVAL))

@@ -60,26 +60,44 @@ func ioctlNumber(fd int, request uintptr) (number uint64, _ error) {
 // moved is present. ErrCutShort stays even if the storage grows again, since what was cut off is lost.
 // It sends no command to a drive, and is cheap enough for every flush.
 func (f *File) Present() error {
+	_, err := f.Length()
+	return err
+}
+
+// Length is Present, and also says what size the storage has by now.
+func (f *File) Length() (int64, error) {
 	if !f.enter() {
-		return f.pathError("check", fs.ErrClosed)
+		return 0, f.pathError("check", fs.ErrClosed)
 	}
 	defer f.leave()
-	measure := f.deviceLength
+	size, measure := f.Size(), f.deviceLength
 	if f.regular {
 		measure = f.fileLength
 	}
 	length, err := measure()
 	if err != nil {
-		return err
+		return 0, err
 	}
-	if length < f.size {
-		cut := fmt.Errorf("%s %w, from %d to %d bytes", f.path, ErrCutShort, f.size, length)
+	if length < size {
+		cut := fmt.Errorf("%s %w, from %d to %d bytes", f.path, ErrCutShort, size, length)
 		f.presence.cutShort.CompareAndSwap(nil, &cut)
 	}
 	if cut := f.presence.cutShort.Load(); cut != nil {
-		return *cut
+		return 0, *cut
 	}
-	return nil
+	return length - length%int64(f.sectorSize), nil
+}
+
+// Extend puts to use storage that has grown to at least a size. It is for one goroutine at a time.
+func (f *File) Extend(size int64) error {
+	length, err := f.Length()
+	if err == nil && length < size {
+		err = fmt.Errorf("%s has %d bytes, not %d", f.path, length, size)
+	}
+	if err == nil {
+		f.size.Store(max(size, f.Size()))
+	}
+	return err
 }
 
 func (f *File) gone(how string) error { return fmt.Errorf("%s %w: %s", f.path, ErrGone, how) }
