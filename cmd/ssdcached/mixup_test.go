@@ -249,7 +249,8 @@ func TestAWrongAnswerCostsNothing(t *testing.T) {
 func TestAbandoningLeavesALargerBackupAlone(t *testing.T) {
 	b, data := newDirtyBench(t)
 	b.must(os.Truncate("disk", 9<<20))
-	b.expect(1, "has grown", "drain")
+	b.poke("disk", []byte("restored"), 1024)
+	b.expect(1, "behind the cache's back", "drain")
 	b.expect(0, "LOST", "detach --abandon")
 	b.holds("disk", data, false)
 }

@@ -35,7 +35,7 @@ type attempt struct {
 // errOwnDiskBusy marks a disk that is surely the volume's, and that something else holds.
 var errOwnDiskBusy = errors.New("its disk")
 
-// connect gives the volume its disk, unless it still has it. The caller holds admin.
+// connect gives the volume its disk, unless it still has it, and the size of that disk. The caller holds admin.
 func (v *volume) connect(ctx context.Context, try attempt) error {
 	v.checkDisk()
 	switch now := v.now(); {
@@ -46,7 +46,7 @@ func (v *volume) connect(ctx context.Context, try attempt) error {
 	case now.stage == online && try.Path != "" && !v.d.site.same(try.Path, now.disk.file.Place()):
 		return message.Refuse("volume %s has its disk, %s, so it cannot take %s", v.name, now.disk.file.Place(), try.Path)
 	case now.stage == online:
-		return nil
+		return v.growth.follow(ctx, try)
 	}
 	if try.toDetach = try.toDetach || v.now().goal == leave; !try.unasked {
 		clear(v.finder.looks)
@@ -64,8 +64,9 @@ func (v *volume) connect(ctx context.Context, try attempt) error {
 	} else if err != nil {
 		err = v.explainFailure(err)
 		v.enter(seeking, nil, err)
+		return err
 	}
-	return err
+	return v.growth.follow(ctx, try)
 }
 
 // refuse stores a refusal, unless that would cover up one which still needs its answer, or is of a
@@ -127,7 +128,7 @@ func (v *volume) connectTo(ctx context.Context, found candidate, try attempt) er
 
 // offer gives the engine the evidence that only the machine has.
 func (v *volume) offer(ctx context.Context, l *connection, found candidate, try attempt) cache.Disk {
-	label, answer := v.engine.Info().Label, cache.Answer{IsTheDisk: try.Clone, Keep: try.IfChanged, Leaving: try.toDetach}
+	label, answer := v.engine.Info().Label, cache.Answer{IsTheDisk: try.Clone, Keep: try.IfChanged}
 	return cache.Disk{
 		Device: l.disk, Power: l.power,
 		Known: cache.Evidence{

@@ -147,6 +147,7 @@ func (f *front) expose(ctx context.Context) error {
 		v.usage.changed.Raise()
 		f.noteNumber(served.Number())
 		v.d.log.Info("serving", "volume", v.name, "device", served.Address(), "disk", v.engine.Info().Path, "mode", v.engine.Stats().Mode)
+		v.growth.growDevice(ctx) // one that was taken over may be from before
 	}
 	v.report(err)
 	return err
@@ -188,10 +189,10 @@ func (f *front) offerToUsers(ctx context.Context) (frontend.Device, error) {
 	return d.frontend.Offer(ctx, offer)
 }
 
-// admit keeps a new user from what is cached of a disk that has changed.
+// admit keeps a new user from what is cached of a disk that has changed, and from the old size of one that has grown.
 func (f *front) admit() bool {
 	v := f.v
-	if v.engine.CheckDisk() == nil {
+	if v.engine.CheckDisk() == nil && !v.growth.due() {
 		return true
 	}
 	v.admin.Lock()

@@ -210,19 +210,6 @@ func TestARecordThatCannotBeWrittenClaimsNothing(t *testing.T) {
 	}
 }
 
-func TestAGrownDiskIsRefusedAndCanBeDetached(t *testing.T) {
-	onBench(t, func(b *bench) {
-		b.dirty(false)
-		clear(b.devices)
-		m := b.at("/dev/sda")
-		m.Device = resized(m.Device, 2*diskSize)
-		b.fails(b.drain(DiskChoice{}), "has grown")
-		if b.must(b.detach(DetachRequest{})); imageOf(m.Device)[9*perPlace] != 1 || len(b.hidden) > 0 {
-			b.Error("the disk lacks its data, or is still hidden")
-		}
-	})
-}
-
 func TestADiskBehindAnotherBridgeStaysHiddenUntilItIsNamed(t *testing.T) {
 	onBench(t, func(b *bench) {
 		b.dirty(false)

@@ -162,14 +162,14 @@ func (h *history) mounted(volume int) bool {
 // fits reports whether a volume's disk is as the cache left it.
 func (h *history) fits(volume int) bool {
 	m := h.disk(volume)
-	return m != nil && m.Size() == diskSize && imageOf(m.Device) == h.truths[volume].base
+	return m != nil && m.Size() >= diskSize && imageOf(m.Device) == h.truths[volume].base
 }
 
 // right returns what a volume may be found to hold, or nil if it must be refused.
 func (h *history) right(volume int) *expectation {
 	t, m := h.truths[volume], h.disk(volume)
 	switch {
-	case m == nil || m.Size() != diskSize || h.barred[volume] || h.rewound && h.lossKnown[volume]:
+	case m == nil || m.Size() < diskSize || h.barred[volume] || h.rewound && h.lossKnown[volume]:
 		return nil
 	case h.fits(volume):
 		return &t.acknowledged
@@ -186,6 +186,7 @@ type trial struct {
 	before   [2]image
 	accepted [2]bool
 	quiet    bool // it crashed with nothing under way
+	grew     bool // a disk, which the daemon may not have noticed
 }
 
 func (h *history) begin() *trial {
@@ -221,12 +222,13 @@ func (t *trial) finish() error {
 	h.w.fuse = 0
 	all := !slices.Contains(t.accepted[:h.volumes], false)
 	h.torn, h.stamped = h.torn && !all, h.stamped || all
+	h.stamped = h.stamped && !t.grew
 	if h.wreck != nil {
 		h.note("crashed; power cut: %t", h.wreck.boot != h.w.boot)
 		if h.wreck.boot != h.w.boot {
 			h.loseUnflushed()
 		}
-		h.torn, h.stamped = true, t.quiet && all && h.wreck.boot == h.w.boot
+		h.torn, h.stamped = true, t.quiet && all && !t.grew && h.wreck.boot == h.w.boot
 		if h.w, h.wreck = h.wreck, nil; !h.tampered {
 			t.accepted = [2]bool{true, h.volumes > 1}
 		}
@@ -263,7 +265,7 @@ func (t *trial) refused(volume int, err error) error {
 	case !t.tampered:
 		return fmt.Errorf("a false alarm: %w", err)
 	case !strings.HasPrefix(refusal.text, "volume "+nameOf(volume)):
-	case refusal.cause == identity.HasGrown && t.disk(volume).Size() <= diskSize:
+	case refusal.cause == identity.HasGrown:
 		return fmt.Errorf("a false message: %w", err)
 	case strings.Contains(refusal.text, "Nothing is dirty") && t.truths[volume].durable.check(t.truths[volume].base) != nil:
 		return fmt.Errorf("a false message: %w", err)
@@ -345,6 +347,9 @@ func (t *trial) mount(daemon *Daemon, volume int) (*fakeDevice, error) {
 	if now.stage != online {
 		return nil, t.refused(volume, now.why)
 	}
+	if size := t.disk(volume).Size(); d.Size != size && size >= diskSize && !t.crashed() {
+		return nil, fmt.Errorf("volume %d has %d bytes, and its disk %d", volume, d.Size, size)
+	}
 	waited := d.mounted
 	holds, err := readImage(d.Requests.Read)
 	if err != nil || t.crashed() {
@@ -402,6 +407,11 @@ func (h *history) serve() error {
 
 func (t *trial) use(daemon *Daemon, d *fakeDevice, volume int) error {
 	switch roll := t.rng.IntN(100); {
+	case roll < 2 && !t.tampered:
+		t.grow(volume)
+		t.grew = true
+		time.Sleep(time.Duration(t.rng.IntN(3)) * growthInterval)
+		return nil
 	case roll < 70:
 		return t.write(d, volume, t.rng.IntN(places))
 	case roll < 88:
@@ -473,6 +483,8 @@ func (h *history) run() error {
 			err = h.disturb()
 		case roll < 80:
 			err = h.withoutSSD()
+		case roll < 83 && !h.tampered:
+			h.grow(h.rng.IntN(h.volumes))
 		case !peaceful:
 			err = h.tamper()
 		}

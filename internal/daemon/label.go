@@ -50,6 +50,9 @@ func refusalIn(label cache.Label) (refusal storedRefusal) {
 	if text := label.Notes[noteRefusal]; text != "" && json.Unmarshal([]byte(text), &refusal) != nil {
 		return storedRefusal{Cause: identity.NoRecord, Path: label.Path}
 	}
+	if refusal.Cause == identity.HasGrown { // stored by a release that could not serve such a disk
+		return storedRefusal{}
+	}
 	return refusal
 }
 

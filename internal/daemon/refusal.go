@@ -82,11 +82,6 @@ func (x explainer) refusal(r storedRefusal, twin string, inUse bool) string {
 	abandon, clone := "'"+x.command("detach", "--abandon")+"'", "'"+x.answer("--backing", ShellWord(r.Path), "--clone")+"'"
 	var finding, advice string
 	switch r.Cause {
-	case identity.HasGrown:
-		finding = fmt.Sprintf("has grown beyond the volume's %v", units.Size(x.info.Size))
-		x.try.toDetach = true
-		advice = fmt.Sprintf("If it was only enlarged, run '%s', which writes the dirty data back, and attach it again. "+
-			"If something else was copied over it, %s leaves it as it is", x.answer(), abandon)
 	case identity.NewName:
 		finding = "has another name than the volume's disk, but like contents: it is that disk behind another bridge or driver, or a copy of it"
 		advice = fmt.Sprintf("If it is the disk or an exact copy, run %s. If it is an older backup, %s drops the cache's writes and leaves it as it is", clone, abandon)

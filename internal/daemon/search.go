@@ -91,7 +91,9 @@ func (f *finder) candidates() (list []candidate, err error) {
 	var fits func(device.Facts) bool
 	if !wasFile(info.Identity, info.Path) {
 		fits = func(facts device.Facts) bool {
-			return facts.Name != "" && facts.Name == info.Identity || facts.Size == info.Size
+			// Only a disk without a name has to be looked for among the larger ones.
+			mayHaveGrown := facts.Size > info.Size && facts.Trust == device.NoName && compareName(info.Label, facts) == identity.NoName
+			return facts.Name != "" && facts.Name == info.Identity || facts.Size == info.Size || mayHaveGrown
 		}
 	}
 	var swapped []string
@@ -231,7 +233,7 @@ func (f *finder) mayBe(ctx context.Context, facts device.Facts) (bool, error) {
 		return l.facts.Key == facts.Key, nil
 	}
 	name := compareName(info.Label, facts)
-	if name == identity.OwnName || facts.Size/int64(info.SectorSize) != info.Size/int64(info.SectorSize) {
+	if name == identity.OwnName || facts.Size < info.Size {
 		return name == identity.OwnName, nil
 	}
 	own, found, err := s.byName(info.Identity, info.Path)

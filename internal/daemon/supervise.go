@@ -70,6 +70,7 @@ func (v *volume) supervise() {
 	defer cancel()
 	v.d.workers.Go(func() { v.tap.run(ctx) })
 	v.d.workers.Go(func() { v.usage.follow(ctx) })
+	v.d.workers.Go(func() { v.growth.watch(ctx) })
 	for {
 		var retry <-chan time.Time
 		if now := v.now(); now.goal == leave {

@@ -51,6 +51,8 @@ type storage interface {
 	Zero(offset, length int64) error
 	ChangeStamp() (scope, value string)
 	Present() error
+	Length() (int64, error)
+	Extend(size int64) error
 	Written(offset, length int64) bool
 	Offline() bool
 	Blank() (bool, error)

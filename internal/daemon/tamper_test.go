@@ -126,7 +126,7 @@ func (h *history) tamper() error {
 func (h *history) answer() error {
 	for volume := range h.volumes {
 		m := h.disk(volume)
-		if m == nil || m.Size() != diskSize || h.inexact {
+		if m == nil || m.Size() < diskSize || h.inexact {
 			return errOver
 		}
 		t := h.begin()
@@ -254,10 +254,27 @@ func (h *history) swapDisks(int) (bool, error) {
 	return true, nil
 }
 
+// grow must need no person.
+func (h *history) grow(volume int) {
+	defer h.w.lock()()
+	if h.wreck != nil {
+		return
+	}
+	by := []int64{sector, block, 2 * MiB}[h.rng.IntN(3)]
+	h.note("grow %d by %d", volume, by)
+	h.disk(volume).grow(by)
+	h.backups, h.stamped = nil, false // their disks are too small now, and a file's stamp has moved
+}
+
+// resize cuts a disk short, or grows it together with what is on it.
 func (h *history) resize(volume int) (bool, error) {
-	h.note("resize %d", volume)
+	if h.oneIn(2) {
+		h.grow(volume)
+		return h.repair(volume)
+	}
+	h.note("cut %d short", volume)
 	m := h.disk(volume)
-	m.Device = resized(m.Device, diskSize+[]int64{-block, block}[h.rng.IntN(2)])
+	m.Device = resized(m.Device, diskSize-block)
 	return true, nil
 }
 

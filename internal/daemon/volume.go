@@ -45,6 +45,7 @@ type volume struct {
 
 	finder     finder
 	front      front
+	growth     growth
 	requests   requests
 	usage      usage
 	pins       pins
@@ -69,7 +70,7 @@ func (d *Daemon) adopt(engine *cache.Volume) *volume {
 	}
 	v.life.Store(&life{goal: goalIn(info.Label)})
 	v.finder.v, v.front.v, v.requests.v, v.usage.v, v.pins.v, v.encryption.v, v.tap.v = v, v, v, v, v, v, v
-	v.wakes.v = v
+	v.wakes.v, v.growth.v = v, v
 	v.finder.looks, v.front.number = map[device.Facts]look{}, ublk.AnyNumber
 	v.usage.changed = await.NewSignal()
 	v.usage.setStarts(info.Landmarks)
@@ -180,7 +181,7 @@ func (v *volume) status() control.VolumeStatus {
 			status.Power.IdleSeconds = power.Timeout.Seconds()
 		}
 	}
-	status.Problems = slices.Concat(status.Problems, problemsIn(stats), encryptionProblems(info.Label), v.pins.problems())
+	status.Problems = slices.Concat(status.Problems, problemsIn(stats), encryptionProblems(info.Label), v.pins.problems(), v.growth.problems())
 	if v.encryption.unsure.Load() {
 		status.Problems = append(status.Problems, unsureOfEncryption)
 	}

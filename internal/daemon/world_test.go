@@ -121,6 +121,13 @@ func (m *medium) poke(p []byte, offset int64) {
 	m.writes++
 }
 
+// grow needs the world's lock while a daemon runs.
+func (m *medium) grow(by int64) {
+	if m.Device = m.Grown(m.Size() + by); m.file {
+		m.writes++
+	}
+}
+
 func resized(old *fakedev.Device, size int64) *fakedev.Device {
 	d := fakedev.New(size, sector)
 	d.Poke(old.Peek(0, min(size, old.Size())), 0)
@@ -286,7 +293,7 @@ func (f *fakeFile) WriteDurableAt(p []byte, offset int64) error {
 
 func (f *fakeFile) ChangeStamp() (scope, value string) {
 	defer f.w.lock()()
-	if f.w.noStamps {
+	if f.w.noStamps || f.m.file && f.m.Size() > f.size {
 		return "", ""
 	}
 	return fmt.Sprint(f.w.boot, f.m.id), fmt.Sprint(f.m.writes)
@@ -300,6 +307,23 @@ func (f *fakeFile) Present() error {
 	case f.m.Size() < f.size:
 		return device.ErrCutShort
 	}
+	return nil
+}
+
+func (f *fakeFile) Size() int64 {
+	defer f.w.lock()()
+	return f.size
+}
+
+func (f *fakeFile) Length() (int64, error) {
+	err := f.Present()
+	defer f.w.lock()()
+	return f.m.Size(), err
+}
+
+func (f *fakeFile) Extend(size int64) error {
+	defer f.w.lock()()
+	f.size = size
 	return nil
 }
 
@@ -321,7 +345,6 @@ func (f *fakeFile) Close() error {
 func (f *fakeFile) Discard(int64, int64) error { return errors.ErrUnsupported }
 func (*fakeFile) DiscardZeroes() bool          { return false }
 func (f *fakeFile) Zero(int64, int64) error    { return errors.ErrUnsupported }
-func (f *fakeFile) Size() int64                { return f.size }
 func (f *fakeFile) SectorSize() int            { return f.sectorSize }
 func (f *fakeFile) PhysicalSectorSize() int    { return block }
 func (f *fakeFile) Identity() string           { return f.m.name }
@@ -524,6 +547,15 @@ func (d *fakeDevice) Address() string      { return fmt.Sprint("/dev/ublkb", d.O
 func (d *fakeDevice) Number() int          { return 0 }
 func (d *fakeDevice) Reprobe() error       { return nil }
 func (d *fakeDevice) InUse() (bool, error) { return frontOf{d.w}.InUse(d.Address()) }
+
+func (d *fakeDevice) Grow(_ context.Context, size int64) error {
+	defer d.w.lock()()
+	if size > d.Size && d.w.broken["resize"] {
+		return errBroken
+	}
+	d.Size = size
+	return nil
+}
 
 func (d *fakeDevice) Withdraw(ctx context.Context) error {
 	return frontOf{d.w}.Remove(ctx, d.Name, d.Owner, false)

@@ -50,7 +50,7 @@ func New(volume *cache.Volume, watcher *diskmodel.Watcher, store diskmodel.Store
 	m.LoadModel()
 	if last, err := scan.Load(store, m.key()); err != nil {
 		m.log.Warn("the disk's last scan could not be loaded", "error", err)
-	} else if last != nil && last.Size == info.Size {
+	} else if last != nil && last.Size <= info.Size {
 		m.remember(last)
 	}
 	return m
@@ -71,6 +71,12 @@ func (m *Monitor) LoadModel() {
 		m.model.Store(model)
 		m.watcher.SetModel(model)
 	}
+}
+
+// Grown follows the volume to its new size.
+func (m *Monitor) Grown() {
+	m.watcher.Resize(m.volume.Info().Size)
+	m.LoadModel()
 }
 
 // DrainTime estimates how long writing back all dirty data takes, once the disk is up.

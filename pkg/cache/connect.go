@@ -47,6 +47,7 @@ func (e RefusedError) Error() string {
 
 // Connect gives an offline volume its disk, if the evidence or a person's answer allows it. Otherwise
 // it fails with a RefusedError. A resting disk is not woken if its change stamp vouches for it.
+// A larger disk is used up to the volume's size, until Grow.
 func (v *Volume) Connect(disk Disk) (Ruling, error) {
 	if disk.Device == nil || v.disk.Online() {
 		return Ruling{}, errors.New("the disk is nil, or the volume already has one")
@@ -97,9 +98,9 @@ func compareSize(sets *slots.Volume, disk Device) identity.Size {
 	switch size := disk.Size() - disk.Size()%sets.SectorSize; {
 	case int64(disk.SectorSize()) > sets.SectorSize:
 		return identity.LargerSectors
-	case size < sets.Size:
+	case size < sets.Size():
 		return identity.Smaller
-	case size > sets.Size:
+	case size > sets.Size():
 		return identity.Larger
 	}
 	return identity.SameSize

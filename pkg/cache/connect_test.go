@@ -33,11 +33,10 @@ func (r *rig) reopen(t *testing.T, options cache.Options) {
 func TestAWrongDiskIsRefused(t *testing.T) {
 	inBubble(t, roomy, func(t *testing.T, r *rig) {
 		r.v.Disconnect()
-		larger, other := fakedev.New(roomy.diskSize+block, sector), cache.Evidence{Name: identity.OtherName}
-		larger.Poke(r.disk.Peek(0, roomy.diskSize), 0)
+		other := cache.Evidence{Name: identity.OtherName}
 		expectRefusal(t, connect(r.v, cache.Disk{Device: r.disk, Known: other}), identity.NewName)
 		expectRefusal(t, connect(r.v, cache.Disk{Device: fakedev.New(roomy.diskSize, sector), Known: other}), identity.Stranger)
-		expectRefusal(t, r.connect(larger), identity.HasGrown)
+		expectRefusal(t, connect(r.v, cache.Disk{Device: r.disk.Grown(2 * roomy.diskSize), Known: other}), identity.NewName)
 		expectRefusal(t, r.connect(fakedev.New(roomy.diskSize-block, sector)), identity.CutShort)
 		expectRefusal(t, r.connect(fakedev.New(roomy.diskSize, block)), identity.WrongSector)
 	})

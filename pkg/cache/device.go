@@ -24,6 +24,7 @@ import (
 //	Zero(offset, length int64) error             // or errors.ErrUnsupported
 //	ChangeStamp() (scope, value string)          // within one scope, the value changes with every write
 //	Present() error                              // fails once the device is deleted, replaced or cut short
+//	Extend(size int64) error                     // has Size follow a growth. If that moves the stamp, there is none until then
 //	IsFile() bool                                // so that other programs can write to it at any time
 //	Written(offset, length int64) bool           // after that, whether a range is still there
 type Device = medium.Device

@@ -105,7 +105,7 @@ func (f *fetcher) awaitLandings() {
 }
 
 func (f *fetcher) fetchRange(disk *backing.Use, r policy.Fetch) error {
-	for _, p := range f.v.sets.Pieces(r.Offset, min(r.Length, f.v.sets.Size-r.Offset)) {
+	for _, p := range f.v.sets.Pieces(r.Offset, min(r.Length, f.v.sets.Size()-r.Offset)) {
 		if err := f.fetch(disk, p, r.Class); err != nil {
 			return err
 		}

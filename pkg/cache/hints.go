@@ -60,7 +60,7 @@ func (h Hints) Kept() (sets []Range) {
 	for slot := range setmap.Slot(all.Slots()) {
 		if key, mapped := all.Owner(slot); mapped && key.Volume == v.ID && all.Class(slot) == setmap.Kept {
 			offset := int64(key.Set) * v.SetSize
-			sets = append(sets, Range{Offset: offset, Length: min(v.SetSize, v.Size-offset)})
+			sets = append(sets, Range{Offset: offset, Length: min(v.SetSize, v.Size()-offset)})
 		}
 	}
 	return sets

@@ -15,13 +15,13 @@ import (
 
 // piecesOf cuts ranges into pieces, widened to whole blocks.
 func piecesOf(sets *slots.Volume, ranges ...Range) (iter.Seq[slots.Piece], error) {
-	if slices.ContainsFunc(ranges, func(r Range) bool { return r.Offset < 0 || r.Length < 0 || r.Length > sets.Size-r.Offset }) {
+	if slices.ContainsFunc(ranges, func(r Range) bool { return r.Offset < 0 || r.Length < 0 || r.Length > sets.Size()-r.Offset }) {
 		return nil, ErrBadRequest
 	}
 	return func(yield func(slots.Piece) bool) {
 		for _, r := range ranges {
 			e := slots.Extent{Start: r.Offset, End: r.Offset + r.Length}.Rounded()
-			for _, p := range sets.Pieces(e.Start, min(e.End, sets.Size)-e.Start) {
+			for _, p := range sets.Pieces(e.Start, min(e.End, sets.Size())-e.Start) {
 				if !yield(p) {
 					return
 				}
@@ -39,7 +39,7 @@ func (v *Volume) SetPins(ranges []Range) error {
 	}
 	c.admin.Lock()
 	defer c.admin.Unlock()
-	pins := setmap.NewBitmap(int(g.Sets(v.sets.Size)))
+	pins := setmap.NewBitmap(int(g.Sets(v.sets.Size())))
 	for _, r := range ranges {
 		if r.Length > 0 {
 			pins.Add(setmap.Span{First: int(r.Offset / g.SetSize), End: int(g.Sets(r.Offset + r.Length))})

@@ -83,7 +83,7 @@ func (v *Volume) finishRead(r *slots.Read, p slots.Piece, buf []byte) error {
 // Peek returns a range of the volume as far as the cache holds it, with zeros for the rest. It counts
 // as no request and needs no disk. A write under way may show in part.
 func (v *Volume) Peek(offset, length int64) []byte {
-	length = max(0, min(length, v.sets.Size-offset))
+	length = max(0, min(length, v.sets.Size()-offset))
 	if !v.sets.InRange(offset, length) {
 		return nil
 	}

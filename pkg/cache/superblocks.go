@@ -25,7 +25,7 @@ func (v *Volume) SetLandmarks(landmarks []int64) error {
 func learnSuperblocks(v *Volume, write backing.Span) {
 	watch, learned := v.disk.Watch, false
 	for offset, ok := watch.Wants(write); ok; offset, ok = watch.Wants(write) {
-		if block := (backing.Span{Offset: offset, Length: min(slots.BlockSize, v.sets.Size-offset)}); watch.Covers(block) {
+		if block := (backing.Span{Offset: offset, Length: min(slots.BlockSize, v.sets.Size()-offset)}); watch.Covers(block) {
 			watch.Learn(offset, nil)
 		} else {
 			learnBlock(v, v.sets.PieceAt(block.Offset, block.Length))

@@ -42,7 +42,7 @@ func (c *Cache) newVolume(record *persist.Volume, back *writeback.Writer) *Volum
 
 // start begins the volume's background work.
 func (v *Volume) start() {
-	v.disk.Life, v.plan = v.c.life, v.c.planner.AddVolume(v.sets.ID, v.sets.Size)
+	v.disk.Life, v.plan = v.c.life, v.c.planner.AddVolume(v.sets.ID, v.sets.Size())
 	v.life, v.stop = context.WithCancel(v.c.life)
 	v.worker.Go(func() { tend(v) })
 	v.c.workers.Go(v.worker.Wait)

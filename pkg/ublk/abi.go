@@ -20,6 +20,7 @@ const (
 	cmdEndRecovery    command = 0xC0207511
 	cmdGetFeatures    command = 0x80207513
 	cmdDeleteAsync    command = 0x80207514
+	cmdUpdateSize     command = 0xC0207515
 	cmdTryStopDevice  command = 0xC0207517
 	cmdFetch          command = 0xC0107520
 	cmdCommitAndFetch command = 0xC0107521
@@ -36,9 +37,10 @@ const (
 func (d dialect) code(c command) uint64 { return uint64(uint32(c) & uint32(d)) }
 
 const (
-	featureRecovery = 1 << 3
-	featureReissue  = 1 << 4
-	featureSafeStop = 1 << 17
+	featureRecovery   = 1 << 3
+	featureReissue    = 1 << 4
+	featureUpdateSize = 1 << 10
+	featureSafeStop   = 1 << 17
 
 	stateDead     = 0
 	stateQuiesced = 2

@@ -16,7 +16,7 @@ import (
 const AnyNumber = -1
 
 // Config describes a device. A device that is taken over keeps all that it was created with, and
-// must have the same Size and SectorSize.
+// must have the same SectorSize. It may be smaller than Size: see [Device.Grow].
 type Config struct {
 	// Owner tells this device from every other on the machine, across processes. It is never 0.
 	Owner uint64

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"os"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -19,6 +20,7 @@ type Device struct {
 	control  control
 	info     deviceInfo
 	takeOver bool
+	size     atomic.Int64
 	queues   []*queue
 
 	running sync.WaitGroup
@@ -65,7 +67,7 @@ func (d *Device) create(ctx context.Context, config Config) error {
 	err := retry(ctx, 5*time.Second, func() error {
 		d.info = deviceInfo{
 			queues: uint16(config.Queues), depth: uint16(config.Depth), maxRequest: uint32(config.MaxRequest),
-			number: number, features: recovery, owner: config.Owner,
+			number: number, features: recovery | d.control.features&featureUpdateSize, owner: config.Owner,
 		}
 		err := d.control.send(ctx, cmdAddDevice, number, 0, bytesOf(&d.info))
 		if errors.Is(err, unix.EEXIST) {
@@ -86,6 +88,7 @@ func (d *Device) create(ctx context.Context, config Config) error {
 		return fmt.Errorf("create a ublk device: %w", err)
 	}
 
+	d.size.Store(config.Size)
 	params := config.params()
 	if d.info.features&recovery != recovery {
 		err = fmt.Errorf("%w: this kernel cannot keep a device while its server restarts; Linux 6.1 or later is needed", ErrUnavailable)
@@ -104,10 +107,11 @@ func (d *Device) checkShape(ctx context.Context, config Config) error {
 	if err := d.send(ctx, cmdGetParams, 0, bytesOf(&got)); err != nil {
 		return fmt.Errorf("ask about %s: %w", d.Path(), err)
 	}
-	if got.sectors != want.sectors || got.logicalShift != want.logicalShift {
+	if got.sectors > want.sectors || got.logicalShift != want.logicalShift {
 		return fmt.Errorf("cannot take over %s: it has %d bytes in sectors of %d, not %d in sectors of %d",
 			d.Path(), got.sectors<<sectorShift, 1<<got.logicalShift, config.Size, config.SectorSize)
 	}
+	d.size.Store(int64(got.sectors) << sectorShift)
 	return nil
 }
 

@@ -184,8 +184,6 @@ type Answer struct {
 	// IsTheDisk vouches for it whatever its name.
 	IsTheDisk bool
 	Keep      Keep
-	// Leaving says that the volume is only to be drained and detached, for which a larger disk will do.
-	Leaving bool
 }
 
 // Action is what becomes of the device, and of what the cache holds.
@@ -226,8 +224,6 @@ func (d Disk) Judge(answer Answer) Ruling {
 		return Ruling{CutShort, Refuse}
 	case d.Size == LargerSectors:
 		return Ruling{WrongSector, Refuse}
-	case d.Size == Larger && !answer.Leaving:
-		return Ruling{HasGrown, Refuse}
 	}
 	if doubt == NoCause {
 		doubt = d.doubtOfContents()

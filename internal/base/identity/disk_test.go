@@ -26,8 +26,8 @@ func everyDisk() iter.Seq[Disk] {
 }
 
 func everyAnswer() (all []Answer) {
-	for n := range 12 {
-		all = append(all, Answer{IsTheDisk: n&1 != 0, Leaving: n&2 != 0, Keep: Keep(n / 4)})
+	for n := range 6 {
+		all = append(all, Answer{IsTheDisk: n&1 != 0, Keep: Keep(n / 2)})
 	}
 	return all
 }
@@ -95,8 +95,8 @@ func wanted(d Disk) (verdict Verdict, served bool) {
 		return verdict, false
 	case d.Twin || d.Size == Smaller || d.Size == LargerSectors:
 		return CantTell, false
-	case d.Size == Larger:
-		return Grown, false
+	case verdict == Same && !doubted && !behind && d.Size == Larger:
+		return Grown, true
 	case verdict == Same && !doubted && !behind:
 		return Same, true
 	case sure && !d.Dirty && !d.InUse && !doubted && (d.Cache != BehindLoss || d.Name == MovedName):
@@ -117,7 +117,7 @@ func TestEveryCombinationOfEvidence(t *testing.T) {
 		if ruling.Cause.Verdict() != verdict || ruling.Refused() == served {
 			t.Fatalf("%+v gives %+v; want %s, served %t", d, ruling, verdict, served)
 		}
-		if served && (ruling.Action == Serve) != (verdict == Same) {
+		if served && (ruling.Action == Serve) != (verdict == Same || verdict == Grown) {
 			t.Fatalf("%+v gives %+v, which keeps the wrong things", d, ruling)
 		}
 		seen[verdict]++
@@ -137,7 +137,7 @@ func TestAnAnswerSettlesOnlyWhatItSpeaksOf(t *testing.T) {
 			case unasked.Action == Serve && ruling != unasked:
 				wrong = "changes what becomes of a disk that is the same"
 			case ruling.Refused():
-			case d.Size == Smaller || d.Size == LargerSectors || d.Size == Larger && !answer.Leaving:
+			case d.Size == Smaller || d.Size == LargerSectors:
 				wrong = "takes a disk that does not fit"
 			case unasked.Cause.AboutName() && !answer.IsTheDisk:
 				wrong = "takes a device that nobody vouched for"
@@ -152,7 +152,7 @@ func TestAnAnswerSettlesOnlyWhatItSpeaksOf(t *testing.T) {
 				t.Fatalf("%+v with %+v gives %+v, which %s", d, answer, ruling, wrong)
 			}
 		}
-		if d.Size == SameSize && d.Judge(Answer{IsTheDisk: true, Keep: KeepCache}).Refused() {
+		if d.Size <= Larger && d.Judge(Answer{IsTheDisk: true, Keep: KeepCache}).Refused() {
 			t.Fatalf("no answer settles %+v", d)
 		}
 	}

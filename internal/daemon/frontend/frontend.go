@@ -56,6 +56,8 @@ type Device interface {
 	Withdraw(ctx context.Context) error
 	// Leave returns once no request can arrive. Users that can wait for the next daemon do.
 	Leave(ctx context.Context) error
+	// Grow has users see a larger size, unless they do. After an error the device is served as before.
+	Grow(ctx context.Context, size int64) error
 	// Reprobe has udev look at the device again.
 	Reprobe() error
 }

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"math"
 	"net"
 	"path/filepath"
 	"strconv"
@@ -45,6 +46,7 @@ func (k KernelNBD) Offer(ctx context.Context, v Volume) (Device, error) {
 		k.Log.Warn(noLink, "error", err)
 	}
 	d := &nbdDevice{KernelNBD: k, volume: v, ended: make(chan struct{})}
+	d.size.Store(v.Size)
 	conn, err := d.attach(ctx)
 	if err != nil {
 		return nil, err
@@ -124,6 +126,7 @@ type nbdDevice struct {
 	KernelNBD
 	volume Volume
 	kernel driver.Device
+	size   atomic.Int64 // the volume's, which the device may have yet to reach
 
 	stop        context.CancelFunc
 	ended       chan struct{}
@@ -131,7 +134,7 @@ type nbdDevice struct {
 }
 
 func (d *nbdDevice) shape() driver.Shape {
-	return driver.Shape{Size: d.volume.Size, SectorSize: d.volume.SectorSize, Flags: nbd.Flags}
+	return driver.Shape{Size: d.size.Load(), SectorSize: d.volume.SectorSize, Flags: nbd.Flags}
 }
 
 func (d *nbdDevice) attach(ctx context.Context) (net.Conn, error) {
@@ -162,7 +165,8 @@ func (d *nbdDevice) serve(ctx context.Context, conn net.Conn) {
 	defer close(d.ended)
 	v := d.volume
 	for {
-		lost := nbd.ServeConn(ctx, conn, nbd.Export{Name: v.Name, Size: v.Size, SectorSize: v.SectorSize, Backend: v.Requests})
+		// The device may grow under a connection. The kernel keeps requests within it, and the volume checks them again.
+		lost := nbd.ServeConn(ctx, conn, nbd.Export{Name: v.Name, Size: math.MaxInt64, SectorSize: v.SectorSize, Backend: v.Requests})
 		err := await.Pause(ctx, redialDelay)
 		if err == nil {
 			conn, err = d.kernel.Reconnect(ctx, d.shape())
@@ -190,6 +194,13 @@ func (d *nbdDevice) MountedAnywhere() bool {
 	whole, _ := filepath.Glob("/sys/fs/*/" + d.kernel.Name())
 	parts, _ := filepath.Glob("/sys/fs/*/" + d.kernel.Name() + "p*")
 	return len(whole)+len(parts) > 0
+}
+
+func (d *nbdDevice) Grow(ctx context.Context, size int64) error {
+	ctx, cancel := context.WithTimeout(ctx, kernelPatience)
+	defer cancel()
+	d.size.Store(size)
+	return d.kernel.Grow(ctx, size)
 }
 
 func (d *nbdDevice) Withdraw(ctx context.Context) error {

@@ -38,6 +38,11 @@ func (e export) Number() int          { return -1 }
 func (e export) Reprobe() error       { return nil }
 func (e export) InUse() (bool, error) { return e.Server.Clients(e.name) > 0, nil }
 
+func (e export) Grow(_ context.Context, size int64) error {
+	e.Server.Grow(e.name, size)
+	return nil
+}
+
 func (e export) Withdraw(ctx context.Context) error {
 	if e.Server.Clients(e.name) > 0 {
 		return ErrInUse

@@ -110,7 +110,7 @@ func (c *connection) transmit(e *export) error {
 			return nil
 		}
 		var err error
-		if code := r.check(&e.Export); code != success {
+		if code := r.check(e); code != success {
 			err = c.refuse(r, code)
 		} else {
 			err = c.begin(e, r)

@@ -127,5 +127,5 @@ func parseInfoRequest(data []byte) (name string, ok bool) {
 }
 
 func appendSizeAndFlags(b []byte, e *export) []byte {
-	return wire.AppendUint16(wire.AppendUint64(b, uint64(e.Size)), Flags)
+	return wire.AppendUint16(wire.AppendUint64(b, uint64(e.size.Load())), Flags)
 }

@@ -80,7 +80,7 @@ func parseRequest(b *[requestSize]byte) (r request, ok bool) {
 }
 
 // check returns the error that a request earns without reaching the backend.
-func (r request) check(e *Export) errorCode {
+func (r request) check(e *export) errorCode {
 	allowed, pastEnd := uint16(flagFUA), errorInvalid
 	switch r.command {
 	case commandRead, commandTrim, commandFlush:
@@ -91,7 +91,7 @@ func (r request) check(e *Export) errorCode {
 	default:
 		return errorInvalid
 	}
-	size, length := uint64(e.Size), uint64(r.length)
+	size, length := uint64(e.size.Load()), uint64(r.length)
 	switch {
 	case r.flags&^allowed != 0, r.hasData() && r.length > maxPayload:
 		return errorInvalid

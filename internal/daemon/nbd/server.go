@@ -14,6 +14,7 @@ import (
 	"net"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"golang.org/x/sync/semaphore"
@@ -58,7 +59,14 @@ type Export struct {
 
 type export struct {
 	Export
+	size   atomic.Int64 // Size, until Grow
 	memory *semaphore.Weighted
+}
+
+func newExport(e Export) *export {
+	fresh := &export{Export: e, memory: semaphore.NewWeighted(exportMemory)}
+	fresh.size.Store(e.Size)
+	return fresh
 }
 
 // Server serves a changing list of exports. Its methods are safe for concurrent use.
@@ -98,8 +106,17 @@ func (s *Server) Add(e Export) error {
 	if s.fallback == "" {
 		s.fallback = e.Name
 	}
-	s.exports = append(s.exports, &export{e, semaphore.NewWeighted(exportMemory)})
+	s.exports = append(s.exports, newExport(e))
 	return nil
+}
+
+// Grow gives an export a larger size. The protocol has no way to tell the clients that are connected.
+func (s *Server) Grow(name string, size int64) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if e := s.named(name); e != nil {
+		e.size.Store(max(size, e.size.Load()))
+	}
 }
 
 // Remove withdraws an export, answers the requests that it has begun and closes its connections.
@@ -242,5 +259,5 @@ func (s *Server) names() (names []string) {
 func ServeConn(ctx context.Context, conn net.Conn, e Export) error {
 	c := newConnection(conn)
 	defer context.AfterFunc(ctx, c.stop)()
-	return c.serve(func() (*export, error) { return &export{e, semaphore.NewWeighted(exportMemory)}, nil })
+	return c.serve(func() (*export, error) { return newExport(e), nil })
 }

@@ -43,12 +43,12 @@ type Keeper interface {
 type Watch struct {
 	Learner
 	keeper Keeper
-	size   int64
 
 	// imageLock is held across disk I/O, to write or measure a watched area. It guards the areas' images.
 	imageLock chan struct{}
 
 	mu       sync.Mutex // nests inside imageLock
+	size     int64
 	areas    []*area
 	learned  []int64
 	pending  journal.Pending // changed under both locks

@@ -86,7 +86,7 @@ func (r *recovery) findTakenBack() error {
 	}
 	r.takenBack = slices.DeleteFunc(slices.Clone(r.options.ServedElsewhere), func(o OutlinedVolume) bool {
 		v := k.setsOf(o.ID)
-		return v == nil || v.Size != o.Size || v.IsDirty()
+		return v == nil || v.Size() > o.Size || v.IsDirty()
 	})
 	return nil
 }

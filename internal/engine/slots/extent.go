@@ -3,6 +3,7 @@ package slots
 import (
 	"iter"
 	"sync"
+	"sync/atomic"
 
 	"github.com/ssdcached/ssdcached/internal/engine/journal"
 	"github.com/ssdcached/ssdcached/pkg/setmap"
@@ -136,14 +137,18 @@ func (p Piece) Part(e Extent) Piece { return Piece{p.Key, e} }
 
 // Layout cuts a volume into sets.
 type Layout struct {
-	ID                        setmap.VolumeID
-	Size, SectorSize, SetSize int64
-	setShift                  int
+	ID                  setmap.VolumeID
+	SectorSize, SetSize int64
+	setShift            int
+	size                atomic.Int64
 }
+
+// Size is in bytes. It may grow at any time, and never shrinks.
+func (l *Layout) Size() int64 { return l.size.Load() }
 
 // InRange reports whether a request lies within the volume, on whole sectors.
 func (l *Layout) InRange(offset, length int64) bool {
-	return offset >= 0 && length >= 0 && length <= l.Size-offset && (offset|length)&(l.SectorSize-1) == 0
+	return offset >= 0 && length >= 0 && length <= l.Size()-offset && (offset|length)&(l.SectorSize-1) == 0
 }
 
 // PieceAt does not check that the range ends in the set where it starts.
@@ -180,12 +185,12 @@ func (l *Layout) setOffset(set setmap.Set) int64 { return int64(set) << l.setShi
 
 // onDisk is the part of a set that exists: the last set, and its last block, may be cut short.
 func (l *Layout) onDisk(set setmap.Set) Extent {
-	return Extent{0, min(l.SetSize, l.Size-l.setOffset(set))}
+	return Extent{0, min(l.SetSize, l.Size()-l.setOffset(set))}
 }
 
 // padded extends a write that reaches the end of the disk to the end of its block, which it then counts as filling.
 func (l *Layout) padded(p Piece) Extent {
-	if l.DiskOffset(p)+p.Length() == l.Size {
+	if l.DiskOffset(p)+p.Length() == l.Size() {
 		return Extent{p.Start, p.Rounded().End}
 	}
 	return p.Extent

@@ -58,7 +58,7 @@ func (v *Volume) Open(first setmap.Set) error {
 	if first > 0 && v.openSets.has(first-1) {
 		sets = streamSets
 	}
-	for set := first; sets > 0 && v.setOffset(set) < v.Size; set, sets = set+1, sets-1 {
+	for set := first; sets > 0 && v.setOffset(set) < v.Size(); set, sets = set+1, sets-1 {
 		v.OpenSoon(set)
 	}
 	return v.t.journal.Commit()

@@ -8,7 +8,7 @@ import (
 
 func (v *Volume) pinned(set setmap.Set) bool {
 	pins := v.pins.Load()
-	return pins != nil && pins.Has(int(set))
+	return pins != nil && int(set)/64 < len(*pins) && pins.Has(int(set)) // the volume may have grown since
 }
 
 // Pins counts the sets that are never evicted, cached or not.
@@ -38,7 +38,7 @@ func (v *Volume) PinnedSets() iter.Seq[setmap.Set] {
 func (v *Volume) SetPins(pins setmap.Bitmap) {
 	v.pins.Store(&pins)
 	v.eachSlot(func(slot setmap.Slot, set setmap.Set) {
-		if pins.Has(int(set)) {
+		if v.pinned(set) {
 			v.t.Map.SetClass(slot, setmap.Pinned)
 		} else {
 			v.t.Map.Unpin(slot)

@@ -50,7 +50,7 @@ func (v *Volume) Restore(state *journal.SlotState) error {
 // bind maps a set to a slot, unless that contradicts what is known.
 func (v *Volume) bind(slot setmap.Slot, key setmap.Key, class setmap.Class) error {
 	_, taken := v.t.Map.Owner(slot)
-	if _, mapped := v.t.Map.Lookup(key); mapped || taken || v.setOffset(key.Set) >= v.Size {
+	if _, mapped := v.t.Map.Lookup(key); mapped || taken || v.setOffset(key.Set) >= v.Size() {
 		return fmt.Errorf("%w: slot %d cannot hold set %d of volume %d", journal.ErrDamaged, slot, key.Set, v.ID)
 	}
 	v.t.Map.Restore(slot, key, class)

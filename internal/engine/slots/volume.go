@@ -51,10 +51,12 @@ const (
 func (t *Table) AddVolume(entry journal.Volume, diskChanges *medium.Backlog, log *slog.Logger) *Volume {
 	g := t.SSD.geometry
 	t.Map.AddVolume(entry.ID, int(g.Sets(entry.Size)))
-	return &Volume{
-		Layout: Layout{entry.ID, entry.Size, int64(entry.SectorSize), g.SetSize, bits.TrailingZeros64(uint64(g.SetSize))},
+	v := &Volume{
+		Layout: Layout{ID: entry.ID, SectorSize: int64(entry.SectorSize), SetSize: g.SetSize, setShift: bits.TrailingZeros64(uint64(g.SetSize))},
 		t:      t, log: log, diskChanges: diskChanges, fillBuffers: await.NewLimit(fillDepth),
 	}
+	v.size.Store(entry.Size)
+	return v
 }
 
 // Usage takes no lock.

@@ -78,6 +78,13 @@ func (w *Watcher) SetModel(model *Model) {
 	w.model, w.slack = model, 0
 }
 
+// Resize is for a disk that has grown.
+func (w *Watcher) Resize(capacity int64) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	w.model = w.model.Resized(capacity)
+}
+
 // Start notes that a request goes to the disk.
 func (w *Watcher) Start(now time.Time, kind Kind, offset, length int64) Ticket {
 	w.mu.Lock()

@@ -74,12 +74,12 @@ func NewState(size int64, now time.Time) *State {
 }
 
 // Next returns the state to go on from: s itself if it is an unfinished pass over a disk of this
-// size and restart is false, and otherwise a new pass. The receiver may be nil.
+// size and restart is false, and otherwise a new pass. A disk that grew keeps its findings. The receiver may be nil.
 func (s *State) Next(size int64, restart bool, now time.Time) *State {
-	if s == nil || s.Size != size {
+	if s == nil || s.Size > size {
 		return NewState(size, now)
 	}
-	if !s.Done() && !restart {
+	if !s.Done() && !restart && s.Size == size {
 		return s
 	}
 	next := NewState(size, now)

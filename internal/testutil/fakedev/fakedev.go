@@ -223,6 +223,13 @@ func (d *Device) Clone() *Device {
 	}
 }
 
+// Grown is Clone with a larger size.
+func (d *Device) Grown(size int64) *Device {
+	grown := d.Clone()
+	grown.size = size
+	return grown
+}
+
 // AfterPowerCut returns a copy that has what was flushed and a random part of the rest, some writes
 // torn between sectors. With a nil rng it has none of the rest.
 func (d *Device) AfterPowerCut(rng *rand.Rand) *Device {

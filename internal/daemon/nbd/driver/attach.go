@@ -85,16 +85,16 @@ func (d Device) checkNew() error {
 	return nil
 }
 
-// Reconnect gives a device whose socket has died a new one. Its users go on where they were.
+// Reconnect gives a device whose socket has died a new one. Its users go on where they were. It may be smaller than the shape: see Grow.
 func (d Device) Reconnect(ctx context.Context, shape Shape) (conn net.Conn, _ error) {
 	// The size is not sent: to change it the kernel would wait for the requests that wait for us.
-	sectors, _ := strconv.ParseInt(d.read("size"), 10, 64)
+	size := d.Size()
 	sectorSize, _ := strconv.Atoi(d.read("queue/logical_block_size"))
 	if !d.attached() {
 		return nil, fmt.Errorf("%s: %w", d.Path(), ErrGone)
-	} else if sectors*512 != shape.Size || sectorSize != shape.SectorSize {
+	} else if size > shape.Size || sectorSize != shape.SectorSize {
 		return nil, fmt.Errorf("cannot take over %s: it has %d bytes in sectors of %d, not %d in sectors of %d",
-			d.Path(), sectors*512, sectorSize, shape.Size, shape.SectorSize)
+			d.Path(), size, sectorSize, shape.Size, shape.SectorSize)
 	}
 	ctx, cancel := context.WithTimeout(ctx, socketPatience)
 	defer cancel()
@@ -122,14 +122,18 @@ func (d Device) Start(ctx context.Context) error {
 	// The scheduler goes too, which also waits for requests. With one, a half-sent request can come
 	// back under another tag up to Linux 6.12 at least, and its reply is then taken for another's.
 	child := exec.Command("/bin/sh", "-c", `echo none >"$1"; : <"$0"`, d.Path(), d.attribute("queue/scheduler"))
-	ended := make(chan error, 1)
-	go func() {
-		err := child.Run()
-		if err == nil {
-			err = d.setTimer(shortTimer)
+	return within(ctx, func() error {
+		if err := child.Run(); err != nil {
+			return err
 		}
-		ended <- err
-	}()
+		return d.setTimer(shortTimer)
+	})
+}
+
+// within stops waiting for a job when the context ends. The job goes on.
+func within(ctx context.Context, job func() error) error {
+	ended := make(chan error, 1)
+	go func() { ended <- job() }()
 	select {
 	case err := <-ended:
 		return err
