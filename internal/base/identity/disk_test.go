@@ -79,6 +79,7 @@ func plainVerdict(d Disk) Verdict {
 // wanted lays the rest of the evidence over the table.
 func wanted(d Disk) (verdict Verdict, served bool) {
 	sure := d.Name == OwnName || d.Stamp != NoSign || d.Name == BridgeName && d.Content == Matches
+	moved := d.Name == MovedName
 	if d.File && d.Size == Larger && d.Stamp == Differs {
 		d.Name, d.Stamp = OwnName, NoSign // growth moved the stamp, whose scope still names the file
 	}
@@ -87,7 +88,7 @@ func wanted(d Disk) (verdict Verdict, served bool) {
 		verdict = Another
 	}
 	doubted := d.Unanswered != NoCause
-	behind := d.Name != MovedName && (d.Cache == BehindLoss || d.Cache == Behind && d.Stamp != Matches)
+	behind := !moved && (d.Cache == BehindLoss || d.Cache == Behind && d.Stamp != Matches)
 	switch {
 	case d.Unanswered.AboutName():
 		return d.Unanswered.Verdict(), false
@@ -99,7 +100,7 @@ func wanted(d Disk) (verdict Verdict, served bool) {
 		return Grown, true
 	case verdict == Same && !doubted && !behind:
 		return Same, true
-	case sure && !d.Dirty && !d.InUse && !doubted && (d.Cache != BehindLoss || d.Name == MovedName):
+	case sure && !d.Dirty && !d.InUse && !doubted && (d.Cache != BehindLoss || moved):
 		return Changed, true
 	case verdict == Changed, !sure && d.Name == NoName && d.Content == NoSign && verdict == CantTell:
 		return verdict, false
