@@ -5,7 +5,6 @@
 package spindown
 
 import (
-	"math"
 	"slices"
 	"time"
 )
@@ -40,13 +39,14 @@ type Settings struct {
 type Policy struct {
 	settings   Settings
 	learner    learner
+	pauses     pauses
 	lastNeeded time.Time
 	spinUps    []time.Time // oldest first, within budgetPeriod of the newest
 }
 
 // NewPolicy returns the policy for a disk that has just been needed.
 func NewPolicy(settings Settings, now time.Time) *Policy {
-	p := &Policy{learner: newLearner(), lastNeeded: now}
+	p := &Policy{learner: newLearner(), pauses: pauses{typical: longestTypical}, lastNeeded: now}
 	p.Configure(settings)
 	return p
 }
@@ -63,6 +63,9 @@ func (p *Policy) Configure(settings Settings) {
 func (p *Policy) Needed(now time.Time) {
 	if gap := now.Sub(p.lastNeeded); gap > 0 {
 		p.learner.learn(float64(gap) / float64(p.settings.BreakEven))
+		if gap > p.settings.BreakEven {
+			p.pauses.add(now, gap)
+		}
 		p.lastNeeded = now
 	}
 }
@@ -113,26 +116,4 @@ func (p *Policy) SleepAt(now time.Time) time.Time {
 		}
 	}
 	return at
-}
-
-// budgetedIdle is the least idle time worth a spin-up, given how much of the budget is left. Without it a
-// busy morning would spend the whole budget on short naps, and the disk would spin all night.
-func (p *Policy) budgetedIdle() time.Duration {
-	const spentFreely = 0.25
-	limit := float64(p.settings.MaxSpinUps)
-	spent := min(float64(p.spentAt(p.lastNeeded))/limit, 1)
-	if spent < spentFreely {
-		return 0
-	}
-	// It rises geometrically, to half of the time that each spin-up has to last on average.
-	least := float64(p.settings.BreakEven) / 4
-	most := max(float64(budgetPeriod)/limit/2, least)
-	idle := time.Duration(least * math.Pow(most/least, (spent-spentFreely)/(1-spentFreely)))
-	// Once the last spin-up is spent, the disk may spin for most of a day. So the last few
-	// wait for a pause that a working day does not have, and are left for the evening.
-	const lastFew, lastShare, longestWait = 4, 0.2, 2 * time.Hour
-	if left := max(math.Round(limit*(1-spent)), 1); left <= min(lastFew, lastShare*limit) {
-		idle = max(idle, longestWait/time.Duration(left))
-	}
-	return idle
 }

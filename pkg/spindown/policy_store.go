@@ -11,14 +11,15 @@ import (
 const storedVersion = 1
 
 type storedPolicy struct {
-	Version int                 `json:"version"`
-	Weights [burstKinds]experts `json:"weights"`
-	SpinUps []time.Time         `json:"spin_ups"`
+	Version  int                 `json:"version"`
+	Weights  [burstKinds]experts `json:"weights"`
+	SpinUps  []time.Time         `json:"spin_ups"`
+	RestedAt time.Time           `json:"rested_at,omitzero"`
 }
 
 // MarshalBinary saves what has been learned and what the budget has spent, but not the settings.
 func (p *Policy) MarshalBinary() ([]byte, error) {
-	return json.Marshal(storedPolicy{storedVersion, p.learner.experts, p.spinUps})
+	return json.Marshal(storedPolicy{storedVersion, p.learner.experts, p.spinUps, p.pauses.restedAt})
 }
 
 // UnmarshalBinary restores what MarshalBinary saved, into a Policy from NewPolicy. On an error the
@@ -48,5 +49,8 @@ func (p *Policy) UnmarshalBinary(data []byte) error {
 	}
 	slices.SortFunc(stored.SpinUps, time.Time.Compare)
 	p.spinUps = stored.SpinUps
+	if p.pauses.restedAt = stored.RestedAt; stored.RestedAt.After(p.lastNeeded) {
+		p.pauses.restedAt = p.lastNeeded
+	}
 	return nil
 }

@@ -120,6 +120,57 @@ func TestAWorkingDayWithLongPausesLeavesSpinUpsForTheEvening(t *testing.T) {
 	}
 }
 
+func TestAfterANightsRestNapsArePassedOver(t *testing.T) {
+	for rest, passedOver := range map[time.Duration]bool{time.Hour: false, 8 * time.Hour: true} {
+		d := newPacedDisk(Settings{MaxSpinUps: 24})
+		d.idle(rest)
+		for range 30 {
+			d.idle(2 * time.Minute)
+		}
+		if spent := len(d.spinUps); (spent <= 6) != passedOver {
+			t.Errorf("after a rest of %v, an hour of naps took %d spin-ups", rest, spent)
+		}
+	}
+}
+
+func TestSpinUpsThatAreAboutToComeBackHardlyCount(t *testing.T) {
+	timeoutAfter := func(rest time.Duration) time.Duration {
+		d := newPacedDisk(Settings{Idle: time.Second, MaxSpinUps: 24})
+		for range 20 {
+			d.idle(time.Minute)
+		}
+		d.idle(rest)
+		d.Configure(Settings{MaxSpinUps: 24})
+		return d.SleepAt(d.now).Sub(d.now)
+	}
+	if early, late := timeoutAfter(3*time.Hour), timeoutAfter(23*time.Hour); early < 30*time.Minute || late > 10*time.Minute {
+		t.Errorf("with three spin-ups left, it waits %v if more come in 21 hours, and %v if in one", early, late)
+	}
+}
+
+func TestALongRestIsRememberedForADayAndAcrossARestart(t *testing.T) {
+	d := newPacedDisk(Settings{MaxSpinUps: 24})
+	d.idle(8 * time.Hour)
+	for range 5 {
+		d.idle(time.Hour)
+	}
+	saved, err := d.MarshalBinary()
+	if err != nil {
+		t.Fatal(err)
+	}
+	for since, paced := range map[time.Duration]bool{time.Minute: true, 20 * time.Hour: false} {
+		now := d.now.Add(since)
+		p := NewPolicy(d.settings, now)
+		if err := p.UnmarshalBinary(saved); err != nil {
+			t.Fatal(err)
+		}
+		p.SpunUp(now)
+		if up := p.SleepAt(now).Sub(now); (up > time.Minute) != paced {
+			t.Errorf("%v later it stays up for %v", since, up)
+		}
+	}
+}
+
 func TestLearningAndBudgetSurviveARestart(t *testing.T) {
 	d := newPacedDisk(Settings{Idle: time.Second, MaxSpinUps: 10})
 	for range 10 {
