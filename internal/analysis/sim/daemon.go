@@ -213,6 +213,9 @@ func (d *daemon) demand(reason string, work func()) {
 	d.asleep, d.stopping = false, false
 	work()
 	d.sleep.Needed(origin.Add(d.busyUntil))
+	if d.config.needed != nil {
+		d.config.needed(d.now, d.busyUntil)
+	}
 }
 
 func (d *daemon) occupy(offset, length int64) {

@@ -42,6 +42,9 @@ type Config struct {
 	Placement placement.Method
 	// Progress, if set, is told now and then how many requests have been played.
 	Progress func(done, total int64)
+
+	// needed, if set, is told of each stretch of work that could not wait.
+	needed func(from, to time.Duration)
 }
 
 // Validate refuses a configuration that cannot be simulated on any trace.
