@@ -43,6 +43,9 @@ func run(ctx context.Context, args []string, stdout, stderr io.Writer) int {
 	if err == nil {
 		return 0
 	}
+	if passed, ok := errors.AsType[passedOnError](err); ok {
+		return int(passed)
+	}
 	fmt.Fprintf(stderr, "ssdcached: %v\n", err)
 	if started && !errors.As(err, new(wrongCallError)) {
 		return exitFailure
@@ -64,7 +67,7 @@ func newRoot() *cobra.Command {
 	root.AddCommand(
 		newAdviseCommand(), newAnalyzeCommand(), newAttachCommand(), newCalibrateCommand(), newCheckCommand(),
 		newConfigCommand(), newDetachCommand(), newDoctorCommand(), newDrainCommand(), newInitCommand(),
-		newPinCommand(), newRecordCommand(), newScanCommand(), newServeCommand(), newSetCommand(),
+		newPinCommand(), newRecordCommand(), newScanCommand(), newScrubCommand(), newServeCommand(), newSetCommand(),
 		newSimulateCommand(), newStatusCommand(), newSystemCommand(), newWakesCommand(), newWarmCommand(),
 	)
 	return root
@@ -82,6 +85,11 @@ func noteStart(cmd *cobra.Command, started *bool) {
 		noteStart(child, started)
 	}
 }
+
+// passedOnError is the exit status of another program, which has said what there is to say.
+type passedOnError int
+
+func (e passedOnError) Error() string { return fmt.Sprint("exit status ", int(e)) }
 
 type wrongCallError struct{ error }
 

@@ -118,6 +118,9 @@ func printStatus(out io.Writer, status control.Status, now time.Time) {
 		if status.Running {
 			fmt.Fprintf(table, "  Disk\t%s\n", describePower(v, now))
 		}
+		if v.Scrubbing {
+			fmt.Fprintln(table, "  Scrub\trunning: the disk answers all reads and takes all writes")
+		}
 		fmt.Fprintf(table, "  Reads\t%s\n  Dirty\t%s\n", describeReads(v), describeDirty(v, status.Running, now))
 		fmt.Fprintf(table, "  Whole\t%s\n", describeWhole(v))
 		if len(v.Group) > 0 {

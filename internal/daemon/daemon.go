@@ -70,6 +70,7 @@ type Daemon struct {
 	frontend      frontend.Frontend
 	socket        socket
 	scrapes       scrapes
+	scrubs        scrubs
 	configProblem atomic.Pointer[string] // why the file is not in force
 	control       *control.Server
 	profile       *reuse.Collector

@@ -68,7 +68,7 @@ var leaseCall = live("lease", func(d *Daemon, ctx context.Context, lease watcher
 func (d *Daemon) borrowAll(lease watcher.Lease) (volumes []*volume, disks []*connection, all bool) {
 	for _, name := range lease.Volumes {
 		v := d.named(name)
-		if v == nil || lease.For != watcher.Lookup && !v.engine.Hints().WantsMetadata() {
+		if v == nil || lease.For != watcher.Lookup && (!v.engine.Hints().WantsMetadata() || v.engine.Scrubbing()) {
 			return nil, disks, false
 		}
 		l := v.disk()

@@ -83,6 +83,7 @@ func Serve(ctx context.Context, options ServeOptions) error {
 	}
 	d.noteConfig(options.Broken)
 	d.listen()
+	d.warnIf(d.scrubs.find(d), "a scrub that is running may be answered by the cache")
 	if err = d.start(ctx, options.Disk, systemd.present); err == nil {
 		err = d.socket.listen()
 	}

@@ -165,7 +165,7 @@ func (v *volume) status() control.VolumeStatus {
 	info, stats := v.engine.Info(), v.engine.Stats()
 	status := volumeStatus(info, stats.Usage, v.totals())
 	status.Mode, status.Online = stats.Mode.String(), stats.Online
-	status.Device = v.front.address()
+	status.Device, status.Scrubbing = v.front.address(), v.engine.Scrubbing()
 	v.mu.Lock()
 	status.Settings = v.settings.Text()
 	v.mu.Unlock()

@@ -32,7 +32,7 @@ func (h *Hit) begin(v *Volume, access policy.Access) (slots.Piece, bool) {
 // The caller reads them and calls Finish. Otherwise it calls Read.
 func (v *Volume) BeginRead(h *Hit, offset, length int64, flags Flags) (ssdOffset int64, ok bool) {
 	p, ok := h.begin(v, policy.Access{Offset: offset, Length: length, Meta: flags&Meta != 0, Hit: true})
-	if !ok || v.c.table.SSD.Degraded() {
+	if !ok || v.c.table.SSD.Degraded() || v.Scrubbing() {
 		return 0, false
 	}
 	v.disk.Watch.NoteRead(backing.Span{Offset: offset, Length: length})

@@ -16,6 +16,9 @@ func (v *Volume) Read(p []byte, offset int64, flags Flags) error {
 		return ErrBadRequest
 	}
 	v.disk.Watch.NoteRead(backing.Span{Offset: offset, Length: access.Length})
+	if v.Scrubbing() {
+		return v.readForScrub(p, offset)
+	}
 	began := time.Now()
 	for done, piece := range v.sets.Pieces(offset, access.Length) {
 		r, hit := v.beginRead(piece, access.Meta)

@@ -38,12 +38,13 @@ func learnSuperblocks(v *Volume, write backing.Span) {
 	}
 }
 
-// learnBlock takes the disk's bytes from the cache if it can, as the disk may be asleep.
+// learnBlock takes the disk's bytes from the cache if it can, as the disk may be asleep. In a scrub the two
+// may differ by rot, and the write that mends it would then find a disk that something else has changed.
 func learnBlock(v *Volume, p slots.Piece) {
 	var onDisk []byte
 	if change, err := v.sets.BeginChange(p, false); err == nil {
 		defer change.End()
-		if buf := journal.Buffer(int(p.Length())); !change.Dirty && !v.disk.Changes.Behind() && change.Cached() && change.Read(p.Extent, buf) == nil {
+		if buf := journal.Buffer(int(p.Length())); !v.Scrubbing() && !change.Dirty && !v.disk.Changes.Behind() && change.Cached() && change.Read(p.Extent, buf) == nil {
 			onDisk = buf
 		}
 	}

@@ -26,6 +26,7 @@ type Volume struct {
 	plan   *feed.Volume
 
 	mode     atomic.Int32
+	scrubs   atomic.Int32 // under way
 	counters counters
 	fetcher  fetcher
 

@@ -52,6 +52,8 @@ type VolumeStatus struct {
 	Mode      string `json:"mode"`
 	Online    bool   `json:"online"`
 	Detaching bool   `json:"detaching,omitempty"`
+	// Scrubbing says that the disk answers all reads, as `ssdcached scrub` is running.
+	Scrubbing bool `json:"scrubbing,omitempty"`
 
 	CachedBytes  int64     `json:"cached_bytes"`
 	DirtyBytes   int64     `json:"dirty_bytes"`

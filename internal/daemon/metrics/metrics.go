@@ -168,6 +168,7 @@ func (e emitter) contents(v Volume) {
 	}
 	e.gauge("volume_info", "Always 1, with the mode in force and where the volume is served.", 1, "mode", v.Mode, "device", v.Device)
 	e.gauge("disk_online", "1 if the volume's disk is connected.", oneIf(v.Online))
+	e.gauge("scrubbing", "1 while the disk answers all reads, for a scrub.", oneIf(v.Scrubbing))
 	e.gauge("cached_bytes", "Data of the volume that the cache holds.", float64(v.CachedBytes))
 	e.gauge("dirty_bytes", "Data that is on the cache device alone.", float64(v.DirtyBytes))
 	e.gauge("dirty_age_seconds", "Time since the disk last had everything; 0 if it has now.", age.Seconds())

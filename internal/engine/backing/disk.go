@@ -43,6 +43,7 @@ const (
 	ForWarm      = "warm"
 	ForVerify    = "verify"
 	ForRewrite   = "scan"
+	ForScrub     = "scrub"
 )
 
 // Owner is the volume, as its disk needs it.

@@ -13,7 +13,7 @@ import (
 
 // Drain writes all dirty data to the disk, and flushes it. progress may be nil.
 func (w *Writer) Drain(ctx context.Context, progress func(left int64)) error {
-	defer w.stopHolding()()
+	defer w.StopHolding()()
 	w.awaitWrites()
 	if w.isDirty() || w.disk.Unflushed() {
 		if err := w.disk.Need(backing.ForDrain, 0, 0, func(disk *backing.Use) error { return w.drain(ctx, disk, progress) }); err != nil {

@@ -79,8 +79,8 @@ func (w *Writer) Holds() bool { return w.holding.willing() && !w.holding.overrul
 
 func (h *holding) willing() bool { return h.wanted.Load() && h.drains.Load() == 0 }
 
-// stopHolding has writes go through to the disk until undo, in the whole group.
-func (w *Writer) stopHolding() (undo func()) {
+// StopHolding has writes go through to the disk until undo, in the whole group.
+func (w *Writer) StopHolding() (undo func()) {
 	w.holding.drains.Add(1)
 	w.AlignGroup()
 	return func() {

@@ -13,6 +13,7 @@ import (
 	"net"
 	"os"
 	"path/filepath"
+	"strings"
 	"syscall"
 
 	"golang.org/x/sys/unix"
@@ -45,10 +46,7 @@ func Make() (string, error) {
 
 // Find returns the existing entries with a name, among root's, this user's and those of a path's owner.
 func Find(name, ownedPath string) (found []string) {
-	dirs := []string{system}
-	if trusted(os.Geteuid()) {
-		dirs = append(dirs, private(os.Geteuid()))
-	}
+	dirs := own()
 	if info, err := os.Stat(ownedPath); err == nil && owner(info) != os.Geteuid() && trusted(owner(info)) {
 		dirs = append(dirs, private(owner(info)))
 	}
@@ -58,6 +56,29 @@ func Find(name, ownedPath string) (found []string) {
 		}
 	}
 	return found
+}
+
+// WithPrefix returns the entries whose names begin so, among root's and this user's.
+func WithPrefix(prefix string) (found []string, failures error) {
+	for _, dir := range own() {
+		entries, err := os.ReadDir(dir)
+		if !errors.Is(err, fs.ErrNotExist) {
+			failures = errors.Join(failures, err)
+		}
+		for _, entry := range entries {
+			if strings.HasPrefix(entry.Name(), prefix) {
+				found = append(found, filepath.Join(dir, entry.Name()))
+			}
+		}
+	}
+	return found, failures
+}
+
+func own() []string {
+	if trusted(os.Geteuid()) {
+		return []string{system, private(os.Geteuid())}
+	}
+	return []string{system}
 }
 
 // trusted matters because anyone can create a name in /dev/shm.
