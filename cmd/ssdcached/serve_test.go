@@ -80,7 +80,7 @@ func (b *bench) serve(flags string) {
 	self, err := os.Executable()
 	b.must(err)
 	daemon := exec.Command(self)
-	daemon.Env = append(os.Environ(), "SSDCACHED_TEST_ARGS=serve --nbd nbd --listen off --state-dir "+b.state+" "+flags)
+	daemon.Env = append(os.Environ(), "SSDCACHED_TEST_ARGS=serve --nbd nbd --listen off --watch-wear=false --state-dir "+b.state+" "+flags)
 	b.must(daemon.Start())
 	b.Cleanup(func() { _ = daemon.Process.Kill() })
 	b.daemon = daemon

@@ -105,6 +105,9 @@ func printStatus(out io.Writer, status control.Status, now time.Time) {
 	if c.FillLeft != nil {
 		fmt.Fprintf(table, "Fills\t%v left until %s, then %v a day\n", units.Size(*c.FillLeft), c.FillRenews.Local().Format(time.DateTime), units.Size(c.FillBudget))
 	}
+	for _, drive := range c.Drives {
+		fmt.Fprintf(table, "SSD\t%s: %s\n", drive.Path, describeWear(drive))
+	}
 	printProblems(table, c.Problems)
 	for _, v := range status.Volumes {
 		fmt.Fprintf(table, "\n%s: %s (%v), %s", v.Name, plainText(v.Disk), units.Size(v.SizeBytes), v.Mode)
@@ -141,6 +144,20 @@ func printProblems(out io.Writer, problems []string) {
 }
 
 func roughly(d time.Duration) units.Duration { return units.Duration(max(0, d).Round(time.Second)) }
+
+func describeWear(drive control.SSDStatus) string {
+	var parts []string
+	if drive.Used != nil {
+		parts = append(parts, fmt.Sprintf("%d%% of its rated writes used", *drive.Used))
+	}
+	if drive.Spare != nil {
+		parts = append(parts, fmt.Sprintf("%d%% of its spare blocks left", *drive.Spare))
+	}
+	if len(drive.Warnings) > 0 {
+		return strings.Join(append(parts, "failing"), ", ")
+	}
+	return strings.Join(append(parts, "no warning"), ", ")
+}
 
 func describePower(v control.VolumeStatus, now time.Time) string {
 	p := v.Power

@@ -29,6 +29,18 @@ groups:
         annotations:
           summary: "The SSD is failing or missing, and is being bypassed. Run ssdcached status, then replace it."
 
+      - alert: SsdcachedSSDFailing
+        expr: ssdcached_ssd_warning == 1
+        labels: { severity: critical }
+        annotations:
+          summary: "The SSD warns of its own failure, so dirty data is at risk. Run ssdcached drain, then replace it."
+
+      - alert: SsdcachedSSDWorn
+        expr: ssdcached_ssd_wear_ratio >= 0.9 or ssdcached_ssd_spare_ratio <= 0.2
+        labels: { severity: warning }
+        annotations:
+          summary: "The SSD has used most of its rated writes or spare blocks. Run ssdcached status, and plan to replace it."
+
       - alert: SsdcachedDiskOffline
         expr: ssdcached_disk_online == 0
         for: 10m

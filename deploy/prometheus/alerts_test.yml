@@ -77,6 +77,25 @@ tests:
           - { labels: '{alertname="SsdcachedDiskThrashing", volume="bad"}', value: 1 }
           - { labels: '{alertname="SsdcachedDiskThrashing", volume="bad-unlimited"}', value: 1 }
 
+  - name: worn SSDs
+    interval: 5m
+    input_series:
+      - { series: 'ssdcached_ssd_wear_ratio{instance="bad"}', values: 0.89 0.9 }
+      - { series: 'ssdcached_ssd_wear_ratio{instance="silent"}', values: NaN NaN }
+      - { series: 'ssdcached_ssd_spare_ratio{instance="silent"}', values: NaN NaN }
+      - { series: 'ssdcached_ssd_wear_ratio{instance="good"}', values: 0.5 0.5 }
+      - { series: 'ssdcached_ssd_spare_ratio{instance="good"}', values: 1 1 }
+      - { series: 'ssdcached_ssd_warning{instance="good"}', values: 0 0 }
+      - { series: 'ssdcached_ssd_spare_ratio{instance="bad-spare"}', values: 0.3 0.2 }
+      - { series: 'ssdcached_ssd_warning{instance="bad"}', values: 0 1 }
+    promql_expr_test:
+      - expr: count by (alertname, instance) (ALERTS{alertstate="firing"})
+        eval_time: 5m
+        exp_samples:
+          - { labels: '{alertname="SsdcachedSSDWorn", instance="bad"}', value: 1 }
+          - { labels: '{alertname="SsdcachedSSDWorn", instance="bad-spare"}', value: 1 }
+          - { labels: '{alertname="SsdcachedSSDFailing", instance="bad"}', value: 1 }
+
   - name: failing disks
     interval: 5m
     input_series:

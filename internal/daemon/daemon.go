@@ -71,6 +71,7 @@ type Daemon struct {
 	socket        socket
 	scrapes       scrapes
 	scrubs        scrubs
+	ssdWear       ssdWear
 	configProblem atomic.Pointer[string] // why the file is not in force
 	control       *control.Server
 	profile       *reuse.Collector

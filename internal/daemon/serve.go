@@ -96,6 +96,9 @@ func Serve(ctx context.Context, options ServeOptions) error {
 	server.Serve()
 	d.log.Info("ready", "cache", s.path, "size", units.Size(s.header.Capacity), "metrics", orEmpty(d.scrapes.address.Load()))
 	systemd.ready(d.summary)
+	if !d.shutdown.isLast {
+		go d.watchWear()
+	}
 	if d.socket.server == nil && !d.shutdown.isLast {
 		d.workers.Go(d.files.superviseWatcher)
 	}

@@ -78,6 +78,7 @@ func (d *Daemon) cacheStatus() control.CacheStatus {
 			status.Problems = append(status.Problems, *problem)
 		}
 	}
+	d.ssdWear.addTo(&status)
 	for _, stray := range device.Strays(sysfs.Host) {
 		status.Problems = append(status.Problems, stray+". Save or delete it")
 	}

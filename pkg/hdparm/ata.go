@@ -19,8 +19,9 @@ const (
 )
 
 type ataCommand struct {
-	opcode, features, lbaMid, lbaHigh byte
-	readsSector, wantsRegisters       bool
+	opcode, features, lbaLow, lbaMid, lbaHigh byte
+	readsSector, wantsRegisters               bool
+	extended                                  bool // a 48-bit command, which ATA12 can't carry
 }
 
 func (c ataCommand) wrap(via Protocol) command {
@@ -38,10 +39,13 @@ func (c ataCommand) wrap(via Protocol) command {
 	if c.wantsRegisters {
 		flags |= checkCondition
 	}
+	if c.extended {
+		protocol |= 1
+	}
 	if via == ATA12 {
-		wrapped.cdb = []byte{0xa1, protocol, flags, c.features, count, 0, c.lbaMid, c.lbaHigh, device, c.opcode, 0, 0}
+		wrapped.cdb = []byte{0xa1, protocol, flags, c.features, count, c.lbaLow, c.lbaMid, c.lbaHigh, device, c.opcode, 0, 0}
 	} else {
-		wrapped.cdb = []byte{0x85, protocol, flags, 0, c.features, 0, count, 0, 0, 0, c.lbaMid, 0, c.lbaHigh, device, c.opcode, 0}
+		wrapped.cdb = []byte{0x85, protocol, flags, 0, c.features, 0, count, 0, c.lbaLow, 0, c.lbaMid, 0, c.lbaHigh, device, c.opcode, 0}
 	}
 	return wrapped
 }

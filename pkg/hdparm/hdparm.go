@@ -1,4 +1,4 @@
-// Package hdparm sends power and flush commands to SATA, SAS and USB drives through Linux's SG_IO.
+// Package hdparm sends power, flush and SMART commands to SATA, SAS and USB drives through Linux's SG_IO.
 //
 // Every call blocks until the drive answers, which can take minutes for a failing one, so make them from a goroutine
 // that serves no I/O. ATA commands and Flush need CAP_SYS_RAWIO. Any command resumes a drive that the kernel's runtime power

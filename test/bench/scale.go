@@ -50,7 +50,7 @@ func runScale(_, bin, dir string) (figures, error) {
 		return nil, err
 	}
 
-	daemon, began := ssdcached("serve", "--nbd", "nbd", "--listen", "off"), time.Now()
+	daemon, began := ssdcached("serve", "--nbd", "nbd", "--listen", "off", "--watch-wear=false"), time.Now()
 	if err := startUntilReady(daemon); err != nil {
 		return nil, err
 	}

@@ -114,7 +114,7 @@ func serve(t *testing.T, binary string, disk []byte) daemon {
 	d.uri = "nbd+unix:///?socket=" + socket
 	must(t, os.WriteFile(filepath.Join(d.dir, "disk.img"), disk, 0o600))
 	command(t, d.dir, binary, "--state-dir", "state", "init", "--backing", "disk.img", "--cache", "cache.img", "--cache-size", "64MiB")
-	d.stop = start(t, d.dir, binary, "--state-dir", "state", "serve", "--nbd", socket, "--listen", d.address)
+	d.stop = start(t, d.dir, binary, "--state-dir", "state", "serve", "--nbd", socket, "--listen", d.address, "--watch-wear=false")
 	eventually(t, func() error {
 		if _, err := os.Stat(socket); err != nil {
 			return err

@@ -46,6 +46,7 @@ type Daemon struct {
 	Pprof      bool
 	KeepDirty  bool
 	WatchFiles bool
+	WatchWear  bool
 	FillBudget int64 // as in policy.Settings
 }
 

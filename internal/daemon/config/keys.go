@@ -66,6 +66,8 @@ var daemonKeys = []key[Daemon]{
 		func(d *Daemon) *bool { return &d.KeepDirty }, parseSwitch, strconv.FormatBool),
 	define(Key{"watch-files", kindSwitch, "true", "watch the mounted filesystems, to name wakes, fetch by file, keep metadata cached and let pins follow their files", nil},
 		func(d *Daemon) *bool { return &d.WatchFiles }, parseSwitch, strconv.FormatBool),
+	define(Key{"watch-wear", kindSwitch, "true", "ask the NVMe or SATA SSD under the cache for its wear, twice an hour", nil},
+		func(d *Daemon) *bool { return &d.WatchWear }, parseSwitch, strconv.FormatBool),
 	define(Key{"fill-budget", "size", "auto", "most bytes a day copied from the disks to the SSD: a size, auto (one cache size) or unlimited", budgetWords},
 		func(d *Daemon) *int64 { return &d.FillBudget }, parseBudget, formatBudget),
 }

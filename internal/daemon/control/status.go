@@ -5,6 +5,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/ssdcached/ssdcached/internal/host/wear"
 	"github.com/ssdcached/ssdcached/pkg/spindown"
 )
 
@@ -39,6 +40,15 @@ type CacheStatus struct {
 	Degraded   bool      `json:"degraded"`
 	Counters   Counts    `json:"counters"`
 	Problems   []string  `json:"problems,omitempty"`
+	// Drives are those under the cache that have told the running daemon of their wear.
+	Drives []SSDStatus `json:"drives,omitempty"`
+}
+
+// SSDStatus is what a drive under the cache last said of itself.
+type SSDStatus struct {
+	Path string `json:"path"`
+	wear.Report
+	ReadAt time.Time `json:"read_at"`
 }
 
 // VolumeStatus describes one volume.

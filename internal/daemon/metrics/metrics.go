@@ -128,6 +128,7 @@ func (e emitter) cache(s Snapshot) {
 	e.gauge("cache_degraded", "1 if the cache device is failing or missing, so that requests pass through.", oneIf(s.Cache.Degraded))
 	e.gauge("fill_budget_bytes", "Most bytes a day that are copied from the disks to the cache.", budget)
 	e.gauge("fill_budget_left_bytes", "Bytes that may still be copied to the cache today, with the rest of its first fill.", left)
+	e.wear(s.Cache.Drives)
 	e.counter("evictions", "Sets dropped to make room.", count("evictions"))
 	e.counter("journal_commits", "Commits of the cache's journal.", count("commits"))
 	e.counter("state_errors", "Failed writes to the state directory. They cost warmth, not data.", count("state_errors"))
