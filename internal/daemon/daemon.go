@@ -118,7 +118,9 @@ func open(ctx context.Context, s *site, options Options) (*Daemon, error) {
 	for _, each := range engine.Volumes() {
 		v := d.adopt(each)
 		if standing := s.standing(v.engine.Info()); standing > standingIn(v.engine.Info().Label) {
-			d.warnIf(v.note(noteStanding, standingNames[standing]), "that the cache is out of date could not be noted")
+			d.warnIf(v.relabel(func(label *cache.Label) {
+				label.Notes[noteStanding], label.Notes[noteLaterDisk] = standingNames[standing], s.laterDisk(v.engine.Info().ID)
+			}), "that the cache is out of date could not be noted")
 		}
 		if standingIn(v.engine.Info().Label) != identity.Latest {
 			d.keeper.recordIsAnothers.Store(true)

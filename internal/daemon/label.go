@@ -20,9 +20,10 @@ const (
 	noteContent = "content"
 	// The disk's hardware name was once no evidence, and so never will be.
 	noteWeakName = "weak-name"
-	// Until a disk is accepted: a storedRefusal, and one of standingNames.
-	noteRefusal  = "refusal"
-	noteStanding = "standing"
+	// Until a disk is accepted: a storedRefusal, one of standingNames, and what site.laterDisk said.
+	noteRefusal   = "refusal"
+	noteStanding  = "standing"
+	noteLaterDisk = "later-disk"
 	// Until the volume is next offered anew: acknowledged writes were given up.
 	noteLostWrites = "lost-writes"
 	// The token of a record in spite of which the disk was accepted, as that record may stay.
@@ -107,6 +108,7 @@ func (s *site) noteDisk(label *cache.Label, facts device.Facts) {
 	}
 	delete(label.Notes, noteRefusal)
 	delete(label.Notes, noteStanding)
+	delete(label.Notes, noteLaterDisk)
 }
 
 // relabel changes the superblock, unless the change is none. After an error the change lasts until the cache is closed.

@@ -134,7 +134,10 @@ func (d *Daemon) belongsToAnother(self *volume, facts device.Facts) bool {
 func (f *finder) candidateOf(facts device.Facts, expected bool) candidate {
 	c := candidate{Facts: facts, name: compareName(f.v.engine.Info().Label, facts), expected: expected}
 	if c.File && (c.name == identity.OtherName || c.name == identity.LostName) && f.originalsGone() {
-		c.name = identity.MovedName
+		// A file that a later copy of the cache has served did not come from one backup with this copy.
+		if c.name = identity.MovedName; identity.Compare(f.v.engine.Info().Notes[noteLaterDisk], facts.Name) == identity.Matches {
+			c.name = identity.OwnName
+		}
 	}
 	return c
 }

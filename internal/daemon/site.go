@@ -207,6 +207,16 @@ func (s *site) rewound() bool {
 	return s.record != nil && s.record.ID == s.header.ID && s.record.standing(s.header, false) != identity.Latest
 }
 
+// laterDisk names the disk that a later copy of the cache has had for a volume, if the record knows of one.
+func (s *site) laterDisk(volume int) string {
+	if s.rewound() {
+		if i := slices.IndexFunc(s.record.Volumes, func(v RecordedVolume) bool { return v.ID == volume }); i >= 0 {
+			return s.record.Volumes[i].Identity
+		}
+	}
+	return ""
+}
+
 // isCopy reports whether the record is of this cache, on another device or in another file.
 func (s *site) isCopy() bool {
 	return s.record != nil && s.record.ID == s.header.ID && s.record.Key != s.key

@@ -72,7 +72,13 @@ func (h *history) disturb() error {
 		h.reboot()
 		h.moveFiles()
 		h.w.dir.full = false
-		return h.drainAlone() // tampering with some of a set that has just moved is tampering with all
+		// Tampering with some of a set that has just moved is tampering with all, so each disk is found first.
+		for w := (*world)(nil); w != h.w; {
+			w = h.w
+			if err := h.drainAlone(); err != nil {
+				return err
+			}
+		}
 	}
 	return nil
 }
