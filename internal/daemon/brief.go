@@ -101,12 +101,12 @@ func readBrief(path string) (w brief, _ error) {
 	return w, nil
 }
 
-// daemonRuns reports whether a brief's daemon runs.
+// daemonRuns reports whether a brief's daemon runs. It is also true when that can't be told.
 func daemonRuns(path string) bool {
 	file, err := os.Open(path)
 	if err != nil {
-		return false
+		return !errors.Is(err, os.ErrNotExist)
 	}
 	defer file.Close()
-	return errors.Is(unix.Flock(int(file.Fd()), unix.LOCK_SH|unix.LOCK_NB), unix.EWOULDBLOCK)
+	return unix.Flock(int(file.Fd()), unix.LOCK_SH|unix.LOCK_NB) != nil
 }
