@@ -127,10 +127,6 @@ func (w watchedDisk) WriteAt(p []byte, offset int64) (n int, err error) {
 	return n, err
 }
 
-func (w watchedDisk) WriteDurableAt(p []byte, offset int64) error {
-	return w.do(diskmodel.Write, offset, int64(len(p)), func() error { return w.storage.WriteDurableAt(p, offset) })
-}
-
 func (w watchedDisk) Flush() error { return w.do(diskmodel.Flush, 0, 0, w.storage.Flush) }
 
 func (w watchedDisk) Discard(offset, length int64) error {

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/ssdcached/ssdcached/internal/base/identity"
+	"github.com/ssdcached/ssdcached/internal/engine/journal"
 	"github.com/ssdcached/ssdcached/internal/host/device"
 	"github.com/ssdcached/ssdcached/internal/testutil/fakedev"
 	"github.com/ssdcached/ssdcached/pkg/cache"
@@ -143,14 +144,19 @@ func TestAVolumeIsNotOfferedWhileItsOldDeviceCannotBeFound(t *testing.T) {
 
 // damageJournal wipes both copies of the last commit.
 func (b *bench) damageJournal() {
-	ssd, last := b.at("/dev/ssd"), int64(0)
-	var highest uint64
-	for offset := int64(MiB + 256*KiB); offset < MiB+600*KiB; offset += 2 * block {
-		if number := binary.LittleEndian.Uint64(ssd.Peek(offset+16, 8)); number > highest && number < 1000 {
-			highest, last = number, offset
+	ssd := b.at("/dev/ssd")
+	super, _, err := journal.ReadSuperblock(ssd.Device)
+	b.must(err)
+	for _, start := range super.Geometry.Journal[super.Half] {
+		var highest uint64
+		var last int64
+		for offset := start; offset < start+super.Geometry.HalfBlocks*block; offset += block {
+			if number := binary.LittleEndian.Uint64(ssd.Peek(offset+16, 8)); number > highest {
+				highest, last = number, offset
+			}
 		}
+		ssd.poke(make([]byte, block), last)
 	}
-	ssd.poke(make([]byte, 2*block), last)
 }
 
 func TestACacheThatCanBeSalvagedIsNotLostAndItsMountHearsOfTheLoss(t *testing.T) {

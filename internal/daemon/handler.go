@@ -55,11 +55,10 @@ func (h *ublkHandler) Redirect(r *ublk.Request) (fd int, offset int64, ok bool) 
 	return h.ssd, offset, ok
 }
 
-func (h *ublkHandler) Redirected(r *ublk.Request, ok bool) {
+func (h *ublkHandler) Redirected(r *ublk.Request, ok bool) (done bool) {
 	t := &h.tags[r.Index]
-	t.hit.Finish(ok)
-	if !ok {
-		return
+	if !t.hit.Finish(movedIf(ok, r.Data)) {
+		return false
 	}
 	op := metrics.ReadHit
 	if r.Op == ublk.OpWrite {
@@ -70,6 +69,14 @@ func (h *ublkHandler) Redirected(r *ublk.Request, ok bool) {
 		h.v.requests.latencies.Observe(op, time.Since(t.hit.Began), min(t.count+1, timedEvery))
 	}
 	t.count++
+	return true
+}
+
+func movedIf(ok bool, data []byte) []byte {
+	if ok {
+		return data
+	}
+	return nil
 }
 
 func (h *ublkHandler) PrepareFlush() {

@@ -74,7 +74,7 @@ func (b nbdBackend) Read(p []byte, offset int64) error {
 	if at, ok := b.v.engine.BeginRead(hit, offset, int64(len(p)), 0); ok {
 		_, err := b.v.d.site.ssd.ReadAt(p, at)
 		hit.Began = start
-		if hit.Finish(err == nil); err == nil {
+		if hit.Finish(movedIf(err == nil, p)) {
 			b.v.requests.answered(metrics.ReadHit, start)
 			return nil
 		}

@@ -45,7 +45,6 @@ type devices interface {
 // storage is an open *device.File.
 type storage interface {
 	cache.Device
-	WriteDurableAt(p []byte, offset int64) error
 	Discard(offset, length int64) error
 	DiscardZeroes() bool
 	Zero(offset, length int64) error

@@ -284,13 +284,6 @@ func (f *fakeFile) Flush() error {
 	return f.m.Flush()
 }
 
-func (f *fakeFile) WriteDurableAt(p []byte, offset int64) error {
-	if _, err := f.WriteAt(p, offset); err != nil {
-		return err
-	}
-	return f.Flush()
-}
-
 func (f *fakeFile) ChangeStamp() (scope, value string) {
 	defer f.w.lock()()
 	if f.w.noStamps || f.m.file && f.m.Size() > f.size {

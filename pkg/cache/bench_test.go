@@ -23,21 +23,22 @@ const (
 	TiB = 1 << 40
 )
 
-// nullDevice keeps what lies below an offset, and does nothing with the rest.
+// nullDevice does nothing with a range of offsets, where it holds zeros.
 type nullDevice struct {
 	cache.Device
-	from int64
+	from, to int64
 }
 
 func (d nullDevice) ReadAt(p []byte, offset int64) (int, error) {
-	if offset >= d.from {
+	if offset >= d.from && offset < d.to {
+		clear(p)
 		return len(p), nil
 	}
 	return d.Device.ReadAt(p, offset)
 }
 
 func (d nullDevice) WriteAt(p []byte, offset int64) (int, error) {
-	if offset >= d.from {
+	if offset >= d.from && offset < d.to {
 		return len(p), nil
 	}
 	return d.Device.WriteAt(p, offset)
@@ -55,7 +56,7 @@ type fullCache struct {
 func newFullCache(b *testing.B, size, diskSize, filled int64, options cache.Options) *fullCache {
 	g, err := journal.Plan(size, MiB)
 	must(b, err)
-	f := &fullCache{ssd: nullDevice{fakedev.New(size, sector), g.DataStart}, disk: nullDevice{fakedev.New(diskSize, sector), 0}}
+	f := &fullCache{ssd: nullDevice{fakedev.New(size, sector), g.DataStart, g.DataEnd()}, disk: nullDevice{fakedev.New(diskSize, sector), 0, diskSize}}
 	must(b, cache.Format(f.ssd, cache.Layout{}, cache.Options{}))
 	f.c, err = cache.Open(f.ssd, options)
 	must(b, err)
@@ -85,9 +86,7 @@ func BenchmarkHit(b *testing.B) {
 				rng, hit, p, declined := rand.New(rand.NewPCG(1, 2)), new(cache.Hit), make([]byte, block), 0
 				for b.Loop() {
 					offset := rng.Int64N(f.sets)*f.stride + rng.Int64N(each.filled/block)*block
-					if _, ok := begin(hit, offset, block, 0); ok {
-						hit.Finish(true)
-					} else {
+					if _, ok := begin(hit, offset, block, 0); !ok || !hit.Finish(p) {
 						declined++
 						must(b, slow(p, offset, 0))
 					}

@@ -76,16 +76,41 @@ func load(ssd Device, options Options) (*Cache, persist.Findings, error) {
 	return c, found, nil
 }
 
-// Open recovers a cache and starts its background work. Its volumes are offline until Connect.
-func Open(ssd Device, options Options) (*Cache, error) {
+func beginSession(ssd Device, options Options) (*Cache, error) {
 	c, found, err := load(ssd, options)
 	if err != nil {
 		return nil, err
 	}
 	for _, note := range found.Notes {
-		cmp.Or(options.Log, slog.New(slog.DiscardHandler)).Warn(note)
+		options.Log.Warn(note)
 	}
-	if err := c.keeper.BeginSession(found); err != nil {
+	return c, c.keeper.BeginSession(found)
+}
+
+// migrate returns the cache as it is afterwards.
+func (c *Cache) migrate(ssd Device, options Options) (*Cache, error) {
+	if err := c.keeper.Migrate(); errors.Is(err, persist.ErrPutOff) {
+		options.Log.Warn("cached data is not checked. None is lost; the next start tries again", "error", err)
+	} else if err != nil {
+		return nil, err
+	} else {
+		options.Log.Info("the cache now has format 2, with checksums")
+	}
+	migrated, err := beginSession(ssd, Options{Store: options.Store, Handover: options.Handover, Log: options.Log})
+	if err == nil {
+		migrated.salvaged = c.salvaged
+	}
+	return migrated, err
+}
+
+// Open recovers a cache, migrates one of an earlier format, and starts its background work. Its volumes are offline until Connect.
+func Open(ssd Device, options Options) (*Cache, error) {
+	options.Log = cmp.Or(options.Log, slog.New(slog.DiscardHandler))
+	c, err := beginSession(ssd, options)
+	if err == nil && c.keeper.NeedsMigration() {
+		c, err = c.migrate(ssd, options)
+	}
+	if err != nil {
 		return nil, err
 	}
 	c.table.SSD.OnFailing = func() {
@@ -101,6 +126,7 @@ func Open(ssd Device, options Options) (*Cache, error) {
 		v.start()
 	}
 	c.workers.Go(c.keepHouse)
+	c.workers.Go(c.patrol)
 	c.workers.Go(func() { c.keeper.Checkpoint.Run(c.life) })
 	return c, nil
 }

@@ -344,7 +344,7 @@ func TestAShortCacheDeviceKeepsWhatIsWhole(t *testing.T) {
 		must(t, r.write(4*MiB, 3*block, cache.FUA))
 		hit := new(cache.Hit)
 		at, _ := r.v.BeginRead(hit, 4*MiB, block, 0)
-		hit.Finish(true)
+		hit.Finish(nil)
 		must(t, r.c.Close())
 		short := fakedev.New(at+block+sector, sector)
 		short.Poke(r.ssd.Peek(0, short.Size()), 0)

@@ -6,7 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"maps"
-	"math"
 	"math/rand/v2"
 	"os"
 	"runtime"
@@ -43,8 +42,8 @@ type sweep struct {
 	mu   sync.Mutex
 	rng  *rand.Rand
 	cuts int
-	// The SSD fails the writes from this offset on.
-	refuseFrom int64
+	// The SSD fails the writes at the offsets that this picks, unless it is nil.
+	refuses func(offset int64) bool
 	// skipped names a flush of the engine that is made to do nothing. sites collects all of them.
 	skipped    string
 	sinceSkip  int
@@ -76,7 +75,7 @@ func (s *sweep) watch(m machine, take func(where string)) (stop func()) {
 				return nil
 			}
 			take(fmt.Sprintf("before the %s's %v", device, request))
-			if device == "SSD" && request.Op == fakedev.Write && request.Offset >= s.refuseFrom {
+			if device == "SSD" && request.Op == fakedev.Write && s.refuses != nil && s.refuses(request.Offset) {
 				return errBroken
 			}
 			if request.Op == fakedev.Flush && s.sites != nil {
@@ -89,7 +88,7 @@ func (s *sweep) watch(m machine, take func(where string)) (stop func()) {
 			return nil
 		}
 	}
-	s.refuse(math.MaxInt64)
+	s.refuse(nil)
 	m.ssd.SetHook(hook("SSD"))
 	m.disk.SetHook(hook("disk"))
 	m.store.SetHook(hook("store"))
@@ -102,10 +101,10 @@ func (s *sweep) watch(m machine, take func(where string)) (stop func()) {
 	}
 }
 
-func (s *sweep) refuse(from int64) {
+func (s *sweep) refuse(writes func(offset int64) bool) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.refuseFrom = from
+	s.refuses = writes
 }
 
 func (s *sweep) run(seed uint64) error {
@@ -182,9 +181,9 @@ func (s *sweep) live(r *rig, shape shape, rng *rand.Rand) error {
 		case roll < 19:
 			offset, length := r.randomRange(rng)
 			if err = r.write(offset, length, 0); err == nil {
-				s.refuse(shape.geometry().DataStart)
+				s.refuse(shape.isData)
 				err = r.write(offset, length, 0)
-				s.refuse(math.MaxInt64)
+				s.refuse(nil)
 			}
 		case roll < 23:
 			err = r.writeOverTrim(rng)
@@ -238,8 +237,10 @@ func (r *rig) writeOverTrim(rng *rand.Rand) error {
 // examine recovers a wreck and checks the promises. If deep, it also cuts the power throughout that.
 func (s *sweep) examine(w wreck, h *history, deep bool) error {
 	s.cuts++
-	if _, err := cache.Check(context.Background(), w.ssd, w.options(), nil); err != nil {
+	if report, err := cache.Check(context.Background(), w.ssd, w.options(), nil); err != nil {
 		return fmt.Errorf("check: %w", err)
+	} else if len(report.Unreadable) > 0 || report.BadCleanBytes > 0 {
+		return fmt.Errorf("check finds the dirty %v and %d clean bytes garbled", report.Unreadable, report.BadCleanBytes)
 	}
 	r := &rig{machine: w.machine, history: h, thin: s.thin}
 	var deeper []wreck
@@ -273,6 +274,9 @@ func (s *sweep) examine(w wreck, h *history, deep bool) error {
 	}
 	// Whatever came back must stay, also once the cache no longer has it.
 	if err := errors.Join(r.drain(), h.kept(first, r.disk.Peek(0, r.disk.Size()), w.window, "a drain")); err != nil {
+		return err
+	}
+	if err := r.noneGarbled(); err != nil {
 		return err
 	}
 	for _, next := range deeper {

@@ -13,10 +13,10 @@ import (
 	"github.com/ssdcached/ssdcached/pkg/cache"
 )
 
-// usedBlocks returns the offsets of the metadata blocks that are not blank.
+// usedBlocks returns the offsets of the blocks of the superblocks and the journal that are not blank.
 func usedBlocks(ssd *fakedev.Device, s shape) (offsets []int64) {
-	for offset, end := int64(0), s.geometry().DataStart; offset < end; offset += block {
-		if [8]byte(ssd.Peek(offset, 8)) != [8]byte{} {
+	for offset, end := int64(0), ssd.Size(); offset < end; offset += block {
+		if (offset <= MiB || s.isJournal(offset)) && [8]byte(ssd.Peek(offset, 8)) != [8]byte{} {
 			offsets = append(offsets, offset)
 		}
 	}
@@ -106,7 +106,11 @@ func (r *rig) recoverOrSalvage(t *testing.T) (outcome string) {
 	}
 	defer c.Halt()
 	r.v = c.Volumes()[0]
-	must(t, errors.Join(r.offer(cache.Disk{Device: r.disk, Answer: cache.Answer{Keep: identity.KeepCache}}), r.drain()))
+	must(t, r.offer(cache.Disk{Device: r.disk, Answer: cache.Answer{Keep: identity.KeepCache}}))
+	// A block that was overwritten after a commit that is lost can't be told from a garbled one.
+	if err := r.drain(); !errors.Is(err, cache.ErrGarbled) {
+		must(t, err)
+	}
 	must(t, r.checkBareDisk(window{may: never})) // old perhaps, but never foreign
 	return "salvaged"
 }
@@ -118,7 +122,9 @@ func TestSalvageSavesWhatLiesEitherSideOfAGap(t *testing.T) {
 		gap := lastCommit(r.ssd, usedBlocks(r.ssd, roomy))
 		must(t, r.write(4*MiB, block, cache.FUA))
 		r.crash(r.afterPowerCut(nil))
-		r.ssd.Poke(make([]byte, 2*block), gap)
+		journal := roomy.geometry().Journal[0]
+		r.ssd.Poke(make([]byte, block), gap)
+		r.ssd.Poke(make([]byte, block), gap+journal[1]-journal[0])
 		expect(t, cache.Format(r.ssd, cache.Layout{SetSize: 64 * KiB}, r.options()), cache.ErrDamaged)
 		if outcome := r.recoverOrSalvage(t); outcome != "salvaged" {
 			t.Fatal(outcome)

@@ -18,7 +18,6 @@ import (
 //
 // Requests are aligned to its sector size, and many run at once. The engine also uses these methods where a device has them:
 //
-//	WriteDurableAt(p []byte, offset int64) error // a write that is durable when it returns
 //	Discard(offset, length int64) error          // or errors.ErrUnsupported
 //	DiscardZeroes() bool                         // whether Discard is certain to leave zeros
 //	Zero(offset, length int64) error             // or errors.ErrUnsupported
@@ -49,6 +48,7 @@ var (
 	ErrTooNew      = journal.ErrTooNew
 	ErrOffline     = backing.ErrOffline
 	ErrUnreadable  = slots.ErrUnreadable
+	ErrGarbled     = slots.ErrGarbled
 	ErrCacheFailed = slots.ErrCacheFailed
 
 	ErrDirty       = errors.New("the cache holds data that its disk lacks")

@@ -43,12 +43,7 @@ func (r *rig) failSSDFlushes() {
 // spoil makes the SSD fail to read a cached block until it is written again.
 func (r *rig) spoil(t *testing.T, offset int64) {
 	t.Helper()
-	var hit cache.Hit
-	at, ok := r.v.BeginRead(&hit, offset, block, 0)
-	if !ok {
-		t.Fatalf("the block at %d is not cached", offset)
-	}
-	hit.Finish(true)
+	at := r.placeOf(t, offset)
 	var mended atomic.Bool
 	r.ssd.SetHook(failing(func(request fakedev.Request) bool {
 		if request.Op == fakedev.Write && request.Overlaps(at, block) {
@@ -96,10 +91,10 @@ func TestAnUnreadableDirtyBlockFailsAlone(t *testing.T) {
 }
 
 func TestAFailingSSDIsDrainedAndPassedBy(t *testing.T) {
-	seed, data := firstSeed(t), roomy.geometry().DataStart
+	seed := firstSeed(t)
 	for name, fails := range map[string]func(fakedev.Request) bool{
-		"data writes":    func(q fakedev.Request) bool { return q.Op == fakedev.Write && q.Offset >= data },
-		"journal writes": func(q fakedev.Request) bool { return q.Op == fakedev.Write && q.Offset < data },
+		"data writes":    func(q fakedev.Request) bool { return q.Op == fakedev.Write && roomy.isData(q.Offset) },
+		"journal writes": func(q fakedev.Request) bool { return q.Op == fakedev.Write && !roomy.isData(q.Offset) },
 		"all writes":     func(q fakedev.Request) bool { return q.Op != fakedev.Read },
 	} {
 		t.Run(name, func(t *testing.T) {

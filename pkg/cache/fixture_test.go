@@ -8,6 +8,7 @@ import (
 	"flag"
 	"os"
 	"path/filepath"
+	"slices"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -60,33 +61,51 @@ func TestStoredCachesOpenWhole(t *testing.T) {
 		t.Fatalf("no stored caches: %v", err)
 	}
 	for _, path := range paths {
-		packed, err := os.ReadFile(path)
-		must(t, err)
-		unpacker, err := gzip.NewReader(bytes.NewReader(packed))
-		must(t, err)
-		var stored storedCache
-		must(t, json.NewDecoder(unpacker).Decode(&stored))
+		stored := loadFixture(t, path)
 		synctest.Test(t, func(t *testing.T) {
-			stored.open(t, nil, stored.Flushed)
-			stored.open(t, append(stored.Handover, make([]byte, cache.HandoverSize-len(stored.Handover))...), stored.Acknowledged)
+			must(t, openWhole(stored.machine(t, false), stored.Flushed))
+			must(t, openWhole(stored.machine(t, true), stored.Acknowledged))
 		})
 	}
 }
 
-func (s storedCache) open(t *testing.T, handover, want []byte) {
+func loadFixture(t *testing.T, path string) (stored storedCache) {
+	packed, err := os.ReadFile(path)
+	must(t, err)
+	unpacker, err := gzip.NewReader(bytes.NewReader(packed))
+	must(t, err)
+	must(t, json.NewDecoder(unpacker).Decode(&stored))
+	return stored
+}
+
+// machine has the handover log only in the same boot.
+func (s storedCache) machine(t *testing.T, sameBoot bool) machine {
 	device := func(contents []byte) *fakedev.Device {
 		d := fakedev.New(int64(len(contents)), sector)
 		d.Poke(contents, 0)
 		return d
 	}
-	r := &rig{machine: machine{device(s.SSD), device(s.Disk), new(fakedev.Store), handover}}
-	must(t, r.store.Save(true, s.Checkpoint))
-	must(t, r.start())
+	m := machine{device(s.SSD), device(s.Disk), new(fakedev.Store), nil}
+	if must(t, m.store.Save(true, s.Checkpoint)); sameBoot {
+		m.handover = append(bytes.Clone(s.Handover), make([]byte, cache.HandoverSize-len(s.Handover))...)
+	}
+	return m
+}
+
+// openWhole fails unless the cache is warm and checked, and the volume is one of those wanted.
+func openWhole(m machine, wanted ...[]byte) error {
+	r := &rig{machine: m}
+	if err := r.start(); err != nil {
+		return err
+	}
 	defer r.c.Halt()
-	if _, ok := r.v.BeginRead(new(cache.Hit), 32*KiB, 16*KiB, 0); !ok {
-		t.Error("the stored checkpoint did not warm the cache")
+	if err := r.v.Read(make([]byte, 16*KiB), 32*KiB, 0); err != nil || r.v.Stats().Counts.ReadMisses > 0 || !r.c.Stats().ChecksSums {
+		return errors.Join(errors.New("the cache is cold, or has no checksums"), err)
 	}
 	got, err := r.fetch(0, r.disk.Size())
-	must(t, errors.Join(err, same(want, got, "storage")))
-	must(t, errors.Join(r.drain(), same(want, r.disk.Peek(0, r.disk.Size()), "a drain")))
+	if err != nil {
+		return err
+	}
+	want := wanted[max(0, slices.IndexFunc(wanted, func(want []byte) bool { return bytes.Equal(want, got) }))]
+	return errors.Join(same(want, got, "storage"), r.drain(), same(want, r.disk.Peek(0, r.disk.Size()), "a drain"), r.noneGarbled())
 }

@@ -28,10 +28,11 @@ func TestAFollowerIsWokenSeldomButBeforeTheRingOverruns(t *testing.T) {
 				}
 			}()
 			var hit cache.Hit
+			data := pattern(4*MiB, block, original)
 			for range seconds * 100 {
 				for range load.perTick {
 					if _, ok := r.v.BeginRead(&hit, 4*MiB, block, 0); ok {
-						hit.Finish(true)
+						hit.Finish(data)
 					}
 				}
 				time.Sleep(10 * time.Millisecond)

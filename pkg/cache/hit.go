@@ -21,11 +21,11 @@ type Hit struct {
 	write  slots.Write
 }
 
-// begin reports whether a request lies in one set, and suits the SSD's sectors.
+// begin reports whether a request is whole blocks of one set.
 func (h *Hit) begin(v *Volume, access policy.Access) (slots.Piece, bool) {
 	h.Began, h.v, h.access = time.Time{}, v, access
 	p := v.sets.PieceAt(access.Offset, access.Length)
-	return p, access.Length > 0 && p.End <= v.sets.SetSize && v.sets.InRange(access.Offset, access.Length) && v.c.table.SSD.Fits(p.Extent)
+	return p, access.Length > 0 && p.End <= v.sets.SetSize && v.sets.InRange(access.Offset, access.Length) && p.IsPlain()
 }
 
 // BeginRead returns where on the cache device the bytes are, if they are all there in one piece.
@@ -36,8 +36,7 @@ func (v *Volume) BeginRead(h *Hit, offset, length int64, flags Flags) (ssdOffset
 		return 0, false
 	}
 	v.disk.Watch.NoteRead(backing.Span{Offset: offset, Length: length})
-	h.read, ssdOffset, ok = v.sets.BeginHit(p)
-	return ssdOffset, ok
+	return v.sets.BeginHit(&h.read, p)
 }
 
 // BeginWrite returns where on the cache device the bytes can go, if they can go there at once. The
@@ -51,25 +50,30 @@ func (v *Volume) BeginWrite(h *Hit, offset, length int64, flags Flags) (ssdOffse
 		return 0, false
 	}
 	v.record.Trims.Cancel(offset, length)
-	if v.beginAbsorb(&h.write, p) != slots.None {
+	if v.beginAbsorb(&h.write, p, true) != slots.None {
 		v.back.Gate.RUnlock()
 		return 0, false
 	}
 	return h.write.Offset(), true
 }
 
-// Finish ends a hit. If the bytes did not all move, the caller must then repeat the request with Read or Write.
-func (h *Hit) Finish(moved bool) {
+// Finish ends a hit. It takes the bytes that were read or written, for their checksums, or nil if they did not
+// all move. If it returns false, the caller must repeat the request with Read or Write.
+func (h *Hit) Finish(moved []byte) (done bool) {
 	v, traffic := h.v, &h.v.c.table.SSD.Traffic
 	if h.access.Write {
-		h.write.End(moved)
+		if done = int64(len(moved)) == h.access.Length; done {
+			h.write.Moved(moved)
+		}
+		h.write.End(done)
 		v.back.Gate.RUnlock()
 		traffic.Written.Add(h.access.Length)
 	} else {
-		h.read.End()
+		done = h.read.End(moved)
 		traffic.Read.Add(h.access.Length)
 	}
-	if moved {
+	if done {
 		v.served(h.access, true, false, h.Began)
 	}
+	return done
 }

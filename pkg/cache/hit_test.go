@@ -40,13 +40,13 @@ func TestASlotStaysUntilItsLastHitIsFinished(t *testing.T) {
 		if !survives(first, firstAt) || !survives(second, secondAt) {
 			t.Fatal("a slot was reused under its only hit")
 		}
-		lone.Finish(true)
+		lone.Finish(nil)
 		late, _ := begin(second)
-		early.Finish(true)
+		early.Finish(nil)
 		if !survives(second, secondAt) {
 			t.Fatal("a slot was reused under the last of its hits")
 		}
-		late.Finish(true)
+		late.Finish(nil)
 		_ = r.v.Configure(cache.Settings{Mode: cache.PassThrough})
 		time.Sleep(time.Minute)
 		if sets := r.v.Usage().Sets; sets != 0 {

@@ -1,9 +1,12 @@
 package cache
 
 import (
+	"cmp"
 	"context"
 	"slices"
 	"time"
+
+	"github.com/ssdcached/ssdcached/internal/engine/slots"
 
 	"github.com/ssdcached/ssdcached/internal/base/identity"
 	"github.com/ssdcached/ssdcached/internal/engine/journal"
@@ -64,8 +67,10 @@ type Report struct {
 	Salvaged bool
 	// Findings are faults that recovery gets past.
 	Findings []string
-	// Unreadable lists the dirty blocks that the device fails to read. Only Check fills it.
+	// Unreadable lists the dirty blocks that the device fails to read, or that fail their checksums. Only Check fills it.
 	Unreadable []Unreadable
+	// BadCleanBytes counts the clean ones, which the disks have too. Likewise.
+	BadCleanBytes int64
 }
 
 // Unreadable is dirty data that is lost.
@@ -97,7 +102,7 @@ func inspect(ssd Device, options Options) (*Cache, Report, error) {
 	return c, report, nil
 }
 
-// Check is Inspect, and also reads all dirty data. progress may be nil.
+// Check is Inspect, and also reads all cached data. progress may be nil.
 func Check(ctx context.Context, ssd Device, options Options, progress func(done, total int64)) (Report, error) {
 	c, report, err := inspect(ssd, options)
 	if err != nil {
@@ -105,16 +110,33 @@ func Check(ctx context.Context, ssd Device, options Options, progress func(done,
 	}
 	var done, total int64
 	for _, usage := range report.Usage {
-		total += usage.DirtyBytes
+		total += max(usage.CachedBytes, usage.DirtyBytes)
 	}
 	for _, v := range c.Volumes() {
-		v.back.Check(ctx, func(offset, length int64) {
-			report.Unreadable = append(report.Unreadable, Unreadable{v.Info().Name, Range{Offset: offset, Length: length}})
-		}, func(bytes int64) {
-			if done += bytes; progress != nil {
-				progress(done, total)
+		var lost []slots.Extent
+		for p := range v.sets.CachedParts() {
+			if ctx.Err() != nil {
+				break
 			}
-		})
+			done += v.sets.Examine(p, func(block slots.Piece, dirty bool, _ error) {
+				if offset := v.sets.DiskOffset(block); dirty {
+					lost = append(lost, slots.Extent{Start: offset, End: offset + block.Length()})
+				} else {
+					report.BadCleanBytes += block.Length()
+				}
+			})
+			if progress != nil {
+				progress(min(done, total), total)
+			}
+		}
+		slices.SortFunc(lost, func(a, b slots.Extent) int { return cmp.Compare(a.Start, b.Start) })
+		var joined []slots.Extent
+		for _, e := range lost {
+			joined = slots.Join(joined, e)
+		}
+		for _, e := range joined {
+			report.Unreadable = append(report.Unreadable, Unreadable{v.Info().Name, Range{Offset: e.Start, Length: e.Length()}})
+		}
 	}
 	return report, ctx.Err()
 }

@@ -20,7 +20,7 @@ func TestAWriteWaitsForAFillThatLandsDuringWriteBack(t *testing.T) {
 		release := make(chan struct{})
 		var held atomic.Bool
 		r.ssd.SetHook(func(q fakedev.Request) error {
-			if q.Op == fakedev.Write && q.Offset >= roomy.geometry().DataStart && !held.Swap(true) {
+			if q.Op == fakedev.Write && roomy.isData(q.Offset) && !held.Swap(true) {
 				<-release
 			}
 			return nil
@@ -130,7 +130,7 @@ func TestARetiredJournalStaysVoidWithoutTheStateDirectory(t *testing.T) {
 		must(t, r.write(4*MiB, block, cache.FUA))
 		var once atomic.Bool
 		r.ssd.SetHook(func(q fakedev.Request) error {
-			if q.Op == fakedev.Write && q.Offset < roomy.geometry().DataStart && !once.Swap(true) {
+			if q.Op == fakedev.Write && roomy.isJournal(q.Offset) && !once.Swap(true) {
 				return errBroken
 			}
 			return nil
@@ -176,7 +176,7 @@ func TestSalvageForgetsCleanBlocks(t *testing.T) {
 		must(t, r.write(6*MiB, block, cache.FUA))
 		r.crash(r.afterPowerCut(nil))
 		for _, q := range lost {
-			if q.Op == fakedev.Write && q.Offset < roomy.geometry().DataStart && q.Offset > MiB {
+			if q.Op == fakedev.Write && roomy.isJournal(q.Offset) {
 				r.ssd.Poke(make([]byte, q.Length), q.Offset)
 			}
 		}
@@ -200,7 +200,7 @@ func TestALostLastCommitIsNoticedAfterAKill(t *testing.T) {
 		lost := r.ssd.Requests()
 		r.crash(r.afterKill())
 		for _, q := range lost {
-			if q.Op == fakedev.Write && q.Offset < roomy.geometry().DataStart {
+			if q.Op == fakedev.Write && roomy.isJournal(q.Offset) {
 				r.ssd.Poke(make([]byte, q.Length), q.Offset)
 			}
 		}

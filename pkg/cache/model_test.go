@@ -79,6 +79,7 @@ func compareWithModel(t *testing.T, rng *rand.Rand, pick func(*rand.Rand) cache.
 		must(t, r.load(rng, 100, mode))
 		before, err := r.fetch(0, r.disk.Size())
 		must(t, err)
+		must(t, r.noneGarbled())
 		if r.ssd.SetHook(nil); rng.IntN(2) == 0 {
 			must(t, r.c.Close())
 		} else {

@@ -1,7 +1,10 @@
 package cache
 
 import (
+	"errors"
 	"time"
+
+	"github.com/ssdcached/ssdcached/pkg/setmap"
 
 	"github.com/ssdcached/ssdcached/internal/engine/backing"
 	"github.com/ssdcached/ssdcached/internal/engine/journal"
@@ -21,8 +24,8 @@ func (v *Volume) Read(p []byte, offset int64, flags Flags) error {
 	}
 	began := time.Now()
 	for done, piece := range v.sets.Pieces(offset, access.Length) {
-		r, hit := v.beginRead(piece, access.Meta)
-		if err := v.finishRead(&r, piece, p[done:][:piece.Length()]); err != nil {
+		hit, err := v.readPiece(piece, p[done:][:piece.Length()], access.Meta)
+		if err != nil {
 			v.counters.failedRequests.Add(1)
 			return err
 		}
@@ -30,6 +33,27 @@ func (v *Volume) Read(p []byte, offset int64, flags Flags) error {
 	}
 	v.served(access, access.Hit, false, began)
 	return nil
+}
+
+func (v *Volume) readPiece(p slots.Piece, buf []byte, meta bool) (hit bool, err error) {
+	for {
+		r, hit := v.beginRead(p, meta)
+		if err := v.finishRead(&r, p, buf); !errors.Is(err, slots.ErrDropped) {
+			return hit, err
+		}
+	}
+}
+
+// readInstead takes a clean block that the SSD failed to give from the disk, and caches it afresh.
+func (v *Volume) readInstead(block slots.Piece, buf []byte) error {
+	offset := v.sets.DiskOffset(block)
+	return v.disk.Need(backing.ForReadMiss, offset, block.Length(), func(disk *backing.Use) error {
+		err := disk.Read(buf, offset)
+		if err == nil {
+			_ = v.fetcher.fetch(disk, block, setmap.Normal) // a miss will do as well
+		}
+		return err
+	})
 }
 
 // beginRead finds the bytes of a piece and, for a miss, begins the fill that the policy asks for. A miss that
@@ -54,10 +78,7 @@ func (v *Volume) beginRead(p slots.Piece, meta bool) (r slots.Read, hit bool) {
 }
 
 func (v *Volume) finishRead(r *slots.Read, p slots.Piece, buf []byte) error {
-	err := r.CopyCached(buf, func(block slots.Piece, buf []byte) error {
-		offset := v.sets.DiskOffset(block)
-		return v.disk.Need(backing.ForReadMiss, offset, block.Length(), func(disk *backing.Use) error { return disk.Read(buf, offset) })
-	})
+	err := r.CopyCached(buf, v.readInstead)
 	if r.End(); r.Fill != nil {
 		defer r.Fill.End()
 	}

@@ -70,7 +70,7 @@ func TestRecoveryReadsNoData(t *testing.T) {
 	inBubble(t, roomy, func(t *testing.T, r *rig) {
 		must(t, r.write(0, 2*MiB, cache.FUA))
 		r.crash(r.afterPowerCut(nil))
-		r.ssd.SetHook(failing(func(request fakedev.Request) bool { return request.Offset >= roomy.geometry().DataStart }))
+		r.ssd.SetHook(failing(func(request fakedev.Request) bool { return roomy.isData(request.Offset) }))
 		must(t, r.start())
 		if stats := r.c.Stats(); stats.Errors > 0 || r.v.Usage().DirtyBytes != 2*MiB {
 			t.Errorf("recovery ended with %+v and %+v", stats, r.v.Usage())
@@ -206,12 +206,16 @@ func TestDecidingAHitAllocatesNothing(t *testing.T) {
 	r, hit := newRig(t, roomy), new(cache.Hit)
 	must(t, errors.Join(r.read(0, block), r.write(0, block, 0)))
 	r.c.Halt()
+	data, err := r.fetch(0, block)
+	must(t, err)
 	allocations := testing.AllocsPerRun(1000, func() {
 		for _, begin := range [...]func(*cache.Hit, int64, int64, cache.Flags) (int64, bool){r.v.BeginRead, r.v.BeginWrite} {
 			if _, ok := begin(hit, 0, block, 0); !ok {
 				t.Fatal("not a hit")
 			}
-			hit.Finish(true)
+			if !hit.Finish(data) {
+				t.Fatal("the checksum fails")
+			}
 		}
 	})
 	if allocations > 0 {

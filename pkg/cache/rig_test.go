@@ -66,6 +66,16 @@ func (s shape) geometry() journal.Geometry {
 	return g
 }
 
+func (s shape) isData(offset int64) bool {
+	g := s.geometry()
+	return g.DataStart <= offset && offset < g.DataEnd()
+}
+
+func (s shape) isJournal(offset int64) bool {
+	g := s.geometry()
+	return g.Journal[0][0] <= offset && offset < g.SumsStart || offset >= g.DataEnd()
+}
+
 func (s shape) ssdSize() int64 {
 	for size := int64(MiB) + int64(s.slots)*s.setSize; ; size += s.setSize {
 		if g, err := journal.Plan(size, s.setSize); err == nil && g.Slots >= s.slots {
@@ -217,6 +227,13 @@ func detach(v *cache.Volume) error {
 
 func (r *rig) drain() error { return r.v.Drain(context.Background(), nil) }
 
+func movedUnless(err error, p []byte) []byte {
+	if err != nil {
+		return nil
+	}
+	return p
+}
+
 // write goes the way that the ublk handler does: as a hit if it can, else as a call.
 func (r *rig) write(offset, length int64, flags cache.Flags) error {
 	v := r.history.nextVersion()
@@ -225,7 +242,7 @@ func (r *rig) write(offset, length int64, flags cache.Flags) error {
 		var hit cache.Hit
 		if at, ok := r.v.BeginWrite(&hit, offset, length, flags); ok {
 			_, err := r.ssd.WriteAt(p, at)
-			if hit.Finish(err == nil); err == nil {
+			if hit.Finish(movedUnless(err, p)) {
 				return nil
 			}
 		}
@@ -242,7 +259,7 @@ func (r *rig) fetch(offset, length int64) ([]byte, error) {
 	var hit cache.Hit
 	if at, ok := r.v.BeginRead(&hit, offset, length, 0); ok {
 		_, err := r.ssd.ReadAt(p, at)
-		if hit.Finish(err == nil); err == nil {
+		if hit.Finish(movedUnless(err, p)) {
 			return p, nil
 		}
 	}
@@ -257,6 +274,14 @@ func (r *rig) read(offset, length int64) error {
 		return err
 	}
 	return r.history.check(p, offset, since(began))
+}
+
+// noneGarbled finds a false alarm, which a read of the disk would hide.
+func (r *rig) noneGarbled() error {
+	if stats := r.c.Stats(); stats.GarbledClean+stats.GarbledDirty > 0 {
+		return fmt.Errorf("%d clean and %d dirty blocks failed their checksums", stats.GarbledClean, stats.GarbledDirty)
+	}
+	return nil
 }
 
 func (r *rig) readAll() error { return r.read(0, r.disk.Size()) }

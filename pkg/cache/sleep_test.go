@@ -137,7 +137,10 @@ func TestAnIdleCacheWritesNothing(t *testing.T) {
 		time.Sleep(2 * time.Minute)
 		r.ssd.Requests()
 		time.Sleep(12 * time.Hour)
-		expectNoRequests(t, "SSD", r.ssd)
+		// Only the dirty block is checked, once an hour.
+		if sent := r.ssd.Requests(); len(sent) > 12 || slices.ContainsFunc(sent, func(q fakedev.Request) bool { return q.Op != fakedev.Read }) {
+			t.Errorf("the SSD was sent %v", sent)
+		}
 		expectNoRequests(t, "disk", r.disk)
 	})
 }

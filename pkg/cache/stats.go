@@ -94,7 +94,7 @@ func (v *Volume) Stats() VolumeStats {
 			Flushes: n.flushes.Load(), Discards: n.discards.Load(), FailedRequests: n.failedRequests.Load(), Stalls: back.Stalls.Load(),
 			FilledBytes: n.filledBytes.Load(), WrittenBackBytes: back.WrittenBack.Load(),
 			DiskReadBytes: disk.Traffic.Read.Load(), DiskWrittenBytes: disk.Traffic.Written.Load(),
-			DiskErrors: disk.Errors.Load(), WriteBackErrors: back.Errors.Load(), UnreadableDirty: v.sets.Unreadable.Load(),
+			DiskErrors: disk.Errors.Load(), WriteBackErrors: back.Errors.Load(), UnreadableDirty: v.sets.Losses.Attempts.Load(),
 		},
 	}
 }
@@ -106,18 +106,23 @@ type Stats struct {
 	Slots, FreeSlots, PinnedSlots int
 	// Degraded says that the cache device is failing, so that every volume passes requests through.
 	Degraded bool
+	// HasSums is false while a migration is put off, and ChecksSums also after SetChecksums(false).
+	HasSums, ChecksSums bool
 
 	Evictions, Commits      int64
 	ReadBytes, WrittenBytes int64 // of the cache device, metadata included
 	Errors, StoreErrors     int64
+	// GarbledClean and GarbledDirty count the blocks that failed their checksums.
+	GarbledClean, GarbledDirty int64
 }
 
 // Stats touches no device.
 func (c *Cache) Stats() Stats {
-	k, sets, ssd := c.keeper, c.table.Map, c.table.SSD
+	k, sets, ssd, sums := c.keeper, c.table.Map, c.table.SSD, &c.table.Sums
 	return Stats{
 		ID: k.ID, SetSize: sets.SetSize(), Slots: sets.Slots(), FreeSlots: sets.Free(), PinnedSlots: sets.Count(setmap.Pinned), Degraded: ssd.Degraded(),
 		Evictions: c.table.Evictions.Load(), Commits: k.Commits.Load(), ReadBytes: ssd.Traffic.Read.Load(), WrittenBytes: ssd.Traffic.Written.Load(),
 		Errors: ssd.Errors.Load(), StoreErrors: k.Checkpoint.Errors.Load(),
+		HasSums: sums.Kept(), ChecksSums: sums.Checked(), GarbledClean: sums.BadClean.Load(), GarbledDirty: sums.BadDirty.Load(),
 	}
 }

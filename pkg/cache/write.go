@@ -95,7 +95,7 @@ func (v *Volume) writeAround(p payload) (spared bool, err error) {
 func (v *Volume) absorb(p slots.Piece, data []byte) bool {
 	for w := new(slots.Write); ; {
 		v.back.Gate.RLock()
-		obstacle := v.beginAbsorb(w, p)
+		obstacle := v.beginAbsorb(w, p, false)
 		if obstacle == slots.None {
 			defer v.back.Gate.RUnlock()
 			written := w.Store(data) == nil
@@ -123,11 +123,11 @@ func (v *Volume) absorb(p slots.Piece, data []byte) bool {
 }
 
 // beginAbsorb needs the gate, under which a drain can't miss the write.
-func (v *Volume) beginAbsorb(w *slots.Write, p slots.Piece) slots.Obstacle {
+func (v *Volume) beginAbsorb(w *slots.Write, p slots.Piece, direct bool) slots.Obstacle {
 	if v.modeNow() != WriteBack {
 		return slots.NeedsDisk
 	}
-	return v.sets.BeginWrite(w, p, v.back.HasItsShare())
+	return v.sets.BeginWrite(w, p, v.back.HasItsShare(), direct)
 }
 
 // Discard takes the hint that a range is unused, and never wakes the disk for it. The disk is told

@@ -12,7 +12,7 @@ import (
 type memory []byte
 
 func (memory) Redirect(*ublk.Request) (fd int, offset int64, ok bool) { return 0, 0, false }
-func (memory) Redirected(*ublk.Request, bool)                         {}
+func (memory) Redirected(*ublk.Request, bool) bool                    { return true }
 
 func (m memory) Serve(r *ublk.Request) error {
 	switch r.Op {

@@ -14,9 +14,9 @@ type quickHandler struct {
 	prepared bool
 }
 
-func (h *quickHandler) Redirected(*Request, bool) { h.prepared = false }
-func (h *quickHandler) PrepareFlush()             { h.prepared = true }
-func (h *quickHandler) TryFlush() bool            { return h.prepared }
+func (h *quickHandler) Redirected(*Request, bool) bool { h.prepared = false; return true }
+func (h *quickHandler) PrepareFlush()                  { h.prepared = true }
+func (h *quickHandler) TryFlush() bool                 { return h.prepared }
 
 func TestOnlyALoneWritersFlushStaysOnTheQueuesThread(t *testing.T) {
 	for _, c := range []struct {

@@ -169,8 +169,7 @@ func (q *queue) handle(c completion) error {
 	case kindTransfer:
 		s := &q.slots[tag]
 		whole := int64(c.result) == s.request.Length
-		q.handler.Redirected(&s.request, whole)
-		if whole {
+		if q.handler.Redirected(&s.request, whole) && whole {
 			s.result = c.result
 			q.answer(tag)
 		} else {

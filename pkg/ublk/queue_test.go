@@ -19,12 +19,13 @@ type stubHandler struct {
 
 func (h *stubHandler) Redirect(r *Request) (int, int64, bool) { return 7, r.Offset + 1<<20, h.redirect }
 func (h *stubHandler) Serve(r *Request) error                 { return h.serve(r) }
-func (h *stubHandler) Redirected(_ *Request, ok bool) {
+func (h *stubHandler) Redirected(_ *Request, ok bool) bool {
 	if ok {
 		h.outcomes[1]++
 	} else {
 		h.outcomes[0]++
 	}
+	return true
 }
 
 // bench is a queue whose ring is plain memory, with the test as its kernel.

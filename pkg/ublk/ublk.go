@@ -59,8 +59,8 @@ type Handler interface {
 	Redirect(r *Request) (fd int, offset int64, ok bool)
 
 	// Redirected follows each accepted Redirect, on the same thread, and must not block. If the
-	// transfer failed or was short, ok is false and Serve gets the request next.
-	Redirected(r *Request, ok bool)
+	// transfer failed or was short, ok is false. Then, and if it returns false, Serve gets the request next.
+	Redirected(r *Request, ok bool) (done bool)
 
 	// Serve handles every other request, each on a goroutine of its own, for as long as it takes.
 	// The kernel is told of any error as EIO.

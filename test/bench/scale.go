@@ -71,21 +71,22 @@ func runScale(_, bin, dir string) (figures, error) {
 	return found, nil
 }
 
-// hollow is a device that, once told to, moves no data from an offset on.
+// hollow is a device that, once told to, moves no data within a range of offsets, where it holds zeros.
 type hollow struct {
 	*device.File
-	from int64
+	from, to int64
 }
 
 func (h *hollow) ReadAt(p []byte, offset int64) (int, error) {
-	if offset >= h.from {
+	if offset >= h.from && offset < h.to {
+		clear(p)
 		return len(p), nil
 	}
 	return h.File.ReadAt(p, offset)
 }
 
 func (h *hollow) WriteAt(p []byte, offset int64) (int, error) {
-	if offset >= h.from {
+	if offset >= h.from && offset < h.to {
 		return len(p), nil
 	}
 	return h.File.WriteAt(p, offset)
@@ -102,11 +103,11 @@ func mapEverySlot(dir string) (cached cache.Range, err error) {
 	}
 	defer ssd.Close()
 	defer disk.Close()
-	c, err := cache.Open(&hollow{ssd, geometry.DataStart}, cache.Options{Store: state.Open(filepath.Join(dir, "state")).Checkpoint()})
+	c, err := cache.Open(&hollow{ssd, geometry.DataStart, geometry.DataEnd()}, cache.Options{Store: state.Open(filepath.Join(dir, "state")).Checkpoint()})
 	if err != nil {
 		return cached, err
 	}
-	v, source := c.Volumes()[0], &hollow{disk, largeDisk}
+	v, source := c.Volumes()[0], &hollow{disk, largeDisk, largeDisk}
 	_, err = v.Connect(cache.Disk{Device: source, Answer: cache.Answer{IsTheDisk: true}})
 	var end int64
 	for source.from = 0; err == nil && c.Stats().Evictions == 0; end += stride {

@@ -74,11 +74,14 @@ func TestANewerFormatIsRefused(t *testing.T) {
 func FuzzSuperblock(f *testing.F) {
 	dev, _ := formatted(f, 16<<20, 1<<20)
 	raw := bytes.TrimRight(dev.Peek(0, blockSize), "\x00")
+	body := func(version uint32) func([]byte) (*Superblock, error) {
+		return func(raw []byte) (*Superblock, error) { return decodeSuperblockBody(raw, version) }
+	}
 	f.Add(raw)
 	f.Add(raw[superblockHeader:])
 	f.Fuzz(func(t *testing.T, raw []byte) {
-		for _, decode := range []func([]byte) (*Superblock, error){decodeSuperblock, decodeSuperblockBody} {
-			if s, err := decode(raw); err == nil && (s.Geometry.Size() <= 0 || s.Geometry.halfStart(2) > s.Geometry.DataStart) {
+		for _, decode := range []func([]byte) (*Superblock, error){decodeSuperblock, body(1), body(2)} {
+			if s, err := decode(raw); err == nil && (s.Geometry.Size() <= 0 || s.Geometry.DataStart < journalStart) {
 				t.Fatalf("accepted %+v", s.Geometry)
 			}
 		}
@@ -117,8 +120,8 @@ func FuzzJournal(f *testing.F) {
 		dev, raw := sound.Clone(), make([]byte, blockSize)
 		for i := 0; i+4 <= min(len(headers), 64); i += 4 {
 			h := headers[i:]
-			block{w.Super.Epoch, Position{uint64(h[0]), uint64(h[1])}, uint32(h[2]), uint32(h[3]), headers[:min(len(headers), 99)]}.encode(raw)
-			dev.Poke(raw, w.Super.Geometry.halfStart(w.Super.Half)+int64(1+i/4)*pairSize)
+			block{w.Super.epochAt(int64(1 + i/4)), Position{uint64(h[0]), uint64(h[1])}, uint32(h[2]), uint32(h[3]), headers[:min(len(headers), 99)]}.encode(raw)
+			dev.Poke(raw, w.Super.Geometry.Journal[w.Super.Half][0]+int64(1+i/4)*blockSize)
 		}
 		contents, err := Read(dev, &w.Super, Position{})
 		if err != nil || contents.Last.Commit < w.Super.First.Commit {

@@ -1,13 +1,15 @@
-// Package journal is the format of the cache device: two superblocks, and a journal in two halves
-// that says what the slots hold. docs/format.md has the byte layout.
+// Package journal is the format of the cache device: two superblocks, a journal in two halves
+// that says what the slots hold, and the blocks' checksums. docs/format.md has the byte layout.
 package journal
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"hash/crc32"
 	"io"
 	"math/bits"
+	"slices"
 	"unsafe"
 
 	"github.com/ssdcached/ssdcached/internal/base/units"
@@ -29,7 +31,8 @@ const (
 	blockSize      = setmap.BlockSize
 	superblockRoom = 256 * units.KiB
 	journalStart   = units.MiB + superblockRoom
-	pairSize       = 2 * blockSize // every journal block is written twice
+	witnessOffset  = 512 * units.KiB
+	sumSize        = 4
 )
 
 // The copies lie apart, so that one bad erase block or one stray partition table spares the other.
@@ -59,6 +62,10 @@ type Geometry struct {
 	HalfBlocks   int64 `json:"half_blocks"`   // journal blocks in each half, not counting their copies
 	PartialLimit int64 `json:"partial_limit"` // blocks that may be held in part at one time
 	DataStart    int64 `json:"data_start"`
+	// Journal has, for each half, where its two copies start.
+	Journal [2][2]int64 `json:"journal"`
+	// SumsStart is zero in a cache whose migration has not ended.
+	SumsStart int64 `json:"sums_start,omitempty"`
 }
 
 // Plan lays out a cache of size bytes, metadata included.
@@ -75,14 +82,24 @@ func Plan(size, setSize int64) (Geometry, error) {
 	g := Geometry{SetSize: setSize, PartialLimit: min(max(most*8, 16), 1<<16)}
 	// A half holds the largest possible snapshot, with room for commits that grows with it. So a
 	// wrap always succeeds, whatever became of the state directory, and costs little for each commit.
-	g.HalfBlocks = g.blocksFor(most) + MaxVolumes/2 + min(max(size/256/pairSize, 4), 1024)
-	align := min(setSize, units.MiB)
-	g.DataStart = (g.halfStart(2) + align - 1) / align * align
-	if g.Slots = int((size - g.DataStart) / setSize); g.Slots < MinSlots {
+	g.HalfBlocks = g.blocksFor(most) + MaxVolumes/2 + min(max(size/512/blockSize, 4), 1024)
+	half := g.halfSize()
+	g.SumsStart = journalStart + 2*half
+	g.DataStart = roundUp(g.SumsStart+g.sumsSize(most), min(setSize, units.MiB))
+	if g.Slots = int((size - g.DataStart - 2*half) / setSize); g.Slots < MinSlots {
 		return Geometry{}, fmt.Errorf("%v is too small for a cache: with sets of %v it needs at least %v",
-			units.Size(size), units.Size(setSize), units.Size(g.DataStart+MinSlots*setSize))
+			units.Size(size), units.Size(setSize), units.Size(g.DataStart+MinSlots*setSize+2*half))
 	}
+	g.Journal = [2][2]int64{{journalStart, g.DataEnd()}, {journalStart + half, g.DataEnd() + half}}
 	return g, nil
+}
+
+func roundUp(n, unit int64) int64 { return (n + unit - 1) / unit * unit }
+
+func (g Geometry) halfSize() int64 { return g.HalfBlocks * blockSize }
+
+func (g Geometry) sumsSize(slots int64) int64 {
+	return roundUp(slots*int64(g.BlocksPerSet())*sumSize, blockSize)
 }
 
 // blocksFor returns the most journal blocks that the records of so many slots can take.
@@ -100,8 +117,32 @@ func validSetSize(size int64) bool {
 }
 
 func (g Geometry) valid() bool {
-	return validSetSize(g.SetSize) && g.Slots >= MinSlots && g.Slots <= MaxSlots && g.PartialLimit >= 0 &&
-		g.HalfBlocks > 0 && g.HalfBlocks < 1<<32 && g.DataStart >= g.halfStart(2) && g.DataStart < 1<<50 && g.DataStart%blockSize == 0
+	if !validSetSize(g.SetSize) || g.Slots < MinSlots || g.Slots > MaxSlots || g.PartialLimit < 0 || g.HalfBlocks <= 0 || g.HalfBlocks >= 1<<32 {
+		return false
+	}
+	end := int64(journalStart)
+	for _, r := range g.regions() {
+		if r.start < end || r.start >= 1<<50 || r.start%blockSize != 0 {
+			return false
+		}
+		end = r.start + r.length
+	}
+	return true
+}
+
+type region struct{ start, length int64 }
+
+// regions lists all that follows the superblocks, in order.
+func (g Geometry) regions() []region {
+	all := []region{{g.DataStart, int64(g.Slots) * g.SetSize}}
+	for _, copies := range g.Journal {
+		all = append(all, region{copies[0], g.halfSize()}, region{copies[1], g.halfSize()})
+	}
+	if g.SumsStart != 0 {
+		all = append(all, region{g.SumsStart, g.sumsSize(int64(g.Slots))})
+	}
+	slices.SortFunc(all, func(a, b region) int { return cmp.Compare(a.start, b.start) })
+	return all
 }
 
 // BlocksPerSet returns the number of blocks in a set.
@@ -113,10 +154,19 @@ func (g Geometry) Sets(diskSize int64) int64 { return (diskSize + g.SetSize - 1)
 // SlotOffset returns where a slot's data starts.
 func (g Geometry) SlotOffset(slot setmap.Slot) int64 { return g.DataStart + int64(slot)*g.SetSize }
 
-// Size returns how much of the device the cache uses.
-func (g Geometry) Size() int64 { return g.SlotOffset(setmap.Slot(g.Slots)) }
+// DataEnd returns where the last slot ends.
+func (g Geometry) DataEnd() int64 { return g.SlotOffset(setmap.Slot(g.Slots)) }
 
-func (g Geometry) halfStart(half int) int64 { return journalStart + int64(half)*g.HalfBlocks*pairSize }
+// Size returns how much of the device the cache uses.
+func (g Geometry) Size() int64 { return max(g.DataEnd(), g.Journal[1][1]+g.halfSize()) }
+
+// copiesOn returns where a half's copies start, without one that a device which was cut short has lost.
+func (g Geometry) copiesOn(deviceSize int64, half int) []int64 {
+	if g.Journal[half][1]+g.halfSize() > deviceSize {
+		return g.Journal[half][:1]
+	}
+	return g.Journal[half][:]
+}
 
 // Buffer returns zeroed memory that is aligned for direct I/O.
 func Buffer(size int) []byte {

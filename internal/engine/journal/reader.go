@@ -20,6 +20,11 @@ type Contents struct {
 
 // Read loads the live half. seen is the latest commit that some other record vouches for, if any.
 func Read(dev Device, s *Superblock, seen Position) (*Contents, error) {
+	if s.isFormat1 {
+		dev = format1Journal{dev, s.Geometry}
+	} else if at := readWitness(dev, s); at.Commit > seen.Commit {
+		seen = at
+	}
 	if s.Stopped != nil && s.Stopped.Commit > seen.Commit {
 		seen = *s.Stopped
 	}
@@ -93,26 +98,30 @@ func (c *Contents) Records(visit func(record []byte) error) error {
 // only what lies behind one tells damage from the end of the journal.
 func eachBlock(dev Device, s *Superblock, visit func(block) bool) (unreadable, err error) {
 	const mostReadErrors = 256 // a dead device answers each read slowly
-	g, buf, readErrors := s.Geometry, s.Geometry.transferBuffer(), 0
-	for first := int64(0); first < g.HalfBlocks; first += pairsPerTransfer {
-		pairs, offset := int(min(pairsPerTransfer, g.HalfBlocks-first)), g.halfStart(s.Half)+first*pairSize
-		_, transferErr := dev.ReadAt(buf[:pairs*pairSize], offset)
-		for pair := range pairs {
+	g, readErrors := s.Geometry, 0
+	starts, bufs := g.copiesOn(dev.Size(), s.Half), [...][]byte{g.transferBuffer(), g.transferBuffer()}
+	for first := int64(0); first < g.HalfBlocks; first += blocksPerTransfer {
+		count := min(blocksPerTransfer, g.HalfBlocks-first)
+		var transferErrs [len(bufs)]error
+		for i, start := range starts {
+			_, transferErrs[i] = dev.ReadAt(bufs[i][:count*blockSize], start+first*blockSize)
+		}
+		for n := first; n < first+count; n++ {
 			failed := 0
-			for _, at := range [...]int{pair * pairSize, pair*pairSize + blockSize} {
-				raw := buf[at : at+blockSize]
-				if transferErr != nil {
-					if _, err := dev.ReadAt(raw, offset+int64(at)); err != nil {
-						if readErrors++; readErrors > mostReadErrors {
+			for i, start := range starts {
+				raw := bufs[i][(n-first)*blockSize:][:blockSize]
+				if transferErrs[i] != nil {
+					if _, err := dev.ReadAt(raw, start+n*blockSize); err != nil {
+						if readErrors++; readErrors > mostReadErrors && failed+1 == len(starts) {
 							return nil, fmt.Errorf("reading the journal: %w", err)
 						}
-						if failed++; failed == 2 {
+						if failed++; failed == len(starts) {
 							unreadable = err
 						}
 						continue
 					}
 				}
-				if b, ok := decodeBlock(raw, s.Epoch); ok {
+				if b, ok := decodeBlock(raw, s.epochAt(n)); ok {
 					if !visit(b) {
 						return unreadable, nil
 					}
@@ -122,4 +131,15 @@ func eachBlock(dev Device, s *Superblock, visit func(block) bool) (unreadable, e
 		}
 	}
 	return unreadable, nil
+}
+
+// readWitness returns the last commit that let a slot change hands, or zero. It only adds to the journal's
+// own evidence, so it may be missing.
+func readWitness(dev Device, s *Superblock) Position {
+	raw := Buffer(blockSize)
+	if _, err := dev.ReadAt(raw, witnessOffset); err != nil {
+		return Position{}
+	}
+	b, _ := decodeBlock(raw, s.epochAt(witnessNumber))
+	return b.at
 }

@@ -16,7 +16,7 @@ import (
 
 const (
 	magic            = "ssdcached cache\n"
-	formatVersion    = 1
+	formatVersion    = 2
 	superblockHeader = len(magic) + 12
 )
 
@@ -51,6 +51,10 @@ type Superblock struct {
 	FirstName string `json:"first_name,omitempty"`
 	// Unerased names volumes that have left data in slots which are no longer theirs.
 	Unerased []string `json:"unerased,omitempty"`
+	// Unsummed says that clean blocks from before the migration may still lack their checksums.
+	Unsummed bool `json:"unsummed,omitempty"`
+
+	isFormat1 bool // as it was read
 }
 
 // Life says where the cache stands in its history.
@@ -64,6 +68,14 @@ func (s *Superblock) BeginSession() {
 	s.Earlier = append([]identity.Token{s.Session}, s.Earlier[:min(len(s.Earlier), remembered-1)]...)
 	s.Session = identity.Token(rand.Uint64() | 1)
 	s.Opening++
+}
+
+// epochAt returns the epoch of the live half's nth block. No two have the same, so a write that went astray is not taken.
+func (s *Superblock) epochAt(n int64) uint64 {
+	if s.isFormat1 {
+		return s.Epoch
+	}
+	return s.Epoch + 2*uint64(n)
 }
 
 // Position numbers a commit.
@@ -126,19 +138,23 @@ func decodeSuperblock(raw []byte) (*Superblock, error) {
 	if end > int64(len(raw)) || crc32.Checksum(raw[20:end], castagnoli) != binary.LittleEndian.Uint32(raw[16:]) {
 		return nil, fmt.Errorf("%w: the superblock's checksum is wrong", ErrDamaged)
 	}
-	if version := binary.LittleEndian.Uint32(raw[20:]); version != formatVersion {
-		return nil, fmt.Errorf("%w: its format is version %d, and this program reads version %d", ErrTooNew, version, formatVersion)
+	version := binary.LittleEndian.Uint32(raw[20:])
+	if version != formatVersion && version != 1 {
+		return nil, fmt.Errorf("%w: its format is version %d, and this program reads up to version %d", ErrTooNew, version, formatVersion)
 	}
-	return decodeSuperblockBody(raw[superblockHeader:end])
+	return decodeSuperblockBody(raw[superblockHeader:end], version)
 }
 
-func decodeSuperblockBody(body []byte) (*Superblock, error) {
+func decodeSuperblockBody(body []byte, version uint32) (*Superblock, error) {
 	s := new(Superblock)
 	if err := json.Unmarshal(body, s); err != nil {
 		return nil, fmt.Errorf("%w: superblock: %w", ErrDamaged, err)
 	}
 	if len(s.Features) > 0 {
 		return nil, fmt.Errorf("%w: it uses the features %q", ErrTooNew, s.Features)
+	}
+	if version == 1 {
+		s.fromFormat1()
 	}
 	if !s.Geometry.valid() || s.Half < 0 || s.Half > 1 || len(s.Volumes) > MaxVolumes {
 		return nil, fmt.Errorf("%w: the superblock's geometry is impossible", ErrDamaged)

@@ -8,10 +8,13 @@ import (
 	"sync/atomic"
 )
 
-const pairsPerTransfer = 128
+const (
+	blocksPerTransfer = 256
+	witnessNumber     = -1 // in place of a block's number in its half
+)
 
 func (g Geometry) transferBuffer() []byte {
-	return Buffer(int(min(g.HalfBlocks, pairsPerTransfer)) * pairSize)
+	return Buffer(int(min(g.HalfBlocks, blocksPerTransfer)) * blockSize)
 }
 
 // Writer appends to the journal. It is not safe for concurrent use, and is spent after an error.
@@ -24,31 +27,40 @@ type Writer struct {
 	used int64 // blocks of the live half
 	buf  []byte
 
-	// tail has the number on the device, and below it the checksum, of the last block that is durable.
-	tail    atomic.Uint64
-	written uint64 // likewise, of the last that was written
+	size int64 // of the device, as it was found
+
+	durableEnd atomic.Pointer[end]
+	writtenEnd *end
+}
+
+// end is the last block of a commit.
+type end struct {
+	offsets  []int64
+	checksum uint32
 }
 
 // NewWriter continues a journal that was read up to last. Restart comes first: a torn commit may
 // follow last, and nothing is ever appended behind one.
 func NewWriter(dev Device, s *Superblock, last Position) *Writer {
-	return &Writer{Super: *s, dev: dev, at: last, used: s.Geometry.HalfBlocks, buf: s.Geometry.transferBuffer()}
+	w := &Writer{Super: *s, dev: dev, at: last, used: s.Geometry.HalfBlocks, buf: s.Geometry.transferBuffer(), size: dev.Size()}
+	w.Super.isFormat1 = false
+	return w
 }
 
 // Overwritten reports whether the device no longer has our last commit. It is safe at any time, but
 // may be wrong if commits are made meanwhile.
 func (w *Writer) Overwritten() bool {
-	tail, pair := w.tail.Load(), Buffer(pairSize)
-	if _, err := w.dev.ReadAt(pair, int64(tail>>32)*blockSize); tail == 0 || err != nil {
-		return false
-	}
-	return binary.LittleEndian.Uint32(pair) != uint32(tail) && binary.LittleEndian.Uint32(pair[blockSize:]) != uint32(tail)
+	last, raw := w.durableEnd.Load(), Buffer(blockSize)
+	return last != nil && !slices.ContainsFunc(last.offsets, func(offset int64) bool {
+		_, err := w.dev.ReadAt(raw, offset)
+		return err != nil || binary.LittleEndian.Uint32(raw) == last.checksum
+	})
 }
 
 // durable passes on the outcome of making the last write durable.
 func (w *Writer) durable(err error) error {
 	if err == nil {
-		w.tail.Store(w.written)
+		w.durableEnd.Store(w.writtenEnd)
 	}
 	return err
 }
@@ -64,13 +76,16 @@ func (w *Writer) HasRoom(blocks int) bool { return w.used+int64(blocks) <= w.Sup
 
 // Append makes a commit durable. The data that it points at must be durable already.
 func (w *Writer) Append(b *Batch) error {
-	if durable, ok := w.dev.(interface{ WriteDurableAt([]byte, int64) error }); ok && len(b.payloads) <= pairsPerTransfer {
-		return w.durable(w.write(b, durable.WriteDurableAt))
-	}
-	if err := w.write(b, w.plainWrite); err != nil {
+	if err := w.write(b); err != nil {
 		return err
 	}
-	return w.durable(w.dev.Flush())
+	if err := w.durable(w.dev.Flush()); err != nil || !b.frees {
+		return err
+	}
+	// Slots are about to change hands. Were both copies to lose this commit, it would look like one that was never made.
+	block{epoch: w.Super.epochAt(witnessNumber), at: w.at}.encode(w.buf)
+	_, err := w.dev.WriteAt(w.buf[:blockSize], witnessOffset)
+	return err
 }
 
 // Restart opens the other half with a snapshot, which has at least one record, and makes that half
@@ -80,7 +95,7 @@ func (w *Writer) Restart(snapshot *Batch, stopping bool) error {
 	if !w.Fits(snapshot) {
 		return errors.New("the snapshot is larger than half of the journal")
 	}
-	if err := w.write(snapshot, w.plainWrite); err != nil {
+	if err := w.write(snapshot); err != nil {
 		return err
 	}
 	if err := w.durable(w.dev.Flush()); err != nil {
@@ -93,30 +108,26 @@ func (w *Writer) Restart(snapshot *Batch, stopping bool) error {
 	return writeSuperblock(w.dev, &w.Super)
 }
 
-func (w *Writer) plainWrite(p []byte, offset int64) error {
-	_, err := w.dev.WriteAt(p, offset)
-	return err
-}
-
-func (w *Writer) write(b *Batch, transfer func([]byte, int64) error) error {
+func (w *Writer) write(b *Batch) error {
 	if w.at.Commit++; b.frees {
 		w.at.Frees++
 	}
-	next := block{epoch: w.Super.Epoch, at: w.at, count: uint32(len(b.payloads))}
-	for payloads := range slices.Chunk(b.payloads, pairsPerTransfer) {
+	next := block{at: w.at, count: uint32(len(b.payloads))}
+	for payloads := range slices.Chunk(b.payloads, blocksPerTransfer) {
 		for i, payload := range payloads {
-			pair := w.buf[i*pairSize:][:pairSize]
-			next.payload = payload
-			next.encode(pair)
-			copy(pair[blockSize:], pair[:blockSize])
+			next.epoch, next.payload = w.Super.epochAt(w.used+int64(i)), payload
+			next.encode(w.buf[i*blockSize:])
 			next.index++
 		}
-		if err := transfer(w.buf[:len(payloads)*pairSize], w.Super.Geometry.halfStart(w.Super.Half)+w.used*pairSize); err != nil {
-			return err
+		last := int64(len(payloads)-1) * blockSize
+		w.writtenEnd = &end{checksum: binary.LittleEndian.Uint32(w.buf[last:])}
+		for _, start := range w.Super.Geometry.copiesOn(w.size, w.Super.Half) {
+			if _, err := w.dev.WriteAt(w.buf[:last+blockSize], start+w.used*blockSize); err != nil {
+				return err
+			}
+			w.writtenEnd.offsets = append(w.writtenEnd.offsets, start+w.used*blockSize+last)
 		}
 		w.used += int64(len(payloads))
-		last := w.Super.Geometry.halfStart(w.Super.Half) + (w.used-1)*pairSize
-		w.written = uint64(last/blockSize)<<32 | uint64(binary.LittleEndian.Uint32(w.buf[(len(payloads)-1)*pairSize:]))
 	}
 	return nil
 }

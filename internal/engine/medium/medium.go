@@ -63,25 +63,11 @@ func (b *Backlog) CatchUp(count uint64) {
 type Traffic struct{ Read, Written atomic.Int64 }
 
 // Of returns the device, with its reads and writes counted.
-func (t *Traffic) Of(dev Device) Device {
-	if durable, ok := dev.(durableWriter); ok {
-		return countedDurable{counted{dev, t}, durable}
-	}
-	return counted{dev, t}
-}
-
-type durableWriter interface {
-	WriteDurableAt(p []byte, offset int64) error
-}
+func (t *Traffic) Of(dev Device) Device { return counted{dev, t} }
 
 type counted struct {
 	Device
 	total *Traffic
-}
-
-type countedDurable struct {
-	counted
-	durable durableWriter
 }
 
 func (d counted) ReadAt(p []byte, offset int64) (int, error) {
@@ -92,9 +78,4 @@ func (d counted) ReadAt(p []byte, offset int64) (int, error) {
 func (d counted) WriteAt(p []byte, offset int64) (int, error) {
 	d.total.Written.Add(int64(len(p)))
 	return d.Device.WriteAt(p, offset)
-}
-
-func (d countedDurable) WriteDurableAt(p []byte, offset int64) error {
-	d.total.Written.Add(int64(len(p)))
-	return d.durable.WriteDurableAt(p, offset)
 }

@@ -88,6 +88,9 @@ func (k *Keeper) commit(kind commitKind) error {
 	if writes && k.noteOverwritten() {
 		return k.fail(errOverwritten, watermark)
 	}
+	if err := t.SaveSums(false); err != nil {
+		return k.fail(err, k.flushData(watermark))
+	}
 	// A snapshot overwrites the other half. A killed predecessor's move away from it may not be durable yet.
 	if dataWaits || writes {
 		if err := t.SSD.Device.Flush(); err != nil {
@@ -109,6 +112,14 @@ func (k *Keeper) commit(kind commitKind) error {
 	}
 	k.ended = number
 	return nil
+}
+
+// flushData saves what it can of a commit that has failed. It returns the last entry of the handover log that is durable.
+func (k *Keeper) flushData(watermark uint64) uint64 {
+	if k.Table.SSD.Device.Flush() != nil {
+		return k.Table.Log.Watermark()
+	}
+	return watermark
 }
 
 // capture fills the batch with what has changed. watermark is the last entry of the handover log that it covers.
@@ -149,6 +160,9 @@ func (k *Keeper) write(kind commitKind, watermark uint64) error {
 		k.batch.Add(state.Append(k.record[:0]))
 	}
 	k.Table.CaptureSnapshot(&k.batch)
+	if err := k.Table.SaveSums(true); err != nil { // the snapshot counts only after its flush
+		return err
+	}
 	if k.writer.Super.Generation = k.Checkpoint.generation; k.Checkpoint.generation > 0 {
 		k.writer.Super.Inherited = identity.Save{}
 	}

@@ -88,6 +88,9 @@ func (k *Keeper) BeginSession(found Findings) error {
 	k.Lock()
 	defer k.Unlock()
 	log, super := k.Table.Log, &k.writer.Super
+	if err := k.Table.ForgetStaleSums(); err != nil && !found.salvaging {
+		return fmt.Errorf("%w: a set that was being written: %w", journal.ErrDamaged, err)
+	}
 	for _, v := range found.lacking {
 		v.Disk.SetFlushFailed(true)
 	}

@@ -37,6 +37,7 @@ type Findings struct {
 
 	lacking    []*Volume // those that may lack writes which were acknowledged
 	takenBack  []OutlinedVolume
+	salvaging  bool
 	handedOver bool // the handover log continues the journal
 }
 
@@ -70,7 +71,7 @@ func Recover(ssd medium.Device, options Options) (*Keeper, Findings, error) {
 	if err := cmp.Or(r.findTakenBack(), r.run()); err != nil {
 		return nil, Findings{}, err
 	}
-	r.handedOver = r.handover == identity.Continues
+	r.handedOver, r.salvaging = r.handover == identity.Continues, options.Salvage
 	for _, v := range r.k.Volumes() {
 		id := v.Sets.ID
 		lost := r.Salvaged || r.handover == identity.WritesLost || r.k.Table.Log.Has(id, handover.Unrecorded)
@@ -286,9 +287,7 @@ func (r *recovery) restore(record []byte, fromCheckpoint bool) error {
 	if fromCheckpoint && state.Dirty.Count() > 0 {
 		return fmt.Errorf("%w: slot %d is dirty, and the journal does not list it", journal.ErrDamaged, state.Slot)
 	}
-	// A commit that is lost may have opened the set.
-	state.Open = state.Open || r.contents.Damage != nil
-	return v.Restore(state)
+	return v.Restore(state, r.contents.Damage != nil)
 }
 
 // replayHandover applies the writes that a killed predecessor acknowledged after its last commit.

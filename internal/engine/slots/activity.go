@@ -5,12 +5,13 @@ import "github.com/ssdcached/ssdcached/pkg/setmap"
 type activityKind uint8
 
 const (
-	absorbing  activityKind = iota // a write to the SSD alone; these may overlap each other
-	discarding                     // exclusive, but for writes of whole blocks to the SSD alone
-	exclusive                      // a write that no other may overlap
+	absorbing  activityKind = iota // a write to the SSD alone
+	discarding                     // of the disk; writes of whole blocks to the SSD alone may pass it
+	exclusive                      // a write to the disk
 	fetching                       // a fill that is reading the disk
 	landing                        // a fill that is writing the SSD
 	cleaning                       // write-back
+	verifying                      // a read that no write may overlap
 )
 
 // activity is work in progress on part of one set.
@@ -21,7 +22,7 @@ type activity struct {
 	key         setmap.Key
 	kind        activityKind
 	wholeBlocks bool          // of an absorbing write: it leaves nothing of its blocks as it was
-	span        setmap.Span   // of a write
+	span        setmap.Span   // of a write, or of verifying
 	mask        setmap.Bitmap // of a fill or write-back
 	done        chan struct{} // made by the first to wait
 
@@ -29,6 +30,10 @@ type activity struct {
 }
 
 func (a *activity) isWrite() bool { return a.kind <= exclusive }
+
+func (a *activity) overlaps(other *activity) bool {
+	return a.span.First < other.span.End && other.span.First < a.span.End
+}
 
 func (a *activity) finished() <-chan struct{} {
 	if a.done == nil {
@@ -45,7 +50,7 @@ func (s *stripe) blocker(write *activity) *activity {
 		case a.kind == landing && a.mask.Any(write.span):
 			return a
 		case a.kind == discarding && write.wholeBlocks:
-		case a.isWrite() && max(a.kind, write.kind) != absorbing && a.span.First < write.span.End && write.span.First < a.span.End:
+		case (a.isWrite() || a.kind == verifying) && a.overlaps(write):
 			return a
 		}
 	}
@@ -56,7 +61,7 @@ func (s *stripe) blocker(write *activity) *activity {
 func (s *stripe) begin(fresh *activity) {
 	for a := s.activities; a != nil; a = a.next {
 		switch {
-		case a.key != fresh.key:
+		case a.key != fresh.key, a.kind == verifying, fresh.kind == verifying:
 		case fresh.isWrite() && !a.isWrite():
 			a.mask.Remove(fresh.span)
 		case !fresh.isWrite() && a.isWrite():

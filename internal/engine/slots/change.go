@@ -62,7 +62,9 @@ func (c *Change) Cached() bool {
 }
 
 // Read takes an extent of the blocks from the SSD.
-func (c *Change) Read(e Extent, buf []byte) error { return c.v.t.read(c.slot, c.piece.Part(e), buf) }
+func (c *Change) Read(e Extent, buf []byte) error {
+	return c.v.read(c.slot, c.piece.Part(e), buf, alone)
+}
 
 // DirtyEdges returns the dirty sectors that share a block with the piece, and are no part of it.
 func (c *Change) DirtyEdges() []Extent {
@@ -83,14 +85,18 @@ func (c *Change) EndForgetting() {
 
 // EndStoring caches the bytes that the disk has taken, if it can.
 func (c *Change) EndStoring(data []byte) {
-	if !c.mapped || c.v.t.SSD.write(c.slot, c.piece.Extent, data) != nil {
-		c.EndForgetting()
+	if !c.mapped {
+		c.End()
 		return
 	}
+	st, err := c.v.store(c.slot, c.piece, data)
 	c.end(func(t *Table, s *stripe) {
-		if t.markValid(s, c.slot, c.v.padded(c.piece).wholeBlocks()) {
+		if err != nil {
+			t.forgetClean(c.slot, c.span)
+		} else if t.markValid(s, c.slot, c.v.padded(c.piece).wholeBlocks()) {
 			t.markChanged(c.slot)
 		}
+		st.end(c.v, s, c.slot, c.key.Set)
 	})
 }
 

@@ -12,7 +12,7 @@ type Cleaning struct {
 	Dirty []Piece
 
 	activity
-	t    *Table
+	v    *Volume
 	slot setmap.Slot
 }
 
@@ -36,7 +36,7 @@ func (v *Volume) beginCleaning(key setmap.Key) *Cleaning {
 	if !mapped {
 		return nil
 	}
-	c := &Cleaning{activity: activity{key: key, kind: cleaning, mask: slices.Clone(t.Map.Dirty(slot))}, t: t, slot: slot}
+	c := &Cleaning{activity: activity{key: key, kind: cleaning, mask: slices.Clone(t.Map.Dirty(slot))}, v: v, slot: slot}
 	s.begin(&c.activity)
 	t.hold(s, slot)
 	for _, chunk := range v.Pieces(v.setOffset(key.Set), v.onDisk(key.Set).Length()) {
@@ -48,11 +48,13 @@ func (v *Volume) beginCleaning(key setmap.Key) *Cleaning {
 }
 
 // Read takes an extent from the SSD.
-func (c *Cleaning) Read(e Extent, buf []byte) error { return c.t.read(c.slot, Piece{c.key, e}, buf) }
+func (c *Cleaning) Read(e Extent, buf []byte) error {
+	return c.v.read(c.slot, Piece{c.key, e}, buf, shared)
+}
 
 // Skip leaves an extent's blocks dirty.
 func (c *Cleaning) Skip(e Extent) {
-	defer c.t.lock(c.key).Unlock()
+	defer c.v.t.lock(c.key).Unlock()
 	c.mask.Remove(e.blocks())
 }
 

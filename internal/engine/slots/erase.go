@@ -31,7 +31,7 @@ func (t *Table) EraseUnused(ctx context.Context, volume func(setmap.VolumeID) *V
 				_ = await.Pause(ctx, time.Millisecond) // the next round returns the error
 				continue
 			}
-			failure = cmp.Or(failure, t.zero(slot, unused, buf[:]))
+			failure = cmp.Or(failure, t.zero(slot, unused, buf[:]), t.blankSums(slot, unused))
 			release()
 			start = chunk.End
 		}

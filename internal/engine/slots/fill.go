@@ -1,7 +1,10 @@
 package slots
 
 import (
+	"maps"
 	"slices"
+
+	"github.com/ssdcached/ssdcached/internal/engine/sums"
 
 	"github.com/ssdcached/ssdcached/pkg/setmap"
 )
@@ -68,10 +71,8 @@ func (f *Fill) Land() (bytes int64, room bool) {
 	}
 	f.kind = landing
 	t.hold(s, slot)
-	completes := false
-	for run := range f.mask.Runs() {
-		completes = completes || t.Map.Dirty(slot).Any(run)
-	}
+	partial := maps.Clone(s.partials[slot]) // the blocks that the fill completes
+	maps.DeleteFunc(partial, func(block int, _ sectorMask) bool { return !f.mask.Has(block) })
 	extents := gather(f.wanted, func(block int) sectorMask {
 		if !f.mask.Has(block) {
 			return 0
@@ -80,24 +81,33 @@ func (f *Fill) Land() (bytes int64, room bool) {
 	})
 	s.Unlock()
 
+	var page *sums.Page
 	var err error
-	for _, e := range extents {
-		if err = t.SSD.write(slot, e, f.Bytes(e)); err != nil {
-			break
+	if t.Sums.Kept() {
+		page, err = t.pin(slot, f.wanted)
+		err = t.SSD.count(slot, f.wanted, err)
+	}
+	defer page.Unpin()
+	for i := 0; err == nil && i < len(extents); i++ {
+		if err = t.SSD.write(slot, extents[i], f.Bytes(extents[i])); err == nil {
+			bytes += extents[i].Length()
 		}
-		bytes += e.Length()
 	}
-	if err == nil && completes {
-		// These sectors become part of a dirty block, and so must not be lost with a failed flush.
-		v.Absorbed.Add()
-		err = t.journal.Commit()
+	if err == nil && len(partial) > 0 {
+		err = f.complete(slot, partial)
 	}
-
+	var fresh []sums.Sum
+	if err == nil && page != nil {
+		fresh = f.sums()
+	}
 	defer t.Bell.Ring()
 	defer t.lock(f.key).Unlock()
 	if err == nil {
 		for run := range f.mask.Runs() {
 			t.markValid(s, slot, run)
+			for block := run.First; block < run.End && page != nil; block++ {
+				page.Set(t.place(slot, block), fresh[block-f.wanted.blocks().First])
+			}
 		}
 		if v.diskChanges.Behind() {
 			v.markOpen(f.key.Set, slot) // a power cut may yet take from the disk what we have just read
@@ -107,6 +117,31 @@ func (f *Fill) Land() (bytes int64, room bool) {
 	}
 	t.release(s, slot)
 	return bytes, true
+}
+
+// complete readies partial blocks, whose other sectors have just been written, to become valid. It lays their
+// dirty sectors over the disk's bytes, and leaves out a block of which they can't be read.
+func (f *Fill) complete(slot setmap.Slot, partial map[int]sectorMask) error {
+	v, t := f.v, f.v.t
+	for block, held := range partial {
+		if v.readSectors(slot, f.key, block, held, f.Bytes(bytesOf(oneBlock(block)))) != nil {
+			s := t.lock(f.key)
+			f.mask.Remove(oneBlock(block))
+			s.Unlock()
+		}
+	}
+	// The new sectors become part of a dirty block, and so must not be lost with a failed flush. Its sum changes, too.
+	v.Absorbed.Add()
+	v.OpenSoon(f.key.Set)
+	return t.journal.Commit()
+}
+
+// sums returns one for each block from the first that is wanted.
+func (f *Fill) sums() (list []sums.Sum) {
+	for e := range f.wanted.ByBlock() {
+		list = append(list, f.v.address(f.key.Set, e.blocks().First).Sum(f.Bytes(e)))
+	}
+	return list
 }
 
 // End must follow, whether or not the fill has landed.

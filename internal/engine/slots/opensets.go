@@ -17,6 +17,7 @@ const streamSets = 16
 // Overwriting a clean block, on either device, makes the two differ before any record says so. After
 // a power cut the cache would serve one version and, once that was evicted, the other. So a set is
 // first put on record as open, at the price of one commit, and stays open while it is being written.
+// The same goes for a dirty block, which can't change at one instant with its checksum.
 type openSets struct {
 	mu   sync.Mutex
 	sets map[setmap.Set]bool
@@ -104,7 +105,7 @@ func (v *Volume) CloseQuietSets(since Quiet) {
 	}
 	t := v.t
 	v.eachOpenSet(func(s *stripe, key setmap.Key, slot setmap.Slot) {
-		if !t.controls[slot].has(recentlyOpen) && s.find(key, (*activity).isWrite) == nil {
+		if !t.controls[slot].has(recentlyOpen) && s.find(key, func(a *activity) bool { return a.isWrite() || a.kind == landing }) == nil {
 			t.controls[slot].drop(open | opening | openOnRecord)
 			t.markChanged(slot)
 			t.Bell.Ring()

@@ -1,30 +1,48 @@
 package slots
 
-import "github.com/ssdcached/ssdcached/pkg/setmap"
+import (
+	"errors"
 
-// Hit is a piece that lies whole in one slot, which is held until End.
+	"github.com/ssdcached/ssdcached/internal/engine/sums"
+	"github.com/ssdcached/ssdcached/pkg/setmap"
+)
+
+// Hit is a plain piece that lies whole in one slot, which is held until End.
 type Hit struct {
-	t    *Table
-	key  setmap.Key
-	slot setmap.Slot
+	v     *Volume
+	piece Piece
+	slot  setmap.Slot
+	page  *sums.Page // nil if nothing is checked
 }
 
-// BeginHit says where on the SSD a piece is, if all of it is there.
-func (v *Volume) BeginHit(p Piece) (h Hit, ssdOffset int64, ok bool) {
+// BeginHit says where on the SSD a plain piece is, if all of it is there and its sums are in memory.
+func (v *Volume) BeginHit(h *Hit, p Piece) (ssdOffset int64, ok bool) {
 	t := v.t
 	s := t.lock(p.Key)
 	slot, ok := t.Map.Holds(p.Key, p.blocks())
+	*h = Hit{v, p, slot, nil}
+	if ok && t.Sums.Checked() {
+		h.page = t.Sums.pages.TryPin(t.pageOf(slot, p.Extent))
+		ok = h.page != nil
+	}
 	if ok {
 		t.hold(s, slot)
 	}
 	s.Unlock()
-	return Hit{t, p.Key, slot}, t.SSD.offset(slot, p.Extent), ok
+	return t.SSD.offset(slot, p.Extent), ok
 }
 
-// End lets the slot be evicted again.
-func (h Hit) End() {
-	s := h.t.lock(h.key)
-	h.t.release(s, h.slot)
+// End lets the slot be evicted again, and reports whether the bytes that were read are sound. If they are not, a Read finds out why.
+func (h *Hit) End(data []byte) (sound bool) {
+	sound = int64(len(data)) == h.piece.Length() && (h.page == nil || h.v.matches(h.slot, h.piece, data, h.page))
+	h.page.Unpin()
+	h.v.t.letGo(h.piece.Key, h.slot)
+	return sound
+}
+
+func (t *Table) letGo(key setmap.Key, slot setmap.Slot) {
+	s := t.lock(key)
+	t.release(s, slot)
 	s.Unlock()
 }
 
@@ -89,14 +107,14 @@ func (v *Volume) planRead(s *stripe, p Piece, dirtyOnly bool) Read {
 // End lets go of the slot, but not of the fill.
 func (r *Read) End() {
 	if len(r.cached) > 0 {
-		Hit{r.v.t, r.piece.Key, r.slot}.End()
+		r.v.t.letGo(r.piece.Key, r.slot)
 	}
 }
 
 // CopyCached reads the cached parts into the piece's buffer. A clean block that the SSD fails to give goes to fromDisk.
 func (r *Read) CopyCached(buf []byte, fromDisk func(Piece, []byte) error) error {
 	for _, e := range r.cached {
-		if r.v.t.read(r.slot, r.piece.Part(e), e.Of(buf, r.piece.Start)) == nil {
+		if r.v.read(r.slot, r.piece.Part(e), e.Of(buf, r.piece.Start), shared) == nil {
 			continue
 		}
 		for block := range e.ByBlock() {
@@ -110,14 +128,11 @@ func (r *Read) CopyCached(buf []byte, fromDisk func(Piece, []byte) error) error 
 
 func (r *Read) copyBlock(p Piece, buf []byte, fromDisk func(Piece, []byte) error) error {
 	v, t := r.v, r.v.t
-	err := t.read(r.slot, p, buf)
-	if err == nil {
-		return nil
+	err := v.read(r.slot, p, buf, shared)
+	if err == nil || errors.Is(err, ErrDropped) {
+		return err
 	}
-	s := t.lock(p.Key)
-	dirty := t.Map.Dirty(r.slot).Has(p.blocks().First)
-	s.Unlock()
-	if dirty {
+	if v.blame(r.slot, p, err) {
 		return v.ReportUnreadable(p, err)
 	}
 	// Forgetting the block lets a fill write it afresh, which is how an SSD replaces a bad page.
@@ -131,6 +146,18 @@ func (r *Read) copyBlock(p Piece, buf []byte, fromDisk func(Piece, []byte) error
 	return fromDisk(p, buf)
 }
 
+// blame reports whether a block that could not be read is dirty. It counts a garbled one that is not.
+func (v *Volume) blame(slot setmap.Slot, p Piece, cause error) (dirty bool) {
+	if garbled, ok := errors.AsType[garbledError](cause); ok {
+		if !garbled.dirty {
+			v.t.Sums.BadClean.Add(1)
+		}
+		return garbled.dirty
+	}
+	defer v.t.lock(p.Key).Unlock()
+	return v.t.Map.Dirty(slot).Has(p.blocks().First)
+}
+
 // Peek copies what the cache holds of a piece into a buffer of zeros.
 func (v *Volume) Peek(p Piece, buf []byte) {
 	if v.Retirement() == Retired {
@@ -141,7 +168,7 @@ func (v *Volume) Peek(p Piece, buf []byte) {
 	s.Unlock()
 	defer r.End()
 	for _, e := range r.cached {
-		if part := e.Of(buf, p.Start); v.t.read(r.slot, p.Part(e), part) != nil {
+		if part := e.Of(buf, p.Start); v.read(r.slot, p.Part(e), part, shared) != nil {
 			clear(part)
 		}
 	}

@@ -5,6 +5,8 @@ import (
 	"slices"
 	"sync/atomic"
 
+	"github.com/ssdcached/ssdcached/internal/engine/sums"
+
 	"github.com/ssdcached/ssdcached/internal/engine/journal"
 	"github.com/ssdcached/ssdcached/pkg/setmap"
 )
@@ -16,6 +18,7 @@ type changeList struct {
 
 	// The journal's lock guards the rest.
 	opening       []setmap.Slot
+	pages         []sums.PageNumber // with sums that the captured records rely on
 	endedPartials int64
 	record, masks []byte
 }
@@ -53,13 +56,32 @@ func (t *Table) CountChanges(limit int) (count int) {
 // CaptureChanges adds the records of the slots that have changed. Committed follows once they are durable.
 func (t *Table) CaptureChanges(batch *journal.Batch) {
 	c := &t.changes
-	c.opening, c.endedPartials = c.opening[:0], t.partials.ended.Swap(0)
+	c.opening, c.pages, c.endedPartials = c.opening[:0], c.pages[:0], t.partials.ended.Swap(0)
 	for next := c.head.Swap(0); next != 0; {
 		slot := setmap.Slot(next - 1)
 		next = t.controls[slot].nextPending
 		t.controls[slot].drop(pending)
 		batch.Add(t.describe(slot, true))
 	}
+}
+
+// SaveSums writes the sums that the captured changes rely on, or all. They must be flushed before those records are written.
+func (t *Table) SaveSums(all bool) error {
+	switch {
+	case !t.Sums.Kept():
+		return nil
+	case all:
+		return t.Sums.pages.SaveAll()
+	}
+	return t.Sums.pages.Save(t.changes.pages)
+}
+
+// Record returns a slot's record, or nil if it is free.
+func (t *Table) Record(slot setmap.Slot) []byte {
+	if record := t.describe(slot, false); journal.Kind(record[0]) == journal.KindSlot {
+		return slices.Clone(record)
+	}
+	return nil
 }
 
 // CaptureSnapshot restates what the checkpoint cannot be trusted for: every dirty set, so that the
@@ -80,8 +102,8 @@ func (t *Table) Committed() {
 	}
 }
 
-// describe returns a slot's record, valid until the next call. opens says that the record will put an open set on record.
-func (t *Table) describe(slot setmap.Slot, opens bool) []byte {
+// describe returns a slot's record, valid until the next call. commits says that the record is for CaptureChanges.
+func (t *Table) describe(slot setmap.Slot, commits bool) []byte {
 	c, control := &t.changes, &t.controls[slot]
 	s, key := t.lockOwner(slot)
 	if s != nil {
@@ -92,9 +114,13 @@ func (t *Table) describe(slot setmap.Slot, opens bool) []byte {
 		return c.record
 	}
 	t.checkBlocks(s, slot)
-	if opens && control.has(open) {
+	if commits && control.has(open) {
 		control.set(opening)
 		c.opening = append(c.opening, slot)
+	} else if commits { // recovery has no use for the sums of an open set
+		for page := t.place(slot, 0).Page(); page <= t.place(slot, t.wholeSet().End-1).Page(); page++ {
+			c.pages = append(c.pages, page)
+		}
 	}
 	c.masks = c.masks[:0]
 	if partials := s.partials[slot]; partials != nil {

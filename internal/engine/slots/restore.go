@@ -2,7 +2,10 @@ package slots
 
 import (
 	"fmt"
+	"maps"
 	"slices"
+
+	"github.com/ssdcached/ssdcached/internal/engine/sums"
 
 	"github.com/ssdcached/ssdcached/internal/engine/handover"
 	"github.com/ssdcached/ssdcached/internal/engine/journal"
@@ -14,8 +17,9 @@ import (
 // Restate has the journal and the checkpoint record a slot anew.
 func (t *Table) Restate(slot setmap.Slot) { t.markChanged(slot) }
 
-// Restore loads a slot's record. The clean blocks of an open set are forgotten.
-func (v *Volume) Restore(state *journal.SlotState) error {
+// Restore loads a slot's record. Of an open set the clean blocks are forgotten, and the dirty ones taken as they are found.
+// With doubted, a commit that is lost may have opened it, and the clean blocks are forgotten too.
+func (v *Volume) Restore(state *journal.SlotState, doubted bool) error {
 	t, slot := v.t, state.Slot
 	if err := v.bind(slot, state.Key, state.Class); err != nil {
 		return err
@@ -27,7 +31,9 @@ func (v *Volume) Restore(state *journal.SlotState) error {
 	}
 	partial := state.Partial
 	for blocks := range state.Dirty.Runs() {
-		t.Map.MarkDirty(slot, blocks)
+		if t.Map.MarkDirty(slot, blocks); state.Open {
+			t.takeAsFound(slot, blocks)
+		}
 		for block := blocks.First; block < blocks.End && len(partial) > 0; block++ {
 			if !state.Valid.Has(block) {
 				t.addSectors(s, slot, block, sectorMask(partial[0]))
@@ -35,13 +41,13 @@ func (v *Volume) Restore(state *journal.SlotState) error {
 			}
 		}
 	}
-	if state.Open && t.anyClean(slot, t.wholeSet()) {
+	if (state.Open || doubted) && t.anyClean(slot, t.wholeSet()) {
 		clean := slices.Clone(state.Valid)
 		subtract(clean, state.Dirty)
 		v.Forgotten = append(v.Forgotten, Piece{state.Key, bounds(clean)})
 		t.forgetClean(slot, t.wholeSet())
 	}
-	if state.Open {
+	if state.Open || doubted {
 		t.markChanged(slot)
 	}
 	return nil
@@ -73,8 +79,42 @@ func (v *Volume) Replay(w handover.Write) error {
 	}
 	s := t.lock(key)
 	defer s.Unlock()
-	t.markWritten(s, w.Slot, Extent{int64(w.Start), int64(w.End)})
+	t.takeAsFound(w.Slot, t.markWritten(s, w.Slot, Extent{int64(w.Start), int64(w.End)}).blocks())
 	return nil
+}
+
+func (t *Table) takeAsFound(slot setmap.Slot, blocks setmap.Span) {
+	if t.Sums.asFound == nil {
+		t.Sums.asFound = map[setmap.Slot]setmap.Bitmap{}
+	}
+	if t.Sums.asFound[slot] == nil {
+		t.Sums.asFound[slot] = setmap.NewBitmap(t.wholeSet().End)
+	}
+	t.Sums.asFound[slot].Add(blocks)
+}
+
+// ForgetStaleSums marks as unknown the sums of the blocks that are taken as found. The next read of each gives it one.
+// It goes on past a page that can't be read.
+func (t *Table) ForgetStaleSums() (failure error) {
+	stale := t.Sums.asFound
+	if t.Sums.asFound = nil; !t.Sums.Kept() {
+		return nil
+	}
+	for _, slot := range slices.Sorted(maps.Keys(stale)) {
+		key, _ := t.Map.Owner(slot)
+		for blocks := range stale[slot].Runs() {
+			for e := range bytesOf(blocks).ByBlock() {
+				page, err := t.pin(slot, e)
+				if err != nil {
+					failure = err
+					break
+				}
+				page.Set(t.place(slot, e.blocks().First), sums.AddressOf(key.Volume, int64(key.Set)*t.Map.SetSize()+e.Start).Unknown())
+				page.Unpin()
+			}
+		}
+	}
+	return failure
 }
 
 // DropCutOff is for a device that has shrunk. It keeps only the dirty blocks that are still there, and says how many bytes were not.

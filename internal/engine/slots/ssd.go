@@ -186,11 +186,11 @@ func (d *SSD) count(slot setmap.Slot, e Extent, err error) error {
 	return err
 }
 
-// read fails also if the bytes may not be the ones that were written.
-func (t *Table) read(slot setmap.Slot, p Piece, buf []byte) error {
+// checkTrust fails for a piece that a failed flush may have taken.
+func (t *Table) checkTrust(p Piece) error {
 	d := t.SSD
-	if err := d.count(slot, p.Extent, d.tryRead(slot, p.Extent, buf)); err != nil || !d.JournalFailed() {
-		return err
+	if !d.JournalFailed() {
+		return nil
 	}
 	defer t.lock(p.Key).Unlock() // waits for DistrustAfter
 	d.mu.Lock()

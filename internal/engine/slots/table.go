@@ -9,6 +9,8 @@ import (
 	"sync"
 	"sync/atomic"
 
+	"github.com/ssdcached/ssdcached/internal/engine/sums"
+
 	"github.com/ssdcached/ssdcached/internal/base/await"
 	"github.com/ssdcached/ssdcached/internal/base/hugepage"
 	"github.com/ssdcached/ssdcached/internal/base/invariant"
@@ -30,9 +32,10 @@ type Journal interface {
 // Table is the slots of one cache device.
 type Table struct {
 	// Map may be read, and its eviction order changed, from outside.
-	Map *setmap.Map
-	SSD *SSD
-	Log *handover.Log
+	Map  *setmap.Map
+	SSD  *SSD
+	Log  *handover.Log
+	Sums Checksums
 	// Room fires when a slot may have become free or clean.
 	Room await.Broadcast
 	// Bell calls the cache's housekeeping.
@@ -51,6 +54,9 @@ func NewTable(ssd *SSD, log *handover.Log, journal Journal) *Table {
 	g := ssd.geometry
 	t := &Table{Map: setmap.New(g.Slots, g.BlocksPerSet()), SSD: ssd, Log: log, journal: journal, controls: hugepage.Make[control](g.Slots)}
 	t.Bell.Signal, t.partials.limit = await.NewSignal(), g.PartialLimit
+	if g.SumsStart != 0 {
+		t.Sums.pages = sums.New(ssd.Device, g)
+	}
 	return t
 }
 

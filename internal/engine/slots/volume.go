@@ -1,7 +1,6 @@
 package slots
 
 import (
-	"fmt"
 	"iter"
 	"log/slog"
 	"math/bits"
@@ -21,8 +20,8 @@ const fillDepth = 8
 type Volume struct {
 	Layout
 	// Absorbed counts the writes to the SSD alone, which only a commit makes durable.
-	Absorbed   medium.Backlog
-	Unreadable atomic.Int64
+	Absorbed medium.Backlog
+	Losses   Losses
 	// Forgotten has the ranges that recovery dropped from open sets, and that are worth fetching again.
 	Forgotten []Piece
 
@@ -72,13 +71,6 @@ func (v *Volume) Retirement() Retirement { return Retirement(v.retirement.Load()
 func (v *Volume) Retire(to Retirement) {
 	invariant.Holds(to != Retired || !v.IsDirty(), "a volume retires only once its disk has everything")
 	raise(&v.retirement, int32(to))
-}
-
-// ReportUnreadable counts and logs dirty data that the SSD fails to give.
-func (v *Volume) ReportUnreadable(p Piece, cause error) error {
-	v.Unreadable.Add(1)
-	v.log.Error("a dirty block cannot be read from the cache device; 'ssdcached check' lists them all", "offset", v.DiskOffset(p), "length", p.Length(), "error", cause)
-	return fmt.Errorf("%w: %d bytes at offset %d: %w", ErrUnreadable, p.Length(), v.DiskOffset(p), cause)
 }
 
 // eachSlot visits the slots that the volume has, with no lock held.

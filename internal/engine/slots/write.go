@@ -17,10 +17,12 @@ const (
 	Busy
 	// NeedsCommit is to free the handover log or the budget of partial blocks, or to finish an eviction.
 	NeedsCommit
-	// NeedsOpening says that it changes clean blocks: see Volume.Open.
+	// NeedsOpening says that it changes cached blocks: see Volume.Open.
 	NeedsOpening
 	// NeedsRoom says that no slot is free, or that the volume has its share of dirty ones.
 	NeedsRoom
+	// NeedsStore says that its owner can't move the bytes itself.
+	NeedsStore
 )
 
 // Write is a write to the SSD alone. Its owner may reuse it after End, and must not copy it in between.
@@ -30,22 +32,21 @@ type Write struct {
 	piece       Piece
 	slot        setmap.Slot
 	waitsFor    *activity
+	stored      stored
 	mayBePartly bool // it holds a reservation for partial blocks
 }
 
 // BeginWrite never blocks, and allocates nothing. A volume that has its share may only write to sets that are dirty already.
-func (v *Volume) BeginWrite(w *Write, p Piece, hasItsShare bool) Obstacle {
+// With direct, the owner moves the bytes of a plain piece itself, in place of Store.
+func (v *Volume) BeginWrite(w *Write, p Piece, hasItsShare, direct bool) Obstacle {
 	t := v.t
 	if !t.Log.Reserve() {
 		return NeedsCommit
 	}
 	w.v, w.piece = v, p
 	w.activity = activity{key: p.Key, kind: absorbing, span: p.blocks(), wholeBlocks: p.wholeBlocks() == p.blocks()}
-	if !t.SSD.Fits(p.Extent) {
-		w.kind = exclusive
-	}
 	s := t.lock(p.Key)
-	obstacle := w.admit(s, hasItsShare)
+	obstacle := w.admit(s, hasItsShare, direct)
 	s.Unlock()
 	if obstacle != None {
 		t.Log.Cancel()
@@ -53,7 +54,7 @@ func (v *Volume) BeginWrite(w *Write, p Piece, hasItsShare bool) Obstacle {
 	return obstacle
 }
 
-func (w *Write) admit(s *stripe, hasItsShare bool) Obstacle {
+func (w *Write) admit(s *stripe, hasItsShare, direct bool) Obstacle {
 	v, t := w.v, w.v.t
 	if w.waitsFor = s.blocker(&w.activity); w.waitsFor != nil {
 		return Busy
@@ -71,8 +72,12 @@ func (w *Write) admit(s *stripe, hasItsShare bool) Obstacle {
 	switch {
 	case control.has(leaving):
 		return NeedsCommit
-	case !control.has(openOnRecord) && (control.has(open) || t.anyClean(slot, w.span)):
+	case !control.has(openOnRecord) && (control.has(open) || valid.Any(w.span) || t.Map.Dirty(slot).Any(w.span)):
 		return NeedsOpening
+	case direct && t.Sums.Kept():
+		if w.stored.page = t.Sums.pages.TryPin(t.pageOf(slot, w.piece.Extent)); w.stored.page == nil {
+			return NeedsStore
+		}
 	}
 	w.mayBePartly = v.padded(w.piece).wholeBlocks() != w.span && (!valid.Has(w.span.First) || !valid.Has(w.span.End-1))
 	if w.mayBePartly && !t.partials.reserve() {
@@ -93,8 +98,18 @@ func (w *Write) Wait() { w.v.t.await(w.key, w.waitsFor) }
 // Offset says where on the SSD the bytes go, for an owner who moves them itself.
 func (w *Write) Offset() int64 { return w.v.t.SSD.offset(w.slot, w.piece.Extent) }
 
+// Moved says that the owner has written these bytes itself.
+func (w *Write) Moved(data []byte) {
+	if w.stored.page != nil {
+		w.v.setSums(w.slot, w.piece, data, w.stored.page)
+	}
+}
+
 // Store writes the bytes.
-func (w *Write) Store(data []byte) error { return w.v.t.SSD.write(w.slot, w.piece.Extent, data) }
+func (w *Write) Store(data []byte) (err error) {
+	w.stored, err = w.v.store(w.slot, w.piece, data)
+	return err
+}
 
 // End makes the blocks dirty if their bytes were written, and enters the write in the handover log.
 func (w *Write) End(written bool) {
@@ -112,6 +127,7 @@ func (w *Write) End(written bool) {
 		t.Log.Cancel()
 		t.forgetClean(w.slot, w.span)
 	}
+	w.stored.end(v, s, w.slot, w.key.Set)
 	if control.has(open) && !control.has(recentlyOpen) {
 		control.set(recentlyOpen)
 	}

@@ -260,24 +260,3 @@ func (w *Writer) pass(ctx context.Context, disk *backing.Use, betweenBatches fun
 	}
 	return failure
 }
-
-// Check reads all dirty data. It reports each range of the disk that can't be read, and the bytes of each batch.
-func (w *Writer) Check(ctx context.Context, unreadable func(offset, length int64), checked func(bytes int64)) {
-	chunk := slots.BorrowChunk()
-	defer chunk.Return()
-	for from, more := setmap.Set(0), true; more && ctx.Err() == nil; {
-		var b *batch
-		b, from, more = w.collect(from, func(b *batch) bool { return b.bytes >= batchBytes })
-		for _, r := range b.runs {
-			at := int64(0)
-			for _, readable := range append(b.load(r, chunk[:]), slots.Extent{Start: r.length, End: r.length}) {
-				if readable.Start > at {
-					unreadable(r.offset+at, readable.Start-at)
-				}
-				at = readable.End
-			}
-		}
-		b.end(false)
-		checked(b.bytes)
-	}
-}

@@ -38,11 +38,16 @@ func (r Request) Overlaps(offset, length int64) bool {
 }
 
 // Hook runs before each request, with no lock held. It may block. An error fails the request, which
-// then has no effect, except for Ignore.
+// then has no effect, except for Ignore and Stray.
 type Hook func(Request) error
 
 // Ignore, from a Hook, makes a write or a flush succeed without doing anything.
 var Ignore = errors.New("ignore the request") //nolint:staticcheck // an instruction, not a failure
+
+// Stray, from a Hook, makes a write succeed and land at this offset.
+type Stray int64 //nolint:errname // an instruction, not a failure
+
+func (s Stray) Error() string { return fmt.Sprint("write at ", int64(s)) }
 
 // image is a device's contents. A page is never changed once it is in an image, so copies are cheap.
 // A missing page is zeros.
@@ -165,7 +170,11 @@ func (d *Device) ReadAt(p []byte, offset int64) (int, error) {
 // WriteAt implements io.WriterAt.
 func (d *Device) WriteAt(p []byte, offset int64) (int, error) {
 	if err := d.serve(Request{Write, offset, int64(len(p))}, func() { d.take(p, offset) }); err != nil {
-		return 0, err
+		stray, ok := errors.AsType[Stray](err)
+		if !ok {
+			return 0, err
+		}
+		d.Poke(p, int64(stray))
 	}
 	return len(p), nil
 }

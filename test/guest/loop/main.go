@@ -29,7 +29,7 @@ func (l *loop) Redirect(r *ublk.Request) (int, int64, bool) {
 	return l.fd, r.Offset, !l.workers
 }
 
-func (l *loop) Redirected(*ublk.Request, bool) {}
+func (l *loop) Redirected(*ublk.Request, bool) bool { return true }
 
 func (l *loop) Serve(r *ublk.Request) error {
 	if l.show {
