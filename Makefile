@@ -3,6 +3,7 @@ export CGO_ENABLED = 0
 VERSION ?=
 LINT = github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
 SWEEP = -tags invariants -run 'TestPowerCutAtEveryWriteAndFlush|TestEveryFlushIsNeeded|TestPowerCuts' ./pkg/cache
+FAULTS = -tags invariants -run TestAnSSDThatLies ./pkg/cache
 HISTORIES = -tags invariants -timeout 0 -run 'TestEveryHistory|TestEveryKindOfEvidence' ./internal/daemon
 GUEST = go test -count=1 -tags guest -timeout 60m
 
@@ -36,6 +37,7 @@ test-host: tools
 	go test ./...
 	CGO_ENABLED=1 go test -race ./pkg/... ./internal/engine/feed ./internal/daemon/nbd ./internal/daemon
 	SSDCACHED_CUTS=10000 go test -count=1 -v $(SWEEP)
+	SSDCACHED_FAULTS=10000 go test -count=1 -v $(FAULTS)
 	SSDCACHED_HISTORIES=2000 go test -count=1 -v $(HISTORIES)
 	$(GUEST) -skip UnderSystemd ./test/service
 
@@ -52,6 +54,7 @@ lint:
 
 soak: tools
 	SSDCACHED_CUTS=1000000 go test -count=1 -v -timeout 0 $(SWEEP)
+	SSDCACHED_FAULTS=200000 go test -count=1 -v -timeout 0 $(FAULTS)
 	SSDCACHED_HISTORIES=100000 go test -count=1 -v $(HISTORIES)
 	SSDCACHED_ROUNDS=200 CGO_ENABLED=1 go test -count=1 -race -timeout 0 ./pkg/cache
 	SSDCACHED_SOAK=1 go test -count=1 -tags guest -timeout 0 ./test/guest

@@ -15,8 +15,8 @@ func newCheckCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "check",
 		Short: "Verify a stopped cache, and change nothing",
-		Long: `Verify a stopped cache's metadata by recovering it in memory, and read all its dirty data. It changes nothing and
-touches no disk.
+		Long: `Verify a stopped cache's metadata by recovering it in memory, and compare all its data with the checksums. It changes
+nothing and touches no disk.
 
 The exit status is 0 if the cache can be served and drained without loss, dirty or not, and 1 otherwise.`,
 		Args: cobra.NoArgs,
@@ -28,7 +28,7 @@ The exit status is 0 if the cache can be served and drained without loss, dirty 
 		if err != nil {
 			return err
 		}
-		report, err := withProgress(cmd, "Reading dirty data", func(show func(daemon.Progress)) (daemon.CheckReport, error) {
+		report, err := withProgress(cmd, "Reading the data", func(show func(daemon.Progress)) (daemon.CheckReport, error) {
 			return daemon.Check(cmd.Context(), options, func(done, total int64) { show(daemon.Progress{Done: done, Total: total}) })
 		})
 		if err != nil {
@@ -39,7 +39,10 @@ The exit status is 0 if the cache can be served and drained without loss, dirty 
 			return errors.Join(verdict, printJSON(cmd, report))
 		}
 		printCheck(cmd.OutOrStdout(), report)
-		if verdict == nil {
+		if verdict == nil && report.BadCleanBytes > 0 {
+			fmt.Fprintf(cmd.OutOrStdout(), "%v of clean data on %s is garbled or unreadable. The disks have it, so nothing is lost; replace the SSD if this goes on.\n",
+				units.Size(report.BadCleanBytes), report.Cache)
+		} else if verdict == nil {
 			fmt.Fprintf(cmd.OutOrStdout(), "The cache on %s is sound.\n", report.Cache)
 		}
 		return verdict
@@ -79,7 +82,7 @@ func checkVerdict(cmd *cobra.Command, report daemon.CheckReport) error {
 		return fmt.Errorf("%s. Some writes may be lost: do not mount the bare disks yet. '%s' saves the %v that can be found; then run fsck",
 			report.Damage, again(cmd, "drain --salvage"), dirty-unreadable)
 	case unreadable > 0:
-		return fmt.Errorf("%v that the disks lack cannot be read from %s, and is at risk. Run '%s' to save the rest, then replace the SSD",
+		return fmt.Errorf("%v that the disks lack is garbled on %s or cannot be read, and is at risk. Run '%s' to save the rest, then replace the SSD",
 			unreadable, report.Cache, again(cmd, "drain"))
 	}
 	return nil

@@ -28,7 +28,7 @@ SIGHUP reloads the configuration file.`,
 		Args: cobra.NoArgs,
 	}
 	addConfigFlag(cmd)
-	flags := config.AddFlags(cmd, append([]string{"cache", "listen", "nbd", "pprof", "keep-dirty", "watch-files", "watch-wear", "fill-budget"}, config.SettingNames()...)...)
+	flags := config.AddFlags(cmd, append([]string{"cache", "listen", "nbd", "pprof", "keep-dirty", "watch-files", "watch-wear", "checksums", "fill-budget"}, config.SettingNames()...)...)
 	disk := addDiskFlags(cmd)
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
 		hangups, handovers := make(chan os.Signal, 1), make(chan os.Signal, 1)

@@ -29,6 +29,18 @@ groups:
         annotations:
           summary: "The SSD is failing or missing, and is being bypassed. Run ssdcached status, then replace it."
 
+      - alert: SsdcachedDirtyDataGarbled
+        expr: increase(ssdcached_checksum_errors_total{data="dirty"}[1d]) > 0
+        labels: { severity: critical }
+        annotations:
+          summary: "The SSD has garbled data that the disks lack. Run ssdcached status for the files, restore them, and replace the SSD."
+
+      - alert: SsdcachedCleanDataGarbled
+        expr: increase(ssdcached_checksum_errors_total{data="clean"}[1d]) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: "The SSD has garbled data that the disks still have. Nothing is lost; replace it if this goes on."
+
       - alert: SsdcachedSSDFailing
         expr: ssdcached_ssd_warning == 1
         labels: { severity: critical }

@@ -58,6 +58,19 @@ tests:
           - { labels: '{alertname="SsdcachedCacheDegraded", instance="bad"}', value: 1 }
           - { labels: '{alertname="SsdcachedStateNotSaved", instance="bad"}', value: 1 }
 
+  - name: garbled data
+    interval: 5m
+    input_series:
+      - { series: 'ssdcached_checksum_errors_total{instance="lost", data="dirty"}', values: 0 0 1 }
+      - { series: 'ssdcached_checksum_errors_total{instance="mended", data="clean"}', values: 0 0 1 }
+      - { series: 'ssdcached_checksum_errors_total{instance="mended", data="dirty"}', values: 0 0 0 }
+    promql_expr_test:
+      - expr: count by (alertname, instance) (ALERTS{alertstate="firing"})
+        eval_time: 10m
+        exp_samples:
+          - { labels: '{alertname="SsdcachedDirtyDataGarbled", instance="lost"}', value: 1 }
+          - { labels: '{alertname="SsdcachedCleanDataGarbled", instance="mended"}', value: 1 }
+
   - name: spin-ups of all reasons count against the budget
     interval: 5m
     input_series:

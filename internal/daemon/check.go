@@ -16,9 +16,11 @@ type CheckReport struct {
 	// Damage says what is wrong with the metadata. The volumes' figures then count what can be saved.
 	Damage string `json:"damage,omitempty"`
 	// Stopped says that the cache was closed in good order.
-	Stopped  bool            `json:"stopped_in_order"`
-	Findings []string        `json:"findings"`
-	Volumes  []CheckedVolume `json:"volumes"`
+	Stopped bool `json:"stopped_in_order"`
+	// BadCleanBytes is data that fails likewise, and that the disks have too.
+	BadCleanBytes int64           `json:"bad_clean_bytes"`
+	Findings      []string        `json:"findings"`
+	Volumes       []CheckedVolume `json:"volumes"`
 }
 
 // CheckedVolume is a volume's part of a CheckReport.
@@ -27,7 +29,7 @@ type CheckedVolume struct {
 	Disk        string `json:"disk"`
 	CachedBytes int64  `json:"cached_bytes"`
 	DirtyBytes  int64  `json:"dirty_bytes"`
-	// Unreadable is dirty data that the cache device fails to read.
+	// Unreadable is dirty data that the cache device fails to read, or has garbled.
 	Unreadable []Extent `json:"unreadable"`
 }
 
@@ -37,10 +39,12 @@ type Extent struct {
 	Length int64 `json:"length"`
 }
 
-// Check verifies a stopped cache and reads its dirty data. It writes nothing and touches no disk.
+// Check verifies a stopped cache and reads its data. It writes nothing and touches no disk.
 func Check(ctx context.Context, options Options, progress func(done, total int64)) (CheckReport, error) {
-	if control.Running(options.Config.StateDir) && !servesAnother(ctx, options) {
+	if err := control.CheckStopped(options.Config.StateDir); errors.Is(err, control.ErrRunning) && !servesAnother(ctx, options) {
 		return CheckReport{}, errors.New("the daemon is running, and only a stopped cache can be checked. Stop it first, or see 'ssdcached status'")
+	} else if err != nil && !errors.Is(err, control.ErrRunning) {
+		return CheckReport{}, err
 	}
 	s, err := locate(ctx, options, access{readOnly: true, patience: claimPatience})
 	if err != nil {
@@ -69,6 +73,7 @@ func Check(ctx context.Context, options Options, progress func(done, total int64
 		return result, explainCache(s.path, err)
 	}
 	result.Stopped, result.Findings = report.Stopped, append(result.Findings, report.Findings...)
+	result.BadCleanBytes = report.BadCleanBytes
 	for i, info := range report.Volumes {
 		volume := CheckedVolume{info.Name, info.Path, report.Usage[i].CachedBytes, report.Usage[i].DirtyBytes, []Extent{}}
 		for _, lost := range report.Unreadable {

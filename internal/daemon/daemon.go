@@ -113,6 +113,7 @@ func open(ctx context.Context, s *site, options Options) (*Daemon, error) {
 	d.keeper.recordIsAnothers.Store(s.rewound() || s.originalIsPresent())
 	lostWrites := engine.Salvaged() || s.missesOriginalsLog()
 	engine.SetFillBudget(options.Config.FillBudget)
+	engine.SetChecksums(options.Config.Checksums)
 	d.keeper.resumeWear()
 	d.keeper.ledger = d.keeper.loadLedger(s.header.ID)
 	for _, each := range engine.Volumes() {

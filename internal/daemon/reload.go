@@ -36,6 +36,7 @@ func (d *Daemon) reload(read func() (*config.Config, error)) {
 		d.files.restart.Raise()
 	}
 	d.cache.SetFillBudget(next.FillBudget)
+	d.cache.SetChecksums(next.Checksums)
 	for _, v := range d.list() {
 		before, after := old.Overrides(v.name), next.Overrides(v.name)
 		v.mu.Lock()

@@ -8,11 +8,13 @@ import (
 	"os"
 
 	"github.com/ssdcached/ssdcached/internal/base/identity"
+	"github.com/ssdcached/ssdcached/internal/base/units"
 	"github.com/ssdcached/ssdcached/internal/daemon/control"
 	"github.com/ssdcached/ssdcached/internal/daemon/metrics"
 	"github.com/ssdcached/ssdcached/internal/host/device"
 	"github.com/ssdcached/ssdcached/internal/host/sysfs"
 	"github.com/ssdcached/ssdcached/pkg/cache"
+	"github.com/ssdcached/ssdcached/pkg/setmap"
 )
 
 // statusMethod is no Command: it is answered while the daemon stops, and it never opens a cache for writing.
@@ -69,6 +71,7 @@ func (d *Daemon) cacheStatus() control.CacheStatus {
 	if status.Degraded = stats.Degraded; stats.Degraded {
 		status.Problems = append(status.Problems, "the cache device is failing, so requests go straight to the disks. Run 'ssdcached drain', then replace it")
 	}
+	status.Problems = append(status.Problems, checksumProblems(stats)...)
 	if away := d.site.away; away != nil {
 		status.Path, status.SizeBytes, status.FillBudget, status.Degraded, status.Problems = away.path, 0, 0, true, []string{d.absenceProblem()}
 	}
@@ -89,6 +92,16 @@ func (d *Daemon) cacheStatus() control.CacheStatus {
 		status.Problems = append(status.Problems, fmt.Sprintf("the state directory %s cannot be written. No data is at risk; make room there", d.site.stateDir.Path()))
 	}
 	return status
+}
+
+func checksumProblems(stats cache.Stats) (problems []string) {
+	if garbled := stats.GarbledClean; garbled > 0 {
+		problems = append(problems, fmt.Sprintf("the cache device garbled %v of clean data, which the disks still have. Replace it if this goes on", units.Size(garbled*setmap.BlockSize)))
+	}
+	if !stats.HasSums && !stats.Degraded {
+		problems = append(problems, "cached data is not checked, as the cache has had no room for checksums since its upgrade. Run 'ssdcached drain', then restart the daemon")
+	}
+	return problems
 }
 
 func (s *site) status(totals metrics.Totals) control.CacheStatus {

@@ -6,6 +6,7 @@ import (
 	"encoding/json"
 	"errors"
 	"flag"
+	"fmt"
 	"os"
 	"path/filepath"
 	"slices"
@@ -99,8 +100,8 @@ func openWhole(m machine, wanted ...[]byte) error {
 		return err
 	}
 	defer r.c.Halt()
-	if err := r.v.Read(make([]byte, 16*KiB), 32*KiB, 0); err != nil || r.v.Stats().Counts.ReadMisses > 0 || !r.c.Stats().ChecksSums {
-		return errors.Join(errors.New("the cache is cold, or has no checksums"), err)
+	if usage := r.v.Usage(); usage.CachedBytes-usage.DirtyBytes < r.disk.Size()/8 || !r.c.Stats().ChecksSums {
+		return fmt.Errorf("the cache is cold, or has no checksums: %+v", usage)
 	}
 	got, err := r.fetch(0, r.disk.Size())
 	if err != nil {

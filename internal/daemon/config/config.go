@@ -47,6 +47,7 @@ type Daemon struct {
 	KeepDirty  bool
 	WatchFiles bool
 	WatchWear  bool
+	Checksums  bool
 	FillBudget int64 // as in policy.Settings
 }
 

@@ -57,6 +57,8 @@ func OfCache(s cache.Stats) Totals {
 		"commits":       float64(s.Commits),
 		"errors":        float64(s.Errors),
 		"state_errors":  float64(s.StoreErrors),
+		"garbled_clean": float64(s.GarbledClean),
+		"garbled_dirty": float64(s.GarbledDirty),
 	}}
 }
 

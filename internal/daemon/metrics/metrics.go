@@ -108,6 +108,7 @@ func (e emitter) counter(name, help string, value float64, labels ...string) {
 
 const (
 	deviceBytesHelp = "Bytes moved to and from each device, metadata included. The cache device has no volume."
+	checksumHelp    = "Blocks that the SSD gave back garbled. A clean one is read from the disk instead; a dirty one is lost."
 	ioErrorsHelp    = "Requests that a device failed, retries included. The cache device has no volume."
 )
 
@@ -131,6 +132,8 @@ func (e emitter) cache(s Snapshot) {
 	e.wear(s.Cache.Drives)
 	e.counter("evictions", "Sets dropped to make room.", count("evictions"))
 	e.counter("journal_commits", "Commits of the cache's journal.", count("commits"))
+	e.counter("checksum_errors", checksumHelp, count("garbled_clean"), "data", "clean")
+	e.counter("checksum_errors", checksumHelp, count("garbled_dirty"), "data", "dirty")
 	e.counter("state_errors", "Failed writes to the state directory. They cost warmth, not data.", count("state_errors"))
 	e.counter("device_bytes", deviceBytesHelp, count("read_bytes"), "device", "cache", "op", "read", "volume", "")
 	e.counter("device_bytes", deviceBytesHelp, count("written_bytes"), "device", "cache", "op", "write", "volume", "")

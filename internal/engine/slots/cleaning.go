@@ -62,6 +62,9 @@ func (c *Cleaning) Skip(e Extent) {
 func (t *Table) EndCleaning(batch []*Cleaning, durable bool) {
 	t.journal.Lock()
 	defer t.journal.Unlock()
+	if durable {
+		t.openIfPartial(batch)
+	}
 	for _, c := range batch {
 		s := t.lock(c.key)
 		if durable {
@@ -76,4 +79,21 @@ func (t *Table) EndCleaning(batch []*Cleaning, durable bool) {
 	}
 	t.Room.Fire()
 	t.Bell.Ring()
+}
+
+// openIfPartial opens the sets that have partial blocks. Those leave the cache as they become clean, and
+// a fill or a write could change their sums while the journal still lists them. It needs the journal locked.
+func (t *Table) openIfPartial(batch []*Cleaning) {
+	opens := false
+	for _, c := range batch {
+		s := t.lock(c.key)
+		partial := len(s.partials[c.slot]) > 0 && !t.controls[c.slot].has(openOnRecord)
+		if s.Unlock(); partial {
+			c.v.OpenSoon(c.key.Set)
+			opens = true
+		}
+	}
+	if opens {
+		_ = t.journal.CommitLocked() // after a failure nothing is written to the slots
+	}
 }
