@@ -39,7 +39,7 @@ func sample(t testing.TB) string {
 
 func TestBuiltInValues(t *testing.T) {
 	c := mustParse(t, "")
-	if want := (Daemon{StateDir: "/var/lib/ssdcached", Listen: "127.0.0.1:9747", WatchFiles: true, WatchWear: true}); c.Daemon != want {
+	if want := (Daemon{StateDir: "/var/lib/ssdcached", Listen: "127.0.0.1:9747", WatchFiles: true, WatchWear: true, Checksums: true}); c.Daemon != want {
 		t.Errorf("got %+v", c.Daemon)
 	}
 	if want := (Settings{"", spindown.Auto, 24, 24 * time.Hour, drive.Auto, false, "lru", ""}); c.Settings("any") != want {
@@ -71,7 +71,7 @@ func TestLaterLayersWin(t *testing.T) {
 	if err := errors.Join(cmd.ParseFlags([]string{"--max-spin-ups=0", "--pprof=false", "--keep-dirty"}), c.ApplyFlags(flags)); err != nil {
 		t.Fatal(err)
 	}
-	if want := (Daemon{StateDir: DefaultStateDir, KeepDirty: true, WatchFiles: true, WatchWear: true, FillBudget: 3 * units.TiB / 2}); c.Daemon != want {
+	if want := (Daemon{StateDir: DefaultStateDir, KeepDirty: true, WatchFiles: true, WatchWear: true, Checksums: true, FillBudget: 3 * units.TiB / 2}); c.Daemon != want {
 		t.Errorf("got %+v", c.Daemon)
 	}
 	for name, idle := range map[string]time.Duration{"a": 10 * time.Minute, "b": spindown.Never, "unlisted": 10 * time.Minute} {
