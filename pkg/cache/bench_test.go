@@ -83,6 +83,7 @@ func BenchmarkHit(b *testing.B) {
 			defer f.c.Halt()
 			run := func(b *testing.B, begin func(*cache.Hit, int64, int64, cache.Flags) (int64, bool), slow func([]byte, int64, cache.Flags) error) {
 				b.ReportAllocs()
+				before := f.c.Stats().ReadBytes
 				rng, hit, p, declined := rand.New(rand.NewPCG(1, 2)), new(cache.Hit), make([]byte, block), 0
 				for b.Loop() {
 					offset := rng.Int64N(f.sets)*f.stride + rng.Int64N(each.filled/block)*block
@@ -92,8 +93,11 @@ func BenchmarkHit(b *testing.B) {
 					}
 				}
 				b.ReportMetric(100*float64(declined)/float64(b.N), "%slow-path")
+				b.ReportMetric(float64(f.c.Stats().ReadBytes-before)/block/float64(b.N), "ssd-reads/op")
 			}
 			b.Run("read", func(b *testing.B) { run(b, f.v.BeginRead, f.v.Read) })
+			f.c.SetChecksums(false)
+			b.Run("read-unchecked", func(b *testing.B) { run(b, f.v.BeginRead, f.v.Read) })
 			if f.sets /= 4; each.size == GiB { // a quarter of the cache may stay dirty
 				b.Run("write", func(b *testing.B) { run(b, f.v.BeginWrite, f.v.Write) })
 			}

@@ -4,7 +4,7 @@
 // 4 KiB block is valid (the slot holds it whole) or not, and dirty (the disk lacks some of it) or
 // not. A dirty block that is not valid is partial: the slot holds some of its sectors.
 //
-//	| superblock | superblock | journal half | journal half | slot 0 | slot 1 | ...
+//	| superblock | superblock | journal | checksums | slot 0 | slot 1 | ... | journal again |
 //
 // A write that has returned survives the death of the process. After Flush has returned it survives
 // a power cut. A sector that no flush covered comes back old or new, and then stays that way.
@@ -20,6 +20,7 @@
 //  4. A slot changes hands only after the end of its mapping is durable (slots/evict.go).
 //  5. A fill never lands on a block that was written since the fill began (slots/activity.go).
 //  6. Once a commit has failed, nothing that it should have covered is trusted (slots/ssd.go).
+//  7. A checksum that the journal relies on changes only while its set is on record as open (slots/store.go).
 //
 // No lock that a hit needs is held across a request to a disk. Locks are taken in this order:
 //
@@ -28,6 +29,7 @@
 //	writeback  Writer.retireLock, group.lock, Writer.lock, Writer.Gate, Writers.telling
 //	backing    Watch.imageLock, Disk.flushLock, Disk.queue
 //	persist    Checkpointer.lock, Keeper.lock
+//	sums       Pages.loading, Pages.saving
 //	setmap     the eviction order's own
 //	slots      a stripe
 //

@@ -1,6 +1,7 @@
 package cache
 
 import (
+	"errors"
 	"sync"
 
 	"github.com/ssdcached/ssdcached/internal/engine/backing"
@@ -30,9 +31,13 @@ func (v *Volume) readForScrub(p []byte, offset int64) error {
 		return v.disk.Need(backing.ForScrub, 0, 0, func(disk *backing.Use) error { return disk.Read(buf, v.sets.DiskOffset(part)) })
 	}
 	for done, piece := range v.sets.Pieces(offset, int64(len(p))) {
-		buf, r := p[done:][:piece.Length()], v.sets.BeginDirtyRead(piece)
-		err := r.CopyCached(buf, fromDisk)
-		r.End()
+		var r slots.Read
+		buf, err := p[done:][:piece.Length()], slots.ErrDropped
+		for errors.Is(err, slots.ErrDropped) {
+			r = v.sets.BeginDirtyRead(piece)
+			err = r.CopyCached(buf, fromDisk)
+			r.End()
+		}
 		for _, e := range r.Missing {
 			if err == nil {
 				err = fromDisk(piece.Part(e), e.Of(buf, piece.Start))

@@ -19,8 +19,8 @@ const (
 	pageSize = setmap.BlockSize
 	// PerPage is the sums that are read and written together.
 	PerPage = pageSize / 4
-	// One page in this many may be in memory, which is 64 MiB for each TiB of cache.
-	share = 16
+	// One page in this many may be in memory, which is 16 MiB for each TiB of cache.
+	share = 64
 	// saveDepth is the writes that Save has under way.
 	saveDepth = 8
 	// vacant is added to the pins of a page that nobody may use.
