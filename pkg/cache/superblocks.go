@@ -23,6 +23,10 @@ func (v *Volume) SetLandmarks(landmarks []int64) error {
 
 // learnSuperblocks comes before a write, and has those of its blocks watched that look like a superblock.
 func learnSuperblocks(v *Volume, write backing.Span) {
+	// A repair is a read and then a write too. If its block were watched, the rot there would pass for another program's write.
+	if v.Scrubbing() {
+		return
+	}
 	watch, learned := v.disk.Watch, false
 	for offset, ok := watch.Wants(write); ok; offset, ok = watch.Wants(write) {
 		if block := (backing.Span{Offset: offset, Length: min(slots.BlockSize, v.sets.Size()-offset)}); watch.Covers(block) {
@@ -38,13 +42,12 @@ func learnSuperblocks(v *Volume, write backing.Span) {
 	}
 }
 
-// learnBlock takes the disk's bytes from the cache if it can, as the disk may be asleep. In a scrub the two
-// may differ by rot, and the write that mends it would then find a disk that something else has changed.
+// learnBlock takes the disk's bytes from the cache if it can, as the disk may be asleep.
 func learnBlock(v *Volume, p slots.Piece) {
 	var onDisk []byte
 	if change, err := v.sets.BeginChange(p, false); err == nil {
 		defer change.End()
-		if buf := journal.Buffer(int(p.Length())); !v.Scrubbing() && !change.Dirty && !v.disk.Changes.Behind() && change.Cached() && change.Read(p.Extent, buf) == nil {
+		if buf := journal.Buffer(int(p.Length())); !change.Dirty && !v.disk.Changes.Behind() && change.Cached() && change.Read(p.Extent, buf) == nil {
 			onDisk = buf
 		}
 	}

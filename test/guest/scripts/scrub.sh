@@ -12,10 +12,11 @@ btrfs_rot() {
 	serve --idle never
 	quietly mkfs.btrfs -fK -d dup -m dup $VOLUME
 	mount_fs $VOLUME
-	{ echo the-file-begins && noise 1 1; } >$FS/file
+	noise 1 1 >$FS/file
 	sync
 	sc drain >/dev/null
-	place=$(grep -abom1 the-file-begins hdd.img | cut -d: -f1 | sed -n 1p)
+	place=$(filefrag -e -b1 $FS/file | awk -F '[:.] *' '$1 ~ /^ *0$/ { print $5 }')
+	place=$(btrfs-map-logical -l "$place" hdd.img | awk '$2 == 1 { print $6; exit }')
 	good=$(block_at hdd.img "$place")
 	rot hdd.img "$place"
 
