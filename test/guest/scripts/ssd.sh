@@ -43,6 +43,6 @@ wear() {
 	serve --idle never
 	sleep 2
 	mark served
-	same "$(sc status --json | grep -c '"drives"')" 0
+	same "$(sc status --json | sed -n '/"drives"/p')" ''
 	stop
 }
