@@ -79,4 +79,5 @@ func openSite(t *testing.T, path string) {
 	b.expect(0, "no longer", "pin --remove --range 5MiB+4KiB")
 	b.stop(syscall.SIGTERM)
 	b.holds("disk", storedData(), true)
+	b.expectLabel("ssd", true)
 }

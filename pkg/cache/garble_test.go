@@ -171,7 +171,7 @@ func (g *garbler) anywhere() int64 {
 	geometry := g.shape.geometry()
 	regions := [][2]int64{
 		{geometry.DataStart, geometry.DataEnd() - geometry.DataStart}, {geometry.DataStart, geometry.DataEnd() - geometry.DataStart},
-		{geometry.SumsStart, sector}, {geometry.Journal[g.rng.IntN(2)][g.rng.IntN(2)], geometry.HalfBlocks * block}, {g.rng.Int64N(3) * 512 * KiB, sector},
+		{geometry.SumsStart, sector}, {geometry.Journal[g.rng.IntN(2)][g.rng.IntN(2)], geometry.HalfBlocks * block}, {256 * KiB << g.rng.Int64N(3), sector},
 	}
 	region := regions[g.rng.IntN(len(regions))]
 	return region[0] + g.rng.Int64N(region[1]/sector)*sector

@@ -54,11 +54,11 @@ func TestTheLargestSnapshotFitsAHalf(t *testing.T) {
 
 func TestANewerFormatIsRefused(t *testing.T) {
 	dev, w := formatted(t, 16<<20, 1<<20)
-	raw := dev.Peek(0, blockSize)
+	raw := dev.Peek(firstSuperblock, blockSize)
 	binary.LittleEndian.PutUint32(raw[20:], formatVersion+1)
 	end := superblockHeader + int(binary.LittleEndian.Uint32(raw[24:]))
 	binary.LittleEndian.PutUint32(raw[16:], crc32.Checksum(raw[20:end], castagnoli))
-	dev.Poke(raw, 0)
+	dev.Poke(raw, firstSuperblock)
 	if _, _, err := ReadSuperblock(dev); !errors.Is(err, ErrTooNew) {
 		t.Errorf("a later version: %v", err)
 	}
@@ -73,7 +73,7 @@ func TestANewerFormatIsRefused(t *testing.T) {
 
 func FuzzSuperblock(f *testing.F) {
 	dev, _ := formatted(f, 16<<20, 1<<20)
-	raw := bytes.TrimRight(dev.Peek(0, blockSize), "\x00")
+	raw := bytes.TrimRight(dev.Peek(firstSuperblock, blockSize), "\x00")
 	body := func(version uint32) func([]byte) (*Superblock, error) {
 		return func(raw []byte) (*Superblock, error) { return decodeSuperblockBody(raw, version) }
 	}

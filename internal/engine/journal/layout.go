@@ -36,7 +36,7 @@ const (
 )
 
 // The copies lie apart, so that one bad erase block or one stray partition table spares the other.
-var superblockOffsets = [...]int64{0, units.MiB}
+const firstSuperblock, secondSuperblock = 256 * units.KiB, units.MiB
 
 var castagnoli = crc32.MakeTable(crc32.Castagnoli)
 

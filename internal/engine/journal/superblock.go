@@ -172,7 +172,7 @@ func decodeSuperblockBody(body []byte, version uint32) (*Superblock, error) {
 // ReadSuperblock returns the newer of the copies that are sound, and how many are not.
 func ReadSuperblock(dev Device) (newest *Superblock, unsound int, err error) {
 	failure := ErrNoCache
-	for _, offset := range superblockOffsets {
+	for _, offset := range readHead(dev).superblockOffsets() {
 		switch s, err := readCopy(dev, offset); {
 		case errors.Is(err, ErrTooNew):
 			return nil, 0, err
@@ -210,7 +210,8 @@ func readCopy(dev Device, offset int64) (*Superblock, error) {
 // writeSuperblock replaces one copy at a time, so that a power cut tears at most one. It starts with
 // a copy that is not current, as the other may be all there is.
 func writeSuperblock(dev Device, s *Superblock) error {
-	offsets := superblockOffsets
+	start := readHead(dev)
+	offsets := start.superblockOffsets()
 	if first, err := readCopy(dev, offsets[0]); err == nil && first.Sequence == s.Sequence {
 		offsets[0], offsets[1] = offsets[1], offsets[0]
 	}
@@ -227,7 +228,7 @@ func writeSuperblock(dev Device, s *Superblock) error {
 			return err
 		}
 	}
-	return nil
+	return start.relabel(dev, s.ID, raw)
 }
 
 // Void adds a volume to the superblock's Void. It follows a failed write, and so starts from what the device has.

@@ -91,6 +91,10 @@ func Probe(storage Storage) ([]string, error) {
 		}
 		return offset >= 0 && offset+int64(len(magic)) <= span && string(p[offset:][:len(magic)]) == magic
 	}
+	// A cache's label passes for an external ext4 journal of no size. Whether a cache is behind it is the engine's to say.
+	if holds("ssdcached\x00", 1144) && holds("\x00\x00\x00\x00", 1028) {
+		clear(head[1024:1144])
+	}
 	var found []string
 	for _, s := range signatures(size) {
 		if !slices.Contains(found, s.name) && slices.ContainsFunc(s.offsets, func(offset int64) bool { return holds(s.magic, offset) }) {

@@ -46,3 +46,29 @@ wear() {
 	same "$(sc status --json | sed -n '/"drives"/p')" ''
 	stop
 }
+
+# at_a_terminal COMMAND answers its question with no.
+at_a_terminal() { echo n | script -qec "$1" /dev/null; }
+
+not_blank() {
+	local before
+	mkdir -p /dev/pts && mount -t devpts devpts /dev/pts
+	cp ./*.rules /lib/udev/rules.d
+	rm -f /lib/udev/rules.d/*-hdparm.rules
+	/lib/systemd/systemd-udevd --daemon 2>/dev/null
+	new_cache /dev/sda /dev/vda --cache-size 16MiB
+	udevadm settle
+	same "$(lsblk -no FSTYPE,LABEL /dev/vda | xargs)" 'ssdcached_cache ssdcached'
+	udevadm control --exit
+
+	before=$(head -c 16M /dev/vda | cksum)
+	refuses "labelled 'ssdcached'" at_a_terminal 'mkfs.ext4 /dev/vda'
+	refuses 'existing filesystem' mkfs.xfs /dev/vda
+	refuses 'existing filesystem' mkfs.btrfs /dev/vda
+	refuses 'signature detected' pvcreate /dev/vda </dev/null
+	refuses 'appears to contain' mdadm --create /dev/md0 --level 1 --raid-devices 2 /dev/vda missing </dev/null
+	refuses 'unknown filesystem' mount_fs /dev/vda
+	refuses 'wrong fs type' mount_fs -t ext4 /dev/vda
+	refuses 'unsupported feature' e2fsck -y /dev/vda
+	same "$(head -c 16M /dev/vda | cksum)" "$before"
+}
