@@ -67,7 +67,7 @@ func newRoot() *cobra.Command {
 	root.AddCommand(
 		newAdviseCommand(), newAnalyzeCommand(), newAttachCommand(), newCalibrateCommand(), newCheckCommand(),
 		newConfigCommand(), newDetachCommand(), newDoctorCommand(), newDrainCommand(), newInitCommand(),
-		newPinCommand(), newRecordCommand(), newScanCommand(), newScrubCommand(), newServeCommand(), newSetCommand(),
+		newPinCommand(), newRecordCommand(), newReplaceCacheCommand(), newScanCommand(), newScrubCommand(), newServeCommand(), newSetCommand(),
 		newSimulateCommand(), newStatusCommand(), newSystemCommand(), newWakesCommand(), newWarmCommand(),
 	)
 	return root

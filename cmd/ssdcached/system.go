@@ -62,9 +62,7 @@ func generateUnits(cmd *cobra.Command, args []string) error {
 	if loaded, err := loadConfig(cmd, nil); err == nil {
 		cache = loaded.Cache
 	}
-	if cache == "" {
-		cache = daemon.RecordedCache(dir)
-	}
+	cache = daemon.RecordedCache(dir, cache)
 	if cache != "" && !sysfs.Within(cache, "/dev") {
 		cache = control.Canonical(cache)
 	}

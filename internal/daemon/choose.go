@@ -24,7 +24,7 @@ func (d *Daemon) useFrontend(kernel *frontend.Kernel) {
 	unguarded := reclaim.Guard()
 	if kernel == nil {
 		d.socket.server, d.socket.path = nbd.NewServer(d.log, d.cache.Header().FirstName), absolute(d.config.Load().NBD)
-		d.frontend = frontend.NBD{Server: d.socket.server, Socket: d.socket.path}
+		d.frontend = &frontend.NBD{Server: d.socket.server, Socket: d.socket.path}
 		return
 	}
 	d.frontend = kernel

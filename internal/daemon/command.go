@@ -46,21 +46,30 @@ func live[Request, Event, Result any](name string, work func(*Daemon, context.Co
 
 func (c Command[Request, Event, Result]) offer(d *Daemon) {
 	c.method.Handle(d.control, func(ctx context.Context, request Request, send func(Event)) (result Result, err error) {
-		if !d.commands.TryRLock() {
-			return result, errStopping
-		}
-		defer d.commands.RUnlock()
-		if d.life.Err() != nil {
-			return result, errStopping
-		}
-		ctx, cancel := context.WithCancel(ctx)
-		defer cancel()
-		defer context.AfterFunc(d.life, cancel)()
-		if result, err = c.work(d, ctx, request, send); err != nil && d.life.Err() != nil {
-			err = errStopping
-		}
+		err = d.asCommand(ctx, func(ctx context.Context) (err error) {
+			result, err = c.work(d, ctx, request, send)
+			return err
+		})
 		return result, err
 	})
+}
+
+// asCommand ends the work's context when the daemon begins to stop, and has the stop wait for it.
+func (d *Daemon) asCommand(ctx context.Context, work func(context.Context) error) error {
+	if !d.commands.TryRLock() {
+		return d.whyClosed()
+	}
+	defer d.commands.RUnlock()
+	if d.life.Err() != nil {
+		return d.whyClosed()
+	}
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	defer context.AfterFunc(d.life, cancel)()
+	if err := work(ctx); err == nil || d.life.Err() == nil {
+		return err
+	}
+	return d.whyClosed()
 }
 
 // Run does the work in the cache's daemon, or here if that is stopped. onEvent may be nil.
@@ -97,7 +106,7 @@ func (c Command[Request, Event, Result]) runHere(ctx context.Context, options Op
 
 // servesAnother reports whether the state directory's daemon has a different cache than the one that was asked for.
 func servesAnother(ctx context.Context, options Options) bool {
-	given := options.Config.Cache
+	given := options.cachePath()
 	if given == "" {
 		return false
 	}

@@ -23,6 +23,7 @@ import (
 	"github.com/ssdcached/ssdcached/internal/daemon/config"
 	"github.com/ssdcached/ssdcached/internal/daemon/control"
 	"github.com/ssdcached/ssdcached/internal/daemon/frontend"
+	"github.com/ssdcached/ssdcached/internal/host/reclaim"
 	"github.com/ssdcached/ssdcached/pkg/cache"
 )
 
@@ -59,6 +60,7 @@ type Daemon struct {
 
 	keeper   keeper
 	files    fileWatch
+	mover    mover
 	life     context.Context // ends when the daemon begins to stop
 	endLife  context.CancelFunc
 	workers  sync.WaitGroup
@@ -75,8 +77,9 @@ type Daemon struct {
 	configProblem atomic.Pointer[string] // why the file is not in force
 	control       *control.Server
 	profile       *reuse.Collector
-	fatal         chan error
+	fatal         failure
 	shutdown      shutdown
+	swapReserve   *reclaim.Reserve // belongs to followSwap
 }
 
 // open recovers the cache of a site, which it takes over. The volumes are offline.
@@ -104,9 +107,11 @@ func open(ctx context.Context, s *site, options Options) (*Daemon, error) {
 		}
 		return nil, explainCache(s.path, err)
 	}
-	d := &Daemon{log: options.Log, site: s, cache: engine, admin: await.NewLock(), groupLock: await.NewLock(), fatal: make(chan error, 1)}
+	d := &Daemon{log: options.Log, site: s, cache: engine, admin: await.NewLock(), groupLock: await.NewLock(), fatal: make(failure, 1)}
 	d.keeper.d, d.socket.d, d.shutdown.d = d, d, d
 	d.files.init(d)
+	d.mover.init(d)
+	d.keeper.succession.Store(s.succession())
 	d.config.Store(options.Config)
 	d.life, d.endLife = context.WithCancel(context.Background())
 	d.keeper.dirtied, d.keeper.saveLock = await.NewSignal(), await.NewLock()
@@ -141,6 +146,11 @@ func open(ctx context.Context, s *site, options Options) (*Daemon, error) {
 
 // close ends the use of every device. No request may be running.
 func (d *Daemon) close() error {
+	defer d.site.close()
+	return d.closeAllButSSD()
+}
+
+func (d *Daemon) closeAllButSSD() error {
 	d.endLife()
 	d.workers.Wait()
 	volumes := d.list()
@@ -167,7 +177,6 @@ func (d *Daemon) close() error {
 	if err == nil && !slices.ContainsFunc(volumes, (*volume).needsHandover) {
 		d.site.logs.Remove(d.site.logKey(), d.site.path)
 	}
-	d.site.close()
 	if err != nil {
 		return fmt.Errorf("the cache could not be closed in good order: %w. Writes that were not flushed may be lost. "+
 			"Run 'ssdcached check', then 'ssdcached drain'", err)

@@ -52,7 +52,7 @@ func ownerOf(cacheKey string, volumeID int) frontend.Owner {
 	return frontend.Owner(binary.LittleEndian.Uint64(sum[:]) | 1)
 }
 
-func (f *front) owner() frontend.Owner { return ownerOf(f.v.d.site.key, f.v.engine.Info().ID) }
+func (f *front) owner() frontend.Owner { return ownerOf(f.v.d.site.deviceKey(), f.v.engine.Info().ID) }
 
 // orphan returns the path of the device that an earlier process left behind, or "".
 func (f *front) orphan(ctx context.Context) (string, error) {

@@ -36,17 +36,17 @@ func GiveUpCache(ctx context.Context, options Options) (GivenUp, error) {
 		return GivenUp{}, errors.Join(err, fmt.Errorf("%s has no record of a cache, so there is nothing to free, and what is lost is unknown. "+
 			"The disks hold nothing of ssdcached's: run fsck on each, and mount it", sys.stateDir.Path()))
 	}
-	if err := sys.refuseUnlessLost(ctx, record, options.Config.Cache); err != nil {
+	if err := sys.refuseUnlessLost(ctx, record, options.cachePath()); err != nil {
 		return GivenUp{}, err
 	}
 	for _, v := range record.Volumes {
-		if _, err := sys.orphans.Find(ctx, ownerOf(record.Key, v.ID)); err != nil {
+		if _, err := sys.orphans.Find(ctx, ownerOf(record.deviceKey(), v.ID)); err != nil {
 			return GivenUp{}, message.Refuse("%w", err).Next("Try again")
 		}
 	}
 	result := GivenUp{Record: record, Exposure: []string{}}
 	for _, v := range record.Volumes {
-		if err := sys.orphans.Remove(ctx, v.Name, ownerOf(record.Key, v.ID), true); err != nil {
+		if err := sys.orphans.Remove(ctx, v.Name, ownerOf(record.deviceKey(), v.ID), true); err != nil {
 			options.Log.Warn("the volume's old device goes once it is unmounted", "volume", v.Name, "error", err)
 		}
 		if err := sys.rules.Reveal(v.Name, sys.placeOf(v.Identity, v.Path)); err != nil {

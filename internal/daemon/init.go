@@ -117,12 +117,16 @@ func (f *formatter) openCache(ctx context.Context) (err error) {
 
 // checkSignatures protects what else the cache device holds. A file is taken for someone's unless it is blank.
 func (f *formatter) checkSignatures(context.Context) error {
+	return f.refuseSignatures(f.site.key == "")
+}
+
+func (f *formatter) refuseSignatures(mustBeBlank bool) error {
 	s := f.site
 	if s.ssd == nil {
 		return nil
 	}
 	found, err := device.Probe(s.ssd)
-	if err == nil && len(found) == 0 && s.ssd.IsFile() && s.key == "" {
+	if err == nil && len(found) == 0 && s.ssd.IsFile() && mustBeBlank {
 		var blank bool
 		if blank, err = s.ssd.Blank(); !blank {
 			found = []string{"data"}
@@ -132,7 +136,7 @@ func (f *formatter) checkSignatures(context.Context) error {
 		return message.Refuse("the cache device %s cannot be read: %w", s.path, err)
 	}
 	if f.foreign = len(found) > 0; f.foreign && !f.Force {
-		return message.Refuse("the cache device %s holds %s, which init would destroy", s.path, strings.Join(found, " and ")).
+		return message.Refuse("the cache device %s holds %s, which a new cache would destroy", s.path, strings.Join(found, " and ")).
 			Next("Check that --cache names the SSD, and add --force to wipe it")
 	}
 	return nil

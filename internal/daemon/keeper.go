@@ -35,6 +35,8 @@ type keeper struct {
 	// recordMisleads says that the record calls the cache stopped and can't be changed, so no write may be held.
 	recordMisleads atomic.Bool
 
+	succession atomic.Pointer[Succession] // for the record
+
 	// savedWear is the fill budget's use as of the last attempt to save the counters.
 	savedWear atomic.Pointer[cache.Wear]
 
@@ -125,7 +127,7 @@ func (k *keeper) saveRecord(final bool) error {
 		return a.ID == b.ID && a.Path == b.Path && a.Identity == b.Identity && a.DirtySince.Equal(b.DirtySince) &&
 			a.Whole == b.Whole && a.WholeAsOf.Equal(b.WholeAsOf) && slices.Equal(a.Group, b.Group)
 	}
-	if old := k.savedRecord; old != nil && !final && slices.EqualFunc(old.Volumes, record.Volumes, same) {
+	if old := k.savedRecord; old != nil && !final && old.Succession == record.Succession && slices.EqualFunc(old.Volumes, record.Volumes, same) {
 		if stored, _ := s.stateDir.Read(); stored != nil && stored.Saved.Equal(old.Saved) && !stored.Outdated {
 			return nil
 		}
@@ -149,7 +151,7 @@ func (k *keeper) newRecord(final bool) *Record {
 	s := d.site
 	record := &Record{
 		ID: s.header.ID, Path: s.ssd.Place(), Identity: s.ssd.Identity(), DeviceBytes: s.ssd.Size(), Key: s.key, StateDir: s.stateDir.Path(),
-		Mark: d.cache.Mark(), Open: d.serving && !final, Saved: time.Now(),
+		Mark: d.cache.Mark(), Open: d.serving && !final, Saved: time.Now(), Heir: s.header.Heir, Succession: k.succession.Load(),
 	}
 	if record.Path == s.ssd.Path() {
 		record.Path = s.path

@@ -23,7 +23,11 @@ func (d *Daemon) guardMachine() {
 // followSwap holds a reserve of memory for as long as there is swap space on a volume.
 func (d *Daemon) followSwap() {
 	const mayHang = "swap space on a volume may hang the machine when memory runs out"
-	var reserve *reclaim.Reserve
+	reserve := d.swapReserve // of the cache that this one has replaced
+	defer func() { d.swapReserve = reserve }()
+	if reserve != nil {
+		d.cache.LimitInstants(reserve.Bytes / 2)
+	}
 	d.warnIf(users.WatchMounts(d.life, func() {
 		switch needed := device.SwapOnVolume(sysfs.Host); {
 		case needed && reserve == nil:

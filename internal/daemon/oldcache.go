@@ -68,7 +68,7 @@ func (f *formatter) checkRecordedCache(ctx context.Context) error {
 		return fmt.Errorf("the state directory %s names a cache that may hold data which its disks lack, and no flag forgets that. Nothing was changed: %w", s.stateDir.Path(), err)
 	}
 	for _, v := range r.Volumes {
-		f.old = append(f.old, oldVolume{v.Name, v.Path, v.Identity, ownerOf(r.Key, v.ID)})
+		f.old = append(f.old, oldVolume{v.Name, v.Path, v.Identity, ownerOf(r.deviceKey(), v.ID)})
 	}
 	return nil
 }
@@ -85,7 +85,7 @@ func (f *formatter) refuseIfDirty(s *site) error {
 				"Run 'ssdcached drain --cache %[5]s' first, or if that disk is gone for good, 'ssdcached detach %[4]s --cache %[5]s --abandon'",
 				s.path, units.Size(usage.DirtyBytes), info.Path, info.Name, ShellWord(s.path))
 		}
-		f.old = append(f.old, oldVolume{info.Name, info.Path, info.Identity, ownerOf(s.key, info.ID)})
+		f.old = append(f.old, oldVolume{info.Name, info.Path, info.Identity, ownerOf(s.deviceKey(), info.ID)})
 	}
 	return nil
 }

@@ -52,7 +52,7 @@ type shutdown struct {
 // prepare comes before any volume is served.
 func (s *shutdown) prepare(options ServeOptions) {
 	var err error
-	s.brief, err = openBrief(s.d.site.key)
+	s.brief, err = openBrief(s.d.site.deviceKey())
 	s.d.warnIf(err, mayHang)
 	if s.isLast = options.drained != nil; s.isLast {
 		s.holdNoWrites()

@@ -33,6 +33,9 @@ type Record struct {
 	Drained *cache.Outline `json:"drained,omitempty"`
 	// StoodIn says that the disks may since have been served without the cache.
 	StoodIn bool `json:"stood_in,omitempty"`
+	// Heir is the cache's own. Succession is nil if it was never to move to another device.
+	Heir       cache.Heir  `json:"heir,omitzero"`
+	Succession *Succession `json:"succession,omitempty"`
 }
 
 // RecordedVolume is a volume's part of a Record.

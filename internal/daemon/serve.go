@@ -73,28 +73,45 @@ func Serve(ctx context.Context, options ServeOptions) error {
 	if err != nil {
 		return err
 	}
-	d.scrapes.version, d.control, d.scrapes.registry = options.Version, server, metrics.NewRegistry(d.snapshot)
+	d.scrapes.version, d.control = options.Version, server
 	d.shutdown.prepare(options)
-	defer d.shutdown.makeWay()
-	fitHeap()
+	defer func() { d.shutdown.makeWay() }()
 	d.useFrontend(kernel)
+	d.noteConfig(options.Broken)
+	for begin := d.begin; ; begin = d.mover.resume {
+		next, err := d.serveCache(ctx, options, systemd, begin)
+		if next == nil {
+			return err
+		}
+		d = next
+	}
+}
+
+// begin starts the first Daemon of a process.
+func (d *Daemon) begin(ctx context.Context, choice DiskChoice, isService bool) error {
+	if err := d.start(ctx, choice, isService); err != nil {
+		return err
+	}
+	return d.socket.listen()
+}
+
+// serveCache lasts until the process is to end, or returns the Daemon that a replacement of the cache has left.
+func (d *Daemon) serveCache(ctx context.Context, options ServeOptions, systemd *notifier, begin func(context.Context, DiskChoice, bool) error) (*Daemon, error) {
+	d.scrapes.registry = metrics.NewRegistry(d.snapshot)
+	fitHeap()
 	if d.socket.server == nil && !d.shutdown.isLast {
 		d.guardMachine()
 	}
-	d.noteConfig(options.Broken)
 	d.listen()
 	d.warnIf(d.scrubs.find(d), "a scrub that is running may be answered by the cache")
-	if err = d.start(ctx, options.Disk, systemd.present); err == nil {
-		err = d.socket.listen()
+	if err := begin(ctx, options.Disk, systemd.present); err != nil {
+		return nil, errors.Join(err, d.stop(context.Background(), keepDirty, systemd))
 	}
-	if err != nil {
-		return errors.Join(err, d.stop(context.Background(), keepDirty, systemd))
+	if address := options.Config.Listen; address != "" {
+		defer d.scrapes.start(address, metrics.NewServer(d.scrapes.registry, func() bool { return d.config.Load().Pprof }), d.log)()
 	}
-	if c.Listen != "" {
-		defer d.scrapes.start(c.Listen, metrics.NewServer(d.scrapes.registry, func() bool { return d.config.Load().Pprof }), d.log)()
-	}
-	server.Serve()
-	d.log.Info("ready", "cache", s.path, "size", units.Size(s.header.Capacity), "metrics", orEmpty(d.scrapes.address.Load()))
+	d.control.Serve()
+	d.log.Info("ready", "cache", d.site.path, "size", units.Size(d.site.header.Capacity), "metrics", orEmpty(d.scrapes.address.Load()))
 	systemd.ready(d.summary)
 	if !d.shutdown.isLast {
 		go d.watchWear()
@@ -120,7 +137,7 @@ func checkPlace(ctx context.Context, s *site, options Options) error {
 
 func (s *site) refuseStateOnVolume(ctx context.Context, info cache.VolumeInfo) error {
 	var on bool
-	path, err := s.orphans.Find(ctx, ownerOf(s.key, info.ID))
+	path, err := s.orphans.Find(ctx, ownerOf(s.deviceKey(), info.ID))
 	if path != "" {
 		on, err = s.liesOn(s.stateDir.Path(), path)
 	}
@@ -151,6 +168,7 @@ func (d *Daemon) listen() {
 		offer(d)
 	}
 	d.offerHealthCalls()
+	replaceCall.Handle(d.control, d.mover.replace)
 	d.scrapes.registry.MustRegister(health.Collector(d.monitored))
 }
 
@@ -231,30 +249,37 @@ func (v *volume) hasProspects() bool {
 }
 
 // fail ends the daemon, so that another can take over.
-func (d *Daemon) fail(err error) {
+func (d *Daemon) fail(err error) { d.fatal.raise(err) }
+
+// failure keeps the first error.
+type failure chan error
+
+func (f failure) raise(err error) {
 	select {
-	case d.fatal <- err:
+	case f <- err:
 	default:
 	}
 }
 
-func (d *Daemon) run(ctx context.Context, options ServeOptions, systemd *notifier) error {
+func (d *Daemon) run(ctx context.Context, options ServeOptions, systemd *notifier) (next *Daemon, _ error) {
 	if d.shutdown.isLast {
-		return d.shutdown.runLast(ctx, options, systemd)
+		return nil, d.shutdown.runLast(ctx, options, systemd)
 	}
 	for {
 		select {
 		case <-options.Hangups:
 			d.reload(options.Reload)
+		case r := <-d.mover.ready:
+			return r.switchOver()
 		case <-options.Handovers:
-			return d.stop(context.Background(), handOver, systemd)
+			return nil, d.stop(context.Background(), handOver, systemd)
 		case err := <-d.fatal:
-			return errors.Join(err, d.stop(context.Background(), handOver, systemd))
+			return nil, errors.Join(err, d.stop(context.Background(), handOver, systemd))
 		case <-ctx.Done():
 			if !systemd.present { // whoever starts the next daemon can be told of a broken file
 				defer d.config.Load().Forget()
 			}
-			return d.shutdown.stopWhenAsked(options, systemd)
+			return nil, d.shutdown.stopWhenAsked(options, systemd)
 		}
 	}
 }

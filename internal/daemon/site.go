@@ -55,7 +55,11 @@ type access struct {
 func locate(ctx context.Context, options Options, how access) (*site, error) {
 	sys := options.system()
 	record, recordErr := sys.stateDir.Read()
-	s, err := sys.findCache(ctx, options.Config.Cache, record, recordErr, how)
+	given := options.cachePath()
+	if given != options.Config.Cache {
+		options.Log.Warn("the cache is not on the device that the configuration or --cache names, which is passed over", "named", options.Config.Cache, "cache", given)
+	}
+	s, err := sys.findCache(ctx, given, record, recordErr, how)
 	if err != nil {
 		return nil, err
 	}
@@ -78,6 +82,10 @@ func (sys *system) findCache(ctx context.Context, given string, record *Record, 
 	switch {
 	case given != "":
 		s, err := sys.openSite(ctx, given, how)
+		if err == nil && record != nil && record.supersedes(s.header) {
+			s.close()
+			s, err = nil, explainCache(given, cache.ReplacedError{By: record.Path})
+		}
 		moved := err == nil && record != nil && s.header.ID != record.ID || isAbsent(err) || errors.Is(err, cache.ErrNoCache)
 		if record == nil || absolute(given) != record.Path || !moved {
 			return s, err
@@ -131,6 +139,10 @@ func (sys *system) findRecorded(r *Record) (string, error) {
 			continue
 		}
 		switch header, err := sys.peek(facts.Path); {
+		case err == nil && r.supersedes(header):
+			if facts.Path == r.Path {
+				cause = facts.Path + " holds a cache that was replaced"
+			}
 		case err == nil && header.ID == r.ID && r.standing(header, r.mayBeDirty()) == identity.Latest:
 			return facts.Path, nil
 		case err == nil && header.ID == r.ID:
@@ -308,6 +320,8 @@ func explainCache(path string, err error) error {
 		return err
 	case errors.Is(err, fs.ErrNotExist):
 		return message.Refuse("%w", err).Next("Check the cache device's path; 'ssdcached init' makes a new cache")
+	case errors.As(err, new(cache.ReplacedError)):
+		return message.Refuse("%s: %w", path, err).Next("No data is at risk: name that one")
 	case errors.Is(err, cache.ErrNoCache):
 		return message.Refuse("%s: %w", path, err).Next("Check the path; 'ssdcached init' makes a new cache")
 	case errors.Is(err, cache.ErrTooNew):

@@ -25,9 +25,11 @@ func (s *socket) listen() error {
 		return fmt.Errorf("%w. No data is at risk", err)
 	}
 	s.listener = listener
+	// It may outlast this Daemon, and must not keep it in memory.
+	server, fatal := s.server, d.fatal
 	go func() {
-		if err := s.server.Serve(listener); err != nil && d.life.Err() == nil {
-			d.fail(fmt.Errorf("the NBD socket failed: %w. No write is lost. Run 'ssdcached serve' again", err))
+		if err := server.Serve(listener); err != nil {
+			fatal.raise(fmt.Errorf("the NBD socket failed: %w. No write is lost. Run 'ssdcached serve' again", err))
 		}
 	}()
 	return nil

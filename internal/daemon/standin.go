@@ -66,7 +66,7 @@ func locateToServe(ctx context.Context, options Options, isService bool) (*site,
 		if missing == nil {
 			return s, nil
 		}
-		away := sys.harmlessAbsence(options.Config.Cache, missing)
+		away := sys.harmlessAbsence(options.cachePath(), missing)
 		if away == nil {
 			return nil, missing
 		}
@@ -219,7 +219,7 @@ func (d *Daemon) absenceProblem() string {
 		risk = "It may hold data that a refused disk lacks"
 	}
 	return fmt.Sprintf("the cache device %s is missing, so requests go straight to the disks. %s. "+
-		"Connect it and restart the daemon; if it is gone for good, unmount the volumes, stop the daemon and run 'ssdcached detach --cache-lost'", away.path, risk)
+		"Connect it and restart the daemon; if it is gone for good, move to another with 'ssdcached replace-cache --cache SSD'", away.path, risk)
 }
 
 // missingSSD is absenceProblem for a stopped daemon. It opens no device.

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"slices"
 
 	"github.com/ssdcached/ssdcached/internal/base/identity"
 	"github.com/ssdcached/ssdcached/internal/base/units"
@@ -69,13 +70,13 @@ func (d *Daemon) cacheStatus() control.CacheStatus {
 		status.FillLeft, status.FillRenews = &left, wear.DayEnd()
 	}
 	if status.Degraded = stats.Degraded; stats.Degraded {
-		status.Problems = append(status.Problems, "the cache device is failing, so requests go straight to the disks. Run 'ssdcached drain', then replace it")
+		status.Problems = append(status.Problems, "the cache device is failing, so requests go straight to the disks. Move to another with 'ssdcached replace-cache --cache SSD'")
 	}
 	status.Problems = append(status.Problems, checksumProblems(stats)...)
 	if away := d.site.away; away != nil {
 		status.Path, status.SizeBytes, status.FillBudget, status.Degraded, status.Problems = away.path, 0, 0, true, []string{d.absenceProblem()}
 	}
-	status.Problems = append(status.Problems, erasingProblems(d.cache.Unerased())...)
+	status.Problems = slices.Concat(status.Problems, erasingProblems(d.cache.Unerased()), d.site.formerProblems(d.keeper.succession.Load()))
 	for _, problem := range []*string{d.configProblem.Load(), d.scrapes.problem.Load()} {
 		if problem != nil {
 			status.Problems = append(status.Problems, *problem)
@@ -149,14 +150,14 @@ func stoppedStatus(ctx context.Context, options Options) (control.Status, error)
 		return control.Status{}, explainCache(s.path, err)
 	}
 	status := control.Status{Cache: s.status(load[metrics.Ledger](s.state, "counters/"+s.header.ID).Totals), Volumes: []control.VolumeStatus{}}
-	status.Cache.Problems = append(report.Findings, erasingProblems(report.Unerased)...)
+	status.Cache.Problems = slices.Concat(report.Findings, erasingProblems(report.Unerased), s.formerProblems(s.succession()))
 	for i, info := range report.Volumes {
 		usage := report.Usage[i]
 		volume := volumeStatus(info, usage, load[metrics.Ledger](s.state, "counters/"+volumeKey(s.header.ID, info.ID)).Totals)
 		settings := settingsOf(info.Label, options.Config, nil)
 		volume.Mode, volume.Settings = settings.Mode, settings.Text()
 		volume.Problems = append(s.doubts(info, usage), encryptionProblems(info.Label)...)
-		if path, err := s.orphans.Find(ctx, ownerOf(s.key, info.ID)); err != nil {
+		if path, err := s.orphans.Find(ctx, ownerOf(s.deviceKey(), info.ID)); err != nil {
 			volume.Problems = append(volume.Problems, err.Error())
 		} else if path != "" {
 			volume.Problems = append(volume.Problems, path+" and its users wait for the daemon. Run 'ssdcached serve'")

@@ -74,10 +74,10 @@ func (n *notifier) stopping() {
 	extendTimeout()
 }
 
-// RecordedCache gives the path of a state directory's cache, or "". It looks at no device.
-func RecordedCache(stateDir string) string {
-	if r, _ := hostStateDir(stateDir).Read(); r != nil {
+// RecordedCache gives the path of a state directory's cache, unless another is configured that has not been replaced. It looks at no device.
+func RecordedCache(stateDir, configured string) string {
+	if r, _ := hostStateDir(stateDir).Read(); r != nil && (configured == "" || r.Succession.names(absolute(configured))) {
 		return r.Path
 	}
-	return ""
+	return configured
 }

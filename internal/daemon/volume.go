@@ -113,7 +113,7 @@ func (v *volume) configure() {
 	mode, _ := cache.ParseMode(v.settings.Mode) // checked by config
 	if v.d.site.away != nil || v.encryption.unsure.Load() {
 		mode = cache.PassThrough
-	} else if mode == cache.WriteBack && v.d.keeper.recordMisleads.Load() {
+	} else if mode == cache.WriteBack && (v.d.keeper.recordMisleads.Load() || v.d.mover.draining.Load()) {
 		mode = cache.WriteThrough
 	}
 	v.d.warnIf(v.engine.Configure(cache.Settings{Mode: mode, MaxDirtyAge: v.settings.MaxDirtyAge, Placement: v.settings.Placement}), "the volume keeps its settings")

@@ -112,6 +112,7 @@ func (v *Volume) Abandon() error {
 	v.disk.Connect(nil)
 	v.stop()
 	v.worker.Wait()
+	v.fetcher.disinherit()
 	v.fetcher.awaitLandings()
 	if err := v.sets.Empty(c.life, true); err != nil {
 		return err

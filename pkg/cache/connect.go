@@ -146,6 +146,7 @@ func (v *Volume) verify(use *backing.Use, e Evidence, offered Disk) (ruling Ruli
 // forget durably drops what the cache holds of a disk that has changed.
 func (v *Volume) forget(ruling Ruling) error {
 	v.record.Trims.Drop()
+	v.fetcher.disinherit()
 	if v.sets.Retirement() == slots.Retired {
 		return nil
 	}

@@ -24,7 +24,7 @@
 //
 // No lock that a hit needs is held across a request to a disk. Locks are taken in this order:
 //
-//	cache      Cache.admin, fetcher.landing
+//	cache      Cache.admin, fetcher.landing, bequest.copying
 //	persist    Keeper.erasing
 //	writeback  Writer.retireLock, group.lock, Writer.lock, Writer.Gate, Writers.telling
 //	backing    Watch.imageLock, Disk.flushLock, Disk.queue

@@ -22,6 +22,8 @@ type fetcher struct {
 	landing sync.RWMutex
 	// checkPins says that pinned sets may be missing.
 	checkPins atomic.Bool
+	// inherited is the volume in the cache that this one replaces, while that has data to give.
+	inherited atomic.Pointer[bequest]
 }
 
 // wishFor says what a miss should bring with it.

@@ -50,6 +50,7 @@ func (v *Volume) BeginWrite(h *Hit, offset, length int64, flags Flags) (ssdOffse
 		return 0, false
 	}
 	v.record.Trims.Cancel(offset, length)
+	v.fetcher.withdraw(offset, length)
 	if v.beginAbsorb(&h.write, p, true) != slots.None {
 		v.back.Gate.RUnlock()
 		return 0, false

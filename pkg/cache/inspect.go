@@ -27,10 +27,12 @@ type Header struct {
 	Life identity.Life
 	// Unerased names the volumes whose old data waits for Erase.
 	Unerased []string
+	// Heir is zero unless the cache was made to replace another.
+	Heir Heir
 }
 
 func headerOf(super *journal.Superblock) Header {
-	h := Header{ID: super.ID, SetSize: super.Geometry.SetSize, Capacity: int64(super.Geometry.Slots) * super.Geometry.SetSize}
+	h := Header{ID: super.ID, Heir: super.Heir, SetSize: super.Geometry.SetSize, Capacity: int64(super.Geometry.Slots) * super.Geometry.SetSize}
 	h.FirstName, h.Life, h.Unerased = super.FirstName, super.Life(), slices.Clone(super.Unerased)
 	for _, entry := range super.Volumes {
 		h.Volumes = append(h.Volumes, infoOf(entry))

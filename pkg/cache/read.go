@@ -10,6 +10,7 @@ import (
 	"github.com/ssdcached/ssdcached/internal/engine/journal"
 	"github.com/ssdcached/ssdcached/internal/engine/policy"
 	"github.com/ssdcached/ssdcached/internal/engine/slots"
+	"github.com/ssdcached/ssdcached/pkg/setmap"
 )
 
 // Read fills p from the volume.
@@ -24,6 +25,7 @@ func (v *Volume) Read(p []byte, offset int64, flags Flags) error {
 	}
 	began := time.Now()
 	for done, piece := range v.sets.Pieces(offset, access.Length) {
+		v.fetcher.inherit(piece, setmap.Normal)
 		hit, err := v.readPiece(piece, p[done:][:piece.Length()], access.Meta)
 		if err != nil {
 			v.counters.failedRequests.Add(1)

@@ -41,6 +41,7 @@ func (v *Volume) write(data []byte, offset, length int64, flags Flags, pastTheCa
 	}
 	began, allSpared := time.Now(), true
 	v.record.Trims.Cancel(offset, length)
+	v.fetcher.withdraw(offset, length)
 	learnSuperblocks(v, backing.Span{Offset: offset, Length: length})
 	for done, piece := range v.sets.Pieces(offset, length) {
 		p, write := payload{piece, slots.Zeroes[:piece.Length()], true}, modes[v.modeNow()].write
@@ -137,6 +138,7 @@ func (v *Volume) Discard(offset, length int64) error {
 		return ErrBadRequest
 	}
 	v.counters.discards.Add(1)
+	v.fetcher.withdraw(offset, length)
 	disk, sets, size := v.disk.Connection(), v.c.table.Map, v.sets.SetSize
 	// Dirty data is overwritten like any other, so older bytes can't come back. Write-back sends those zeros as a discard.
 	if disk != nil && disk.DiscardZeroes() {

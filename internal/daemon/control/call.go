@@ -8,6 +8,7 @@ import (
 	"io"
 	"net"
 	"sync"
+	"sync/atomic"
 	"time"
 )
 
@@ -73,9 +74,11 @@ func (m Method[Request, Event, Result]) Call(ctx context.Context, stateDir strin
 	}
 }
 
-// Handle makes a server answer the method. Call it before Serve. The handler's context ends when the
+// Handle makes a server answer the method. A later call replaces the handler. The handler's context ends when the
 // client goes away or asks it to finish. send is safe for concurrent use.
 func (m Method[Request, Event, Result]) Handle(s *Server, handler func(ctx context.Context, body Request, send func(Event)) (Result, error)) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
 	s.handlers[string(m)] = func(ctx context.Context, encoded []byte, write func(any)) {
 		var body Request
 		var result Result
@@ -94,12 +97,18 @@ func (m Method[Request, Event, Result]) Handle(s *Server, handler func(ctx conte
 // Server answers calls.
 type Server struct {
 	listener net.Listener
-	handlers map[string]func(ctx context.Context, body []byte, write func(any))
+	serving  atomic.Bool
 	calls    sync.WaitGroup
+
+	mu       sync.Mutex
+	handlers map[string]func(ctx context.Context, body []byte, write func(any))
 }
 
-// Serve answers calls in the background until Close.
+// Serve answers calls in the background until Close. It may be called again.
 func (s *Server) Serve() {
+	if s.serving.Swap(true) {
+		return
+	}
 	s.calls.Go(func() {
 		for {
 			switch conn, err := s.listener.Accept(); {
@@ -151,7 +160,10 @@ func (s *Server) answer(conn net.Conn) {
 			cancel()
 		}
 	}
-	if handler, ok := s.handlers[call.Method]; ok {
+	s.mu.Lock()
+	handler, ok := s.handlers[call.Method]
+	s.mu.Unlock()
+	if ok {
 		handler(ctx, call.Body, write)
 	} else {
 		write(reply[None, None]{Error: fmt.Sprintf("the running daemon is too old for %q: restart it, which keeps the volumes mounted", call.Method)})

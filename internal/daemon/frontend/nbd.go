@@ -3,6 +3,7 @@ package frontend
 import (
 	"context"
 	"net/url"
+	"sync"
 
 	"github.com/ssdcached/ssdcached/internal/daemon/nbd"
 )
@@ -12,22 +13,32 @@ type NBD struct {
 	Server *nbd.Server
 	// Socket is absolute.
 	Socket string
+
+	held sync.Map // by name, the relays that wait for their volumes
 }
 
 // Resumes is false: a client's connection ends with the daemon.
-func (NBD) Resumes() bool { return false }
+func (*NBD) Resumes() bool { return false }
 
-// Offer adds an export.
-func (n NBD) Offer(_ context.Context, v Volume) (Device, error) {
-	if err := n.Server.Add(nbd.Export{Name: v.Name, Size: v.Size, SectorSize: v.SectorSize, Backend: v.Requests, Admit: v.Admit, OnGoodbye: v.OnGoodbye}); err != nil {
+// Offer adds an export, or lets one that is held go on.
+func (n *NBD) Offer(_ context.Context, v Volume) (Device, error) {
+	if held, ok := n.held.LoadAndDelete(v.Name); ok {
+		r := held.(*relay)
+		r.resume(&v)
+		return export{n, v.Name, r}, nil
+	}
+	r := new(relay)
+	r.to.Store(&v)
+	if err := n.Server.Add(nbd.Export{Name: v.Name, Size: v.Size, SectorSize: v.SectorSize, Backend: r, Admit: r.admit, OnGoodbye: r.goodbye}); err != nil {
 		return nil, err
 	}
-	return export{n, v.Name}, nil
+	return export{n, v.Name, r}, nil
 }
 
 type export struct {
-	NBD
-	name string
+	*NBD
+	name  string
+	relay *relay
 }
 
 func (e export) Address() string {

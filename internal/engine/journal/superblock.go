@@ -54,6 +54,9 @@ type Superblock struct {
 	// Unsummed says that clean blocks from before the migration may still lack their checksums.
 	Unsummed bool `json:"unsummed,omitempty"`
 
+	Heir       Heir   `json:"heir,omitzero"`
+	ReplacedBy string `json:"replaced_by,omitempty"` // see ReplacedError
+
 	isFormat1 bool // as it was read
 }
 
@@ -166,6 +169,9 @@ func decodeSuperblockBody(body []byte, version uint32) (*Superblock, error) {
 		}
 		previous = v.ID
 	}
+	if s.ReplacedBy != "" {
+		return nil, ReplacedError{s.ID, s.ReplacedBy, s.Geometry.Size()}
+	}
 	return s, nil
 }
 
@@ -174,7 +180,7 @@ func ReadSuperblock(dev Device) (newest *Superblock, unsound int, err error) {
 	failure := ErrNoCache
 	for _, offset := range readHead(dev).superblockOffsets() {
 		switch s, err := readCopy(dev, offset); {
-		case errors.Is(err, ErrTooNew):
+		case errors.Is(err, ErrTooNew), errors.As(err, new(ReplacedError)):
 			return nil, 0, err
 		case err != nil:
 			unsound++

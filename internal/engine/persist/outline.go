@@ -55,13 +55,18 @@ func (o Outline) FormatStandIn(dev medium.Device) error {
 	if err != nil {
 		return err
 	}
-	super := &journal.Superblock{ID: o.ID, Geometry: geometry, Half: 1, Session: 2, Opening: 1, FirstName: o.FirstName}
+	return o.format(dev, &journal.Superblock{Geometry: geometry, Session: 2, Opening: 1})
+}
+
+// format takes a superblock that has its geometry and its history.
+func (o Outline) format(dev medium.Device, super *journal.Superblock) error {
+	super.ID, super.Half, super.FirstName = o.ID, 1, o.FirstName
 	var states journal.Batch
 	states.Add(journal.AppendWatermark(nil, 0))
 	for i, v := range o.Volumes {
 		state := journal.VolumeState{ID: v.ID, Watched: v.Watched, FlushFailed: v.LostWrites}
 		record := state.Append(nil)
-		if v.ID <= super.LastVolume || i >= journal.MaxVolumes || v.Fits(geometry) != nil || len(record) > journal.MaxRecord {
+		if v.ID <= super.LastVolume || i >= journal.MaxVolumes || v.Fits(super.Geometry) != nil || len(record) > journal.MaxRecord {
 			return fmt.Errorf("%w: the outline has an impossible volume", journal.ErrDamaged)
 		}
 		super.Volumes, super.LastVolume = append(super.Volumes, v.Volume), v.ID

@@ -102,7 +102,7 @@ func (d *SSD) Worsen(to Health) {
 		return
 	}
 	if was == Working {
-		d.log.Error("the cache device is failing: dirty data is being written back, and requests now go straight to the disks. Replace it")
+		d.log.Error("the cache device is failing: dirty data is being written back, and requests now go straight to the disks. Move to another with 'ssdcached replace-cache'")
 	}
 	d.OnFailing()
 }
