@@ -27,7 +27,7 @@ groups:
         expr: ssdcached_cache_degraded == 1
         labels: { severity: critical }
         annotations:
-          summary: "The SSD is failing or missing, and is being bypassed. Run ssdcached status, then replace it."
+          summary: "The SSD is failing or missing, and is being bypassed. Run ssdcached status, then ssdcached replace-cache."
 
       - alert: SsdcachedDirtyDataGarbled
         expr: increase(ssdcached_checksum_errors_total{data="dirty"}[1d]) > 0
@@ -45,13 +45,13 @@ groups:
         expr: ssdcached_ssd_warning == 1
         labels: { severity: critical }
         annotations:
-          summary: "The SSD warns of its own failure, so dirty data is at risk. Run ssdcached drain, then replace it."
+          summary: "The SSD warns of its own failure, so dirty data is at risk. Run ssdcached drain, then ssdcached replace-cache."
 
       - alert: SsdcachedSSDWorn
         expr: ssdcached_ssd_wear_ratio >= 0.9 or ssdcached_ssd_spare_ratio <= 0.2
         labels: { severity: warning }
         annotations:
-          summary: "The SSD has used most of its rated writes or spare blocks. Run ssdcached status, and plan to replace it."
+          summary: "The SSD has used most of its rated writes or spare blocks. Run ssdcached status, and get another for ssdcached replace-cache."
 
       - alert: SsdcachedDiskOffline
         expr: ssdcached_disk_online == 0

@@ -75,7 +75,7 @@ func (w *ssdWear) addTo(status *control.CacheStatus) {
 	status.Drives = w.drives()
 	for _, drive := range status.Drives {
 		if len(drive.Warnings) > 0 {
-			status.Problems = append(status.Problems, fmt.Sprintf("the SSD %s says that %s, so dirty data is at risk. Run 'ssdcached drain', then replace it",
+			status.Problems = append(status.Problems, fmt.Sprintf("the SSD %s says that %s, so dirty data is at risk. Run 'ssdcached drain', then 'ssdcached replace-cache'",
 				drive.Path, strings.Join(drive.Warnings, ", and that ")))
 		}
 	}

@@ -132,7 +132,7 @@ func (f *fetcher) withdraw(offset, length int64) {
 	if old == nil {
 		return
 	}
-	for end := min(offset+length, old.Size); offset < end; {
+	for end := min(offset+length, old.Size()); offset < end; {
 		p := old.PieceAt(offset, min(end-offset, old.SetSize-offset%old.SetSize))
 		old.Withdraw(p)
 		offset += p.Length()
@@ -149,7 +149,7 @@ func (f *fetcher) inherit(p slots.Piece, class setmap.Class) (copied int64) {
 	lock := old.copying[int(p.Key.Set)%len(old.copying)]
 	lock.Lock()
 	defer lock.Unlock()
-	if f.inherited.Load() == nil || !modes[v.modeNow()].fills || v.sets.DiskOffset(p) >= old.Size {
+	if f.inherited.Load() == nil || !modes[v.modeNow()].fills || v.sets.DiskOffset(p) >= old.Size() {
 		return 0
 	}
 	for try, again := 0, true; again && try < mostTries; try++ {
