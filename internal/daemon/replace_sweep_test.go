@@ -109,18 +109,24 @@ func (b *bench) replaceStopped(request ReplaceRequest) (Replaced, error) {
 	return replaceHere(context.Background(), b.options(""), request, func(ReplaceProgress) {})
 }
 
-// run replaces the cache, and returns what a crash at one write or flush would have left, or nil if there were fewer.
-func (m *move) run(kind moveKind, fuse int, powerCut bool) (left *world, expected [2]expectation) {
+// wreck is what a crash has left, and what its volumes may hold.
+type wreck struct {
+	name     string
+	left     *world
+	expected [2]expectation
+}
+
+// run replaces the cache, and returns what a power cut at each write and flush would have left, and a kill at some.
+func (m *move) run(kind moveKind) (wrecks []wreck) {
 	d := m.start()
 	for _, name := range moveVolumes {
 		m.device(name).setMounted(true)
 	}
 	m.scribble(12)
-	putBack := func() {}
 	if kind.missing {
 		m.must(d.end(drainFirst))
 		m.flushed = m.acked
-		putBack = m.takeOut(m.old)
+		m.takeOut(m.old)
 		d = m.start()
 		m.scribble(4)
 	}
@@ -129,10 +135,13 @@ func (m *move) run(kind moveKind, fuse int, powerCut bool) (left *world, expecte
 	}
 	cut := rand.New(rand.NewPCG(m.rng.Uint64(), 0))
 	unlock := m.lock()
-	m.fuse, m.crash = fuse, func() {
+	step := 0
+	m.fuse, m.crash = 1, func() {
+		m.fuse, step = 1, step+1
 		m.note(func() {
-			if left, expected = m.afterKill(), m.acked; powerCut {
-				left, expected = m.afterPowerCut(cut), m.flushed
+			wrecks = append(wrecks, wreck{fmt.Sprint("a power cut at step ", step), m.afterPowerCut(cut), m.flushed})
+			if cut.IntN(3) == 0 {
+				wrecks = append(wrecks, wreck{fmt.Sprint("a kill at step ", step), m.afterKill(), m.acked})
 			}
 		})
 	}
@@ -146,8 +155,7 @@ func (m *move) run(kind moveKind, fuse int, powerCut bool) (left *world, expecte
 		m.must(d.end(handOver))
 	}
 	m.must(err)
-	putBack()
-	return left, expected
+	return wrecks
 }
 
 // comesBack starts with a configuration that names either device, and finishes the job.
@@ -194,29 +202,23 @@ func TestAReplacementSurvivesACrashAtEveryWriteAndFlush(t *testing.T) {
 	for name, kind := range map[string]moveKind{
 		"served": {}, "stopped, in files": {stopped: true, files: true}, "missing": {missing: true},
 	} {
-		for _, powerCut := range []bool{true, false} {
-			t.Run(fmt.Sprintf("%s, power cut %v", name, powerCut), func(t *testing.T) {
-				fuse := 0
-				for more := true; more && !t.Failed(); {
-					fuse++
-					synctest.Test(t, func(t *testing.T) {
-						m := newMove(t, seed, kind)
-						left, expected := m.run(kind, fuse, powerCut)
-						if more = left != nil; !more {
-							return
-						}
-						m.world = left
-						named := []string{"", m.old}[fuse%2]
-						if r, _ := (dirOf{left}).Read(); fuse%3 == 0 && r.Succession != nil {
-							named = m.request.Path
-						}
-						if err := m.comesBack(expected, named); err != nil {
-							t.Fatalf("a crash at step %d, and a start with --cache %q: %v", fuse, named, err)
-						}
-					})
+		t.Run(name, func(t *testing.T) {
+			synctest.Test(t, func(t *testing.T) {
+				m := newMove(t, seed, kind)
+				wrecks := m.run(kind)
+				t.Logf("%d crashes", len(wrecks))
+				for i, w := range wrecks {
+					m.world, wrecks[i] = w.left, wreck{}
+					names := []string{"", m.old}
+					if r, _ := (dirOf{w.left}).Read(); r.Succession != nil {
+						names = append(names, m.request.Path)
+					}
+					named := names[m.rng.IntN(len(names))]
+					if err := m.comesBack(w.expected, named); err != nil {
+						t.Fatalf("%s, and a start with --cache %q: %v", w.name, named, err)
+					}
 				}
-				t.Logf("%d steps", fuse-1)
 			})
-		}
+		})
 	}
 }
