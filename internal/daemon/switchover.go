@@ -186,10 +186,10 @@ func (d *Daemon) succeed(old *Daemon, r *replacement) {
 }
 
 // resume serves the volumes again after a switch, and has the replacement finished in the background.
-func (m *mover) resume(ctx context.Context, _ DiskChoice, _ bool) error {
+func (m *mover) resume(_ context.Context, _ DiskChoice, _ bool) error {
 	d, r := m.d, m.arrival
 	m.arrival = nil
-	err := d.start(ctx, DiskChoice{}, true)
+	err := d.start(d.life, DiskChoice{}, true) // even if a stop has been asked for, as the requests that wait would fail
 	for name, holder := range r.held {
 		if v := d.named(name); v != nil {
 			d.workers.Go(func() { v.front.resumeClients(holder) })
