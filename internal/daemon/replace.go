@@ -187,6 +187,7 @@ func (r *replacement) finish(ctx context.Context, d *Daemon) {
 	show := r.progress("Copying")
 	copied, err := r.inheritance.Copy(ctx, func(done, total int64) { show(Progress{Done: done, Total: total}) })
 	r.inheritance.End()
+	untouched := !r.old.cache.Stats().Degraded // or it may have been overwritten
 	r.old.site.close()
 	r.old, r.inheritance = nil, cache.Inheritance{}
 	debug.FreeOSMemory()
@@ -199,7 +200,7 @@ func (r *replacement) finish(ctx context.Context, d *Daemon) {
 			"Move to another with 'ssdcached replace-cache'", d.site.path, err)
 		return
 	}
-	if r.erase(ctx, d, true); ctx.Err() != nil {
+	if r.erase(ctx, d, untouched); ctx.Err() != nil {
 		r.unfinished = fmt.Errorf("the cache is now on %s, but the work was cut short. No data is at risk. Run %s again to erase the old device", d.site.path, d.site.replaceAgain())
 	}
 }

@@ -12,6 +12,7 @@ import (
 
 	"github.com/ssdcached/ssdcached/internal/host/device"
 	"github.com/ssdcached/ssdcached/internal/testutil/fakedev"
+	"github.com/ssdcached/ssdcached/internal/testutil/racetest"
 	"github.com/ssdcached/ssdcached/pkg/cache"
 )
 
@@ -197,6 +198,7 @@ func (m *move) comesBack(expected [2]expectation, named string) error {
 }
 
 func TestAReplacementSurvivesACrashAtEveryWriteAndFlush(t *testing.T) {
+	racetest.Skip(t)
 	seed := fromEnvironment(t, "SSDCACHED_SEED", uint64(rand.Uint32()))
 	t.Logf("SSDCACHED_SEED=%d", seed)
 	for name, kind := range map[string]moveKind{

@@ -147,6 +147,44 @@ func TestAnOldSSDThatIsInOtherUseIsNotErased(t *testing.T) {
 	}
 }
 
+func TestACacheThatWasCopiedOverTheOldSSDIsLeftAlone(t *testing.T) {
+	onBench(t, func(b *bench) {
+		b.plugSSD("/dev/new", 4*MiB)
+		d, old := b.start(), b.at("/dev/ssd")
+		other := fakedev.New(old.Size(), sector)
+		b.must(cache.Format(other, cache.Layout{SetSize: 16 * KiB}, cache.Options{}))
+		r := newReplacement(d, toNew, func(ReplaceProgress) {})
+		b.must(r.prepare(context.Background()))
+		// At the last moment, as the old cache would write its superblock over it as it closes.
+		b.at("/dev/new").SetHook(func(fakedev.Request) error { old.Poke(other.Peek(0, other.Size()), 0); return nil })
+		d, err := r.switchOver()
+		b.must(err)
+		b.at("/dev/new").SetHook(nil)
+		if r.finish(context.Background(), d); !bytes.Equal(old.Peek(0, old.Size()), other.Peek(0, other.Size())) {
+			b.Error("it was written to")
+		}
+		b.must(d.close())
+	})
+}
+
+func TestTheSuperblocksAreErasedOnlyOnceTheRestIsForGood(t *testing.T) {
+	onBench(t, func(b *bench) {
+		b.plugSSD("/dev/new", 4*MiB)
+		b.dirty(false)
+		b.interruptErasing()
+		old := b.at("/dev/ssd")
+		old.SetHook(func(r fakedev.Request) error {
+			if r.Op == fakedev.Write && r.Offset == 0 && bytes.Contains(old.AfterPowerCut(nil).Peek(0, old.Size()), pattern(1, perPlace)) {
+				b.Error("a power cut could leave data that no rerun would find")
+			}
+			return nil
+		})
+		if result, err := b.replaceStopped(toNew); err != nil || len(result.Erased) != 1 {
+			b.Errorf("got %+v, %v", result, err)
+		}
+	})
+}
+
 func TestAFailedSSDIsReplaced(t *testing.T) {
 	onBench(t, func(b *bench) {
 		b.plugSSD("/dev/new", 4*MiB)

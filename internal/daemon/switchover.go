@@ -11,7 +11,6 @@ import (
 	"github.com/ssdcached/ssdcached/internal/daemon/frontend"
 	"github.com/ssdcached/ssdcached/internal/engine/journal"
 	"github.com/ssdcached/ssdcached/internal/host/device"
-	"github.com/ssdcached/ssdcached/pkg/cache"
 )
 
 // switchOver ends the old Daemon, and returns the one that goes on: the heir's, or after a failure the old cache's
@@ -109,7 +108,8 @@ func (r *replacement) openHeir(ctx context.Context, options Options) (next *Daem
 	}
 	old.logs.Remove(old.logKey(), old.path)
 	if old.away == nil && old.ssd.Present() == nil {
-		next.warnIf(cache.MarkReplaced(old.ssd, s.path), "the old cache device takes no note that it was replaced, so only the state directory knows")
+		_, err := next.markReplaced(old.ssd, Seat{})
+		next.warnIf(err, "the old cache device takes no note that it was replaced, so only the state directory knows")
 	}
 	r.inheritance = next.cache.Inherit(r.old.cache)
 	return next, nil
