@@ -40,7 +40,7 @@ The exit status is 0 if the cache can be served and drained without loss, dirty 
 		}
 		printCheck(cmd.OutOrStdout(), report)
 		if verdict == nil && report.BadCleanBytes > 0 {
-			fmt.Fprintf(cmd.OutOrStdout(), "%v of clean data on %s is garbled or unreadable. The disks have it, so nothing is lost; replace the SSD if this goes on.\n",
+			fmt.Fprintf(cmd.OutOrStdout(), "%v of clean data on %s is garbled or unreadable. The disks have it, so nothing is lost; if this goes on, run 'ssdcached replace-cache'.\n",
 				units.Size(report.BadCleanBytes), report.Cache)
 		} else if verdict == nil {
 			fmt.Fprintf(cmd.OutOrStdout(), "The cache on %s is sound.\n", report.Cache)

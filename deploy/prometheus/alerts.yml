@@ -33,13 +33,13 @@ groups:
         expr: increase(ssdcached_checksum_errors_total{data="dirty"}[1d]) > 0
         labels: { severity: critical }
         annotations:
-          summary: "The SSD has garbled data that the disks lack. Run ssdcached status for the files, restore them, and replace the SSD."
+          summary: "The SSD has garbled data that the disks lack. Run ssdcached status for the files, restore them, and run ssdcached replace-cache."
 
       - alert: SsdcachedCleanDataGarbled
         expr: increase(ssdcached_checksum_errors_total{data="clean"}[1d]) > 0
         labels: { severity: warning }
         annotations:
-          summary: "The SSD has garbled data that the disks still have. Nothing is lost; replace it if this goes on."
+          summary: "The SSD has garbled data that the disks still have. Nothing is lost; if this goes on, run ssdcached replace-cache."
 
       - alert: SsdcachedSSDFailing
         expr: ssdcached_ssd_warning == 1

@@ -97,7 +97,7 @@ func (d *Daemon) cacheStatus() control.CacheStatus {
 
 func checksumProblems(stats cache.Stats) (problems []string) {
 	if garbled := stats.GarbledClean; garbled > 0 {
-		problems = append(problems, fmt.Sprintf("the cache device garbled %v of clean data, which the disks still have. Replace it if this goes on", units.Size(garbled*setmap.BlockSize)))
+		problems = append(problems, fmt.Sprintf("the cache device garbled %v of clean data, which the disks still have. If this goes on, run 'ssdcached replace-cache'", units.Size(garbled*setmap.BlockSize)))
 	}
 	if !stats.HasSums && !stats.Degraded {
 		problems = append(problems, "cached data is not checked, as the cache has had no room for checksums since its upgrade. Run 'ssdcached drain', then restart the daemon")

@@ -141,7 +141,6 @@ func (f *fetcher) withdraw(offset, length int64) {
 
 // inherit copies what the old cache, if there is one, has of a piece.
 func (f *fetcher) inherit(p slots.Piece, class setmap.Class) (copied int64) {
-	const mostTries = 4 // for a piece that is being written
 	old, v := f.inherited.Load(), f.v
 	if old == nil {
 		return 0
@@ -152,11 +151,17 @@ func (f *fetcher) inherit(p slots.Piece, class setmap.Class) (copied int64) {
 	if f.inherited.Load() == nil || !modes[v.modeNow()].fills || v.sets.DiskOffset(p) >= old.Size() {
 		return 0
 	}
-	for try, again := 0, true; again && try < mostTries; try++ {
-		again = false
-		for _, run := range old.Left(p) {
-			bytes, err := f.inheritRun(old, p.Part(run), class)
-			copied, again = copied+bytes, again || errors.Is(err, slots.ErrWithdrawn)
+	for _, run := range old.Left(p) {
+		bytes, err := f.inheritRun(old, p.Part(run), class)
+		if copied += bytes; err == nil {
+			continue
+		}
+		// One block that is garbled, or has just been written, must not cost its neighbours.
+		for block := range run.ByBlock() {
+			if bytes, err = f.inheritRun(old, p.Part(block), class); err != nil && !errors.Is(err, slots.ErrGarbled) && !errors.Is(err, slots.ErrDropped) {
+				break
+			}
+			copied += bytes
 		}
 	}
 	return copied

@@ -103,6 +103,19 @@ func TestAnHeirTakesNothingThatChangedOrFails(t *testing.T) {
 	}
 }
 
+func TestAnHeirLeavesAGarbledBlockToTheDisk(t *testing.T) {
+	const at = 3 * MiB
+	r := newRig(t, roomy)
+	must(t, r.write(at, 3*block, 0))
+	in, old := r.replaceSSD(t, roomy)
+	place := bytes.Index(old.Peek(0, old.Size()), r.disk.Peek(at+block, block))
+	old.Poke([]byte("garbled"), int64(place))
+	if copyAll(t, in); r.v.Usage().CachedBytes != 2*block {
+		t.Errorf("%d bytes were copied", r.v.Usage().CachedBytes)
+	}
+	must(t, errors.Join(r.connect(r.disk), r.read(at, 3*block)))
+}
+
 func TestASmallerHeirKeepsThePinnedAndTheHottest(t *testing.T) {
 	const sets, start = 40, 2 * MiB
 	r, small := newRig(t, roomy), roomy

@@ -4,8 +4,6 @@ import (
 	"errors"
 	"time"
 
-	"github.com/ssdcached/ssdcached/pkg/setmap"
-
 	"github.com/ssdcached/ssdcached/internal/engine/backing"
 	"github.com/ssdcached/ssdcached/internal/engine/journal"
 	"github.com/ssdcached/ssdcached/internal/engine/policy"

@@ -1,15 +1,8 @@
 package slots
 
-import (
-	"errors"
+import "github.com/ssdcached/ssdcached/pkg/setmap"
 
-	"github.com/ssdcached/ssdcached/pkg/setmap"
-)
-
-// These are for the table of a closed cache, whose clean data goes to the cache that replaces it. None writes to the SSD.
-
-// ErrWithdrawn means that the blocks are no longer what the volume holds.
-var ErrWithdrawn = errors.New("the blocks have changed since the cache was closed")
+// These are for the table of a closed cache, whose clean data goes to the cache that replaces it. None writes to the journal.
 
 // Withdraw forgets the blocks that a piece touches. It neither blocks nor allocates.
 func (v *Volume) Withdraw(p Piece) {
@@ -43,7 +36,7 @@ func (v *Volume) ReadLeft(p Piece, buf []byte) error {
 	slot, held := t.Map.Holds(p.Key, p.blocks())
 	s.Unlock()
 	if !held {
-		return ErrWithdrawn
+		return ErrDropped
 	}
 	return v.read(slot, p, buf, shared)
 }

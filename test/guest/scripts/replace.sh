@@ -4,6 +4,8 @@
 
 figure() { sc status --json | jq -r "$1"; }
 
+is_dirty() { [ "$(figure .dirty_bytes)" -gt 0 ]; }
+
 rounds() { wc -l </run/rounds; }
 
 # verify_in_rounds has fio write and check a file, with other bytes each time, until end_rounds.
@@ -34,7 +36,7 @@ mount_and_load() {
 replace_under_load() {
 	local misses
 	dd if=/dev/zero of=/dev/sdb bs=1M count=2 oflag=direct status=none
-	[ "$(figure .dirty_bytes)" -gt 0 ]
+	await is_dirty
 	sc replace-cache --cache /dev/sdb --cache-size 48MiB
 	same "$(figure .cache.path)" /dev/sdb
 	cmp -n 64M /dev/vda /dev/zero
