@@ -276,3 +276,27 @@ func TestLateNewsMovesNoVolumeBack(t *testing.T) {
 		}
 	}
 }
+
+func TestARestoreOverFilesThatHadBeenMovedHidesNoLoss(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		b := &bench{t, newWorld()}
+		disk := b.plug(medium{Device: fakedev.New(diskSize, sector), path: "/site/disk", file: true})
+		ssd := b.plug(medium{Device: fakedev.New(2*MiB, sector), path: "/site/ssd", file: true})
+		_, err := Init(context.Background(), b.options(ssd.path), InitRequest{Layout: cache.Layout{SetSize: 16 * KiB}, Volumes: []AttachRequest{{Path: disk.path, Name: "v"}}})
+		b.must(err)
+		backups := map[string]*fakedev.Device{disk.path: disk.Clone(), ssd.path: ssd.Clone()}
+		for path, backup := range backups {
+			b.plug(medium{Device: backup.Clone(), path: path, file: true})
+		}
+		b.dirty(false)
+		b.world = b.afterPowerCut(nil)
+		for path, backup := range backups {
+			b.at(path).Device = backup
+		}
+		d := b.start()
+		if d.named("v").now().stage == online {
+			t.Error("the volume is served without its flushed write")
+		}
+		_ = d.end(handOver)
+	})
+}
