@@ -383,3 +383,21 @@ func TestALaterCheckpointDoesNotMakeASoundCacheDamaged(t *testing.T) {
 		must(t, errors.Join(r.start(), r.readAll()))
 	})
 }
+
+// The journal's second copy is the last that such a copy reaches.
+func TestACopyOverACacheFileIsNoticedBeforeItEnds(t *testing.T) {
+	inBubble(t, roomy, func(t *testing.T, r *rig) {
+		r.c.Halt()
+		var err error
+		r.c, err = cache.Open(cacheFile{r.ssd}, r.options())
+		must(t, err)
+		r.v = r.c.Volumes()[0]
+		must(t, r.connect(r.disk))
+		backup := r.ssd.Peek(0, roomy.geometry().DataStart)
+		must(t, r.write(4*MiB, block, cache.FUA))
+		r.ssd.Poke(backup, 0)
+		if r.write(5*MiB, block, cache.FUA) == nil {
+			t.Error("a flush succeeded")
+		}
+	})
+}

@@ -33,9 +33,9 @@ type Writer struct {
 	writtenEnd *end
 }
 
-// end is the last block of a commit.
+// end is the last block of a commit, in the first copy.
 type end struct {
-	offsets  []int64
+	offset   int64
 	checksum uint32
 }
 
@@ -48,13 +48,15 @@ func NewWriter(dev Device, s *Superblock, last Position) *Writer {
 }
 
 // Overwritten reports whether the device no longer has our last commit. It is safe at any time, but
-// may be wrong if commits are made meanwhile.
+// may be wrong if commits are made meanwhile. The second copy is no evidence: a program that
+// overwrites the file gets there only after all of the data.
 func (w *Writer) Overwritten() bool {
 	last, raw := w.durableEnd.Load(), Buffer(blockSize)
-	return last != nil && !slices.ContainsFunc(last.offsets, func(offset int64) bool {
-		_, err := w.dev.ReadAt(raw, offset)
-		return err != nil || binary.LittleEndian.Uint32(raw) == last.checksum
-	})
+	if last == nil {
+		return false
+	}
+	_, err := w.dev.ReadAt(raw, last.offset)
+	return err == nil && binary.LittleEndian.Uint32(raw) != last.checksum
 }
 
 // durable passes on the outcome of making the last write durable.
@@ -120,12 +122,12 @@ func (w *Writer) write(b *Batch) error {
 			next.index++
 		}
 		last := int64(len(payloads)-1) * blockSize
-		w.writtenEnd = &end{checksum: binary.LittleEndian.Uint32(w.buf[last:])}
-		for _, start := range w.Super.Geometry.copiesOn(w.size, w.Super.Half) {
+		copies := w.Super.Geometry.copiesOn(w.size, w.Super.Half)
+		w.writtenEnd = &end{copies[0] + w.used*blockSize + last, binary.LittleEndian.Uint32(w.buf[last:])}
+		for _, start := range copies {
 			if _, err := w.dev.WriteAt(w.buf[:last+blockSize], start+w.used*blockSize); err != nil {
 				return err
 			}
-			w.writtenEnd.offsets = append(w.writtenEnd.offsets, start+w.used*blockSize+last)
 		}
 		w.used += int64(len(payloads))
 	}
