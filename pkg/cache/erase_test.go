@@ -154,3 +154,17 @@ func (r *rig) eraseUntilPowerCut(t *testing.T, rng *rand.Rand) (survives window)
 	r.machine = left
 	return survives
 }
+
+// A checksum confirms a guess at the data.
+func TestErasingClearsTheSumsOfDataThatIsGoneAlready(t *testing.T) {
+	inBubble(t, roomy, func(t *testing.T, r *rig) {
+		must(t, r.write(4*MiB, MiB, cache.FUA))
+		must(t, r.v.Abandon())
+		g := roomy.geometry()
+		r.ssd.Poke(make([]byte, g.DataEnd()-g.DataStart), g.DataStart) // as an erasing that was cut short leaves it
+		must(t, r.c.Erase(context.Background(), nil))
+		if left := r.ssd.AfterPowerCut(nil).Peek(g.SumsStart, g.DataStart-g.SumsStart); !bytes.Equal(left, make([]byte, len(left))) {
+			t.Error("the SSD still has the sums")
+		}
+	})
+}

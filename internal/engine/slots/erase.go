@@ -98,7 +98,7 @@ func (t *Table) zero(slot setmap.Slot, extents []Extent, buf []byte) error {
 		return nil
 	}
 	if t.SSD.tryRead(slot, span, buf[:span.Length()]) == nil {
-		extents = slices.DeleteFunc(extents, func(e Extent) bool { return bytes.Equal(e.Of(buf, span.Start), Zeroes[:e.Length()]) })
+		extents = slices.DeleteFunc(slices.Clone(extents), func(e Extent) bool { return bytes.Equal(e.Of(buf, span.Start), Zeroes[:e.Length()]) })
 	}
 	// The journal may still list blocks that the slot's owner has dropped.
 	if _, mapped := t.Map.Owner(slot); mapped && len(extents) > 0 {
