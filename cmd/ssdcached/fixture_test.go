@@ -115,4 +115,7 @@ func openSite(t *testing.T, path string) {
 	b.stop(syscall.SIGTERM)
 	b.holds("disk", storedData(), true)
 	b.expectLabel("ssd", true)
+	if size := b.status().Cache.SizeBytes; size != s.Cache.SizeBytes {
+		t.Errorf("the daemon gave the size %d to a cache of %d", s.Cache.SizeBytes, size)
+	}
 }

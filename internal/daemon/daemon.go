@@ -107,6 +107,7 @@ func open(ctx context.Context, s *site, options Options) (*Daemon, error) {
 		}
 		return nil, explainCache(s.path, err)
 	}
+	s.header.Capacity = engine.Header().Capacity // a migration takes some
 	d := &Daemon{log: options.Log, site: s, cache: engine, admin: await.NewLock(), groupLock: await.NewLock(), fatal: make(failure, 1)}
 	d.keeper.d, d.socket.d, d.shutdown.d = d, d, d
 	d.files.init(d)
