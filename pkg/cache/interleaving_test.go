@@ -207,3 +207,16 @@ func TestALostLastCommitIsNoticedAfterAKill(t *testing.T) {
 		expect(t, r.start(), cache.ErrDamaged)
 	})
 }
+
+// holdFirst keeps the first of some requests waiting.
+func holdFirst(d *fakedev.Device, which func(fakedev.Request) bool) (release func()) {
+	released := make(chan struct{})
+	var held atomic.Bool
+	d.SetHook(func(q fakedev.Request) error {
+		if which(q) && !held.Swap(true) {
+			<-released
+		}
+		return nil
+	})
+	return func() { close(released) }
+}

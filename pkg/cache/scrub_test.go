@@ -122,3 +122,23 @@ func TestScrubsComeAndGoUnderLoad(t *testing.T) {
 		})
 	}
 }
+
+// A block that is held in part leaves the cache once it is clean.
+func TestAScrubsReadOutlastsTheWriteBackOfItsBlocks(t *testing.T) {
+	inBubble(t, roomy, func(t *testing.T, r *rig) {
+		r.sleep(t)
+		must(t, errors.Join(r.write(4*MiB, sector, 0), r.write(4*MiB+block, sector, cache.FUA)))
+		diskGoesOn := holdFirst(r.disk, everything)
+		defer r.v.BeginScrub()()
+		synctest.Wait()
+		time.Sleep(time.Second)
+		ssdGoesOn := holdFirst(r.ssd, func(q fakedev.Request) bool { return q.Op == fakedev.Read && roomy.isData(q.Offset) })
+		read := make(chan error)
+		go func() { read <- r.read(4*MiB, 2*block) }()
+		synctest.Wait()
+		diskGoesOn()
+		must(t, r.drain())
+		ssdGoesOn()
+		must(t, <-read)
+	})
+}
