@@ -276,3 +276,24 @@ func TestWithoutChecksumsItDoes(t *testing.T) {
 	}
 	t.Error("the faults are too mild to test anything")
 }
+
+func TestCheckWritesNoSums(t *testing.T) {
+	defer func(was int) { sums.LeastPages = was }(sums.LeastPages)
+	sums.LeastPages = 1
+	inBubble(t, shape{slots: 24, setSize: MiB, diskSize: 16 * MiB, ssdSector: block}, func(t *testing.T, r *rig) {
+		r.sleep(t)
+		for at := int64(2 * MiB); at < 12*MiB; at += MiB {
+			must(t, r.write(at, block, 0))
+		}
+		r.crash(r.afterKill())
+		c, err := cache.Open(r.ssd, r.options()) // leaves their sums unknown
+		must(t, err)
+		c.Halt()
+		r.ssd.Requests()
+		report, err := cache.Check(context.Background(), r.ssd, r.options(), nil)
+		must(t, err)
+		if writes := lengthsOf(fakedev.Write, r.ssd.Requests()); len(writes) > 0 || len(report.Unreadable) > 0 {
+			t.Errorf("it wrote %v, and found %v", writes, report.Unreadable)
+		}
+	})
+}

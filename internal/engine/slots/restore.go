@@ -97,7 +97,7 @@ func (t *Table) takeAsFound(slot setmap.Slot, blocks setmap.Span) {
 // It goes on past a page that can't be read.
 func (t *Table) ForgetStaleSums() (failure error) {
 	stale := t.Sums.asFound
-	if t.Sums.asFound = nil; !t.Sums.Kept() {
+	if t.Sums.asFound, t.Sums.learning = nil, true; !t.Sums.Kept() {
 		return nil
 	}
 	for _, slot := range slices.Sorted(maps.Keys(stale)) {

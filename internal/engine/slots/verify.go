@@ -32,6 +32,8 @@ type Checksums struct {
 	pages *sums.Pages // nil until a migration has ended
 	// asFound has the blocks that may have been written after their sums were. Only recovery changes it.
 	asFound map[setmap.Slot]setmap.Bitmap
+	// learning lets reads replace unknown sums. A cache that is only looked at could never save them.
+	learning bool
 }
 
 // Kept reports whether the cache has sums.
@@ -160,6 +162,7 @@ func (v *Volume) readAndCompare(slot setmap.Slot, p Piece, whole []byte, page *s
 		at, asFound := v.address(p.Key.Set, blocks.First+i), t.Sums.asFound[slot]
 		switch sum := sumOf(at, whole[i*BlockSize:][:BlockSize], e.mask); {
 		case sum == e.sum, asFound != nil && asFound.Has(blocks.First+i):
+		case e.sum == at.Unknown() && !t.Sums.learning:
 		case e.sum == at.Unknown() && how == alone:
 			page.Replace(t.place(slot, blocks.First+i), e.sum, sum)
 		default:
