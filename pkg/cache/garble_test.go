@@ -297,3 +297,18 @@ func TestCheckWritesNoSums(t *testing.T) {
 		}
 	})
 }
+
+func TestABlockThatTheDiskCutsShortGetsItsSumWhileChecksAreOff(t *testing.T) {
+	short := shape{slots: 8, setSize: 16 * KiB, diskSize: 192*KiB + 3*sector, ssdSector: sector}
+	inBubble(t, short, func(t *testing.T, r *rig) {
+		g := short.geometry()
+		must(t, errors.Join(r.drain(), r.c.Close()))
+		r.ssd.Poke(pattern(0, g.DataEnd()-g.DataStart, 99), g.DataStart) // what the slots' last owners left
+		must(t, r.start())
+		r.c.SetChecksums(false)
+		r.sleep(t)
+		must(t, errors.Join(r.write(short.diskSize-sector, sector, 0), r.read(192*KiB, 3*sector)))
+		r.c.SetChecksums(true)
+		must(t, errors.Join(r.read(192*KiB, 3*sector), r.noneGarbled()))
+	})
+}

@@ -124,6 +124,7 @@ func (f *Fill) Land() (bytes int64, room bool) {
 func (f *Fill) complete(slot setmap.Slot, partial map[int]sectorMask) error {
 	v, t := f.v, f.v.t
 	for block, held := range partial {
+		held &= sectorsOf(v.onDisk(f.key.Set), block) // the sum needs zeros beyond the disk's end
 		if v.readSectors(slot, f.key, block, held, f.Bytes(bytesOf(oneBlock(block)))) != nil {
 			s := t.lock(f.key)
 			f.mask.Remove(oneBlock(block))
