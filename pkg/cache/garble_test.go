@@ -1,6 +1,7 @@
 package cache_test
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"fmt"
@@ -311,4 +312,33 @@ func TestABlockThatTheDiskCutsShortGetsItsSumWhileChecksAreOff(t *testing.T) {
 		r.c.SetChecksums(true)
 		must(t, errors.Join(r.read(192*KiB, 3*sector), r.noneGarbled()))
 	})
+}
+
+func TestAFailedWriteNeitherGarblesABlockNorVouchesForOne(t *testing.T) {
+	for _, length := range []int64{block, sector} {
+		for _, lands := range []bool{true, false} {
+			inBubble(t, roomy, func(t *testing.T, r *rig) {
+				r.sleep(t)
+				must(t, r.write(4*MiB, length, cache.FUA))
+				r.v.Disconnect() // or it would take the write
+				data := pattern(4*MiB, length, 99)
+				r.ssd.SetHook(failing(func(q fakedev.Request) bool {
+					fails := q.Op == fakedev.Write && roomy.isData(q.Offset)
+					if fails && lands {
+						r.ssd.Poke(data, q.Offset)
+					} else if fails {
+						flip(r.ssd, q.Offset)
+					}
+					return fails
+				}))
+				if r.v.Write(data, 4*MiB, 0) == nil {
+					t.Fatal("the write succeeded")
+				}
+				got, err := r.fetch(4*MiB, length)
+				if lands && (err != nil || !bytes.Equal(got, data)) || !lands && !errors.Is(err, cache.ErrGarbled) {
+					t.Errorf("after a write of %d bytes (landed: %v), a read gave the error %v", length, lands, err)
+				}
+			})
+		}
+	}
 }

@@ -1,6 +1,7 @@
 package slots
 
 import (
+	"bytes"
 	"errors"
 
 	"github.com/ssdcached/ssdcached/internal/engine/journal"
@@ -43,15 +44,32 @@ func (v *Volume) store(slot setmap.Slot, p Piece, data []byte) (st stored, err e
 		parts = append(parts, partWrite{e.blocks().First, image})
 	}
 	if err := t.SSD.write(slot, p.Extent, data); err != nil {
-		// Those blocks were sound a moment ago, and may now be old or new. The rest of them must stay readable.
-		for _, part := range parts {
-			st.page.Set(t.place(slot, part.block), v.address(p.Key.Set, part.block).Unknown())
-		}
+		v.allowForFailure(slot, p, data, st.page)
 		return st, err
 	}
 	st.parts = parts
 	v.setSums(slot, p, data, st.page)
 	return st, nil
+}
+
+// allowForFailure follows a write that failed, and may have landed in part. Its dirty blocks stay
+// readable if they are old or new, and one that was garbled gets no sum that vouches for it.
+func (v *Volume) allowForFailure(slot setmap.Slot, p Piece, data []byte, page *sums.Page) {
+	t, found := v.t, BorrowChunk()
+	defer found.Return()
+	readable := len(v.dirtyIn(p)) > 0 && t.SSD.tryRead(slot, p.Extent, found[:p.Length()]) == nil
+	for e := range p.ByBlock() {
+		block := e.blocks().First
+		landed := readable && bytes.Equal(e.Of(found[:], p.Start), e.Of(data, p.Start))
+		s := t.lock(p.Key)
+		wasChecked := v.summed(s, slot, p.Key.Set, block)&^sectorsOf(e, block) != 0 // by imageAround
+		s.Unlock()
+		if landed && e.Length() == BlockSize {
+			v.setSums(slot, p.Part(e), e.Of(data, p.Start), page)
+		} else if landed || wasChecked {
+			page.Set(t.place(slot, block), v.address(p.Key.Set, block).Unknown())
+		}
+	}
 }
 
 // setSums notes the sums of the whole blocks of a piece that has been written.
