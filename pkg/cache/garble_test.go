@@ -3,12 +3,14 @@ package cache_test
 import (
 	"bytes"
 	"context"
+	"encoding/binary"
 	"errors"
 	"fmt"
 	"math/rand/v2"
 	"runtime/debug"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -312,6 +314,63 @@ func TestABlockThatTheDiskCutsShortGetsItsSumWhileChecksAreOff(t *testing.T) {
 		r.c.SetChecksums(true)
 		must(t, errors.Join(r.read(192*KiB, 3*sector), r.noneGarbled()))
 	})
+}
+
+func TestAHitOnABlockWithoutASumWaitsForNoWriteToTheDisk(t *testing.T) {
+	inBubble(t, roomy, func(t *testing.T, r *rig) {
+		must(t, r.write(4*MiB, block, 0))
+		at, g := r.placeOf(t, 4*MiB), roomy.geometry()
+		must(t, errors.Join(r.drain(), r.flush()))
+		time.Sleep(time.Minute)
+		must(t, r.c.Close())
+		unknown := sums.AddressOf(1, 4*MiB).Unknown()
+		r.ssd.Poke(binary.LittleEndian.AppendUint32(nil, uint32(unknown)), g.SumsStart+(at-g.DataStart)/block*4)
+		must(t, r.start())
+		r.setMode(cache.WriteThrough)
+		diskGoesOn := holdFirst(r.disk, func(q fakedev.Request) bool { return q.Op == fakedev.Write })
+		results := make(chan error, 2)
+		go func() { results <- r.write(4*MiB, sector, 0) }()
+		synctest.Wait()
+		go func() { results <- r.read(4*MiB+sector, sector) }()
+		if synctest.Wait(); len(results) == 0 {
+			t.Error("the hit waits for the disk")
+		}
+		diskGoesOn()
+		must(t, errors.Join(<-results, <-results, r.read(4*MiB, block), r.noneGarbled()))
+	})
+}
+
+func TestASecondReadOfABlockIsNotOvertaken(t *testing.T) {
+	for _, mode := range []cache.Mode{cache.WriteThrough, cache.ReadOnly} {
+		inBubble(t, roomy, func(t *testing.T, r *rig) {
+			r.warm(t, 4*MiB, block)
+			r.setMode(mode)
+			diskGoesOn := holdFirst(r.disk, func(q fakedev.Request) bool { return q.Op == fakedev.Write })
+			results := make(chan error, 3)
+			go func() {
+				results <- r.write(4*MiB, block, 0)
+				results <- r.v.Warm(context.Background(), []cache.Range{{Offset: 4 * MiB, Length: block}}, 0, nil)
+			}()
+			synctest.Wait()
+			var reads atomic.Int32
+			ssdGoesOn := holdFirst(r.ssd, func(q fakedev.Request) bool {
+				if q.Op != fakedev.Read || !roomy.isData(q.Offset) || reads.Load() == 2 {
+					return false
+				}
+				flip(r.ssd, q.Offset) // a passing fault
+				return reads.Add(1) == 2
+			})
+			go func() { results <- r.read(4*MiB, sector) }()
+			synctest.Wait()
+			diskGoesOn()
+			synctest.Wait()
+			ssdGoesOn()
+			must(t, errors.Join(<-results, <-results, <-results, r.read(4*MiB, block)))
+			if failures := r.c.Stats().Errors; failures > 0 {
+				t.Errorf("in %v, the SSD is blamed for %d errors", mode, failures)
+			}
+		})
+	}
 }
 
 func TestAFailedWriteNeitherGarblesABlockNorVouchesForOne(t *testing.T) {

@@ -11,7 +11,7 @@ const (
 	fetching                       // a fill that is reading the disk
 	landing                        // a fill that is writing the SSD
 	cleaning                       // write-back
-	verifying                      // a read that no write may overlap
+	verifying                      // a read that no write to the SSD may overlap
 )
 
 // activity is work in progress on part of one set.
@@ -61,6 +61,8 @@ func (s *stripe) blocker(write *activity) *activity {
 func (s *stripe) begin(fresh *activity) {
 	for a := s.activities; a != nil; a = a.next {
 		switch {
+		case a.key == fresh.key && a.kind == verifying && fresh.kind == fetching:
+			fresh.mask.Remove(a.span)
 		case a.key != fresh.key, a.kind == verifying, fresh.kind == verifying:
 		case fresh.isWrite() && !a.isWrite():
 			a.mask.Remove(fresh.span)

@@ -85,8 +85,8 @@ func (c *Change) EndForgetting() {
 
 // EndStoring caches the bytes that the disk has taken, if it can.
 func (c *Change) EndStoring(data []byte) {
-	if !c.mapped {
-		c.End()
+	if !c.mapped || !c.turnToSSD() {
+		c.EndForgetting()
 		return
 	}
 	st, err := c.v.store(c.slot, c.piece, data)
@@ -98,6 +98,17 @@ func (c *Change) EndStoring(data []byte) {
 		}
 		st.end(c.v, s, c.slot, c.key.Set)
 	})
+}
+
+// turnToSSD makes the change a write that readers wait for, unless one relies on the slot's bytes now.
+func (c *Change) turnToSSD() bool {
+	s := c.v.t.lock(c.key)
+	defer s.Unlock()
+	if s.find(c.key, func(a *activity) bool { return a.kind == verifying && a.overlaps(&c.activity) }) != nil {
+		return false
+	}
+	c.kind = absorbing
+	return true
 }
 
 // EndReplacing drops the blocks, dirty ones too. The disk must durably have newer bytes for all of them.

@@ -175,12 +175,13 @@ func (v *Volume) readAndCompare(slot setmap.Slot, p Piece, whole []byte, page *s
 	return nil
 }
 
-// keepWritesOff waits for the writes to a piece that are under way, and holds others back until release.
+// keepWritesOff keeps a piece's bytes in the slot as they are until release. It waits for the writes to
+// the SSD that are under way, and never for one to the disk.
 func (t *Table) keepWritesOff(p Piece) (release func()) {
 	own := &activity{key: p.Key, kind: verifying, span: p.blocks()}
 	s := t.lock(p.Key)
 	for s.begin(own); ; s = t.lock(p.Key) {
-		write := s.find(p.Key, func(a *activity) bool { return a.isWrite() && a.kind != discarding && a.overlaps(own) })
+		write := s.find(p.Key, func(a *activity) bool { return a.kind == absorbing && a.overlaps(own) })
 		if s.Unlock(); write == nil {
 			break
 		}
