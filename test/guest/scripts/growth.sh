@@ -45,13 +45,14 @@ extend_mounted() {
 	device_has $new
 	if says 'old size'; then fail "status still tells of the old size"; fi
 	resize2fs $VOLUME
-	noise 1 56 >$FS/large
+	fallocate -l 52M $FS/filler # more than the old size had room for
+	noise 1 4 >$FS/large
 	umount $FS
 	stop
 
 	sound /dev/mapper/lv
 	mount_fs -o ro /dev/mapper/lv
-	same "$(cksum <$FS/large)" "$(noise 1 56 | cksum)"
+	same "$(cksum <$FS/large)" "$(noise 1 4 | cksum)"
 	umount $FS
 	dm_remove lv
 	wipefs -aq /dev/sda
