@@ -10,6 +10,7 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/ssdcached/ssdcached/internal/engine/journal"
 	"github.com/ssdcached/ssdcached/internal/host/device"
 	"github.com/ssdcached/ssdcached/internal/testutil/fakedev"
 	"github.com/ssdcached/ssdcached/pkg/cache"
@@ -182,6 +183,24 @@ func TestTheSuperblocksAreErasedOnlyOnceTheRestIsForGood(t *testing.T) {
 		if result, err := b.replaceStopped(toNew); err != nil || len(result.Erased) != 1 {
 			b.Errorf("got %+v, %v", result, err)
 		}
+	})
+}
+
+func TestAFileThatAReplacementLeftHalfMadeNeedsNoForce(t *testing.T) {
+	onBench(t, func(b *bench) {
+		d, request := b.start(), ReplaceRequest{Path: "/site/new", Size: 4 * MiB}
+		r := newReplacement(d, request, func(ReplaceProgress) {})
+		b.must(r.prepare(context.Background()))
+		b.kill(d)
+		file := b.at(request.Path)
+		file.Poke(make([]byte, journal.HeadSize-block), block) // all but the label
+		label := file.Peek(0, sector)
+		file.Poke([]byte("somebody's own"), 0)
+		_, err := b.replaceStopped(request)
+		b.fails(err, "holds data")
+		file.Poke(label, 0)
+		_, err = b.replaceStopped(request)
+		b.must(err)
 	})
 }
 

@@ -10,7 +10,6 @@ import (
 	"github.com/ssdcached/ssdcached/internal/base/message"
 	"github.com/ssdcached/ssdcached/internal/base/units"
 	"github.com/ssdcached/ssdcached/internal/engine/journal"
-	"github.com/ssdcached/ssdcached/internal/host/device"
 	"github.com/ssdcached/ssdcached/internal/host/extents"
 	"github.com/ssdcached/ssdcached/pkg/cache"
 )
@@ -154,7 +153,7 @@ func (r *replacement) checkContents(ctx context.Context) error {
 	_, err := cache.Identify(s.ssd)
 	replaced, _ := errors.AsType[cache.ReplacedError](err)
 	next := r.old.keeper.succession.Load().clone().Next
-	halfMade := next.Path == s.path && next.Identity == s.ssd.Identity() && (errors.Is(err, cache.ErrDamaged) || errors.Is(err, cache.ErrNoCache) && beginsWithZeros(s.ssd))
+	halfMade := next.Path == s.path && next.Identity == s.ssd.Identity() && (errors.Is(err, cache.ErrDamaged) || errors.Is(err, cache.ErrNoCache) && journal.LooksHalfMade(s.ssd))
 	if halfMade || replaced.ID == own.header.ID {
 		return f.refuseSignatures(false)
 	}
@@ -172,13 +171,6 @@ func (r *replacement) checkContents(ctx context.Context) error {
 		return message.Refuse("%s holds another cache, with the volumes %s", s.path, strings.Join(names, ", ")).Next("They have nothing dirty: to drop them, add --force")
 	}
 	return f.checkSignatures(ctx)
-}
-
-// beginsWithZeros looks at one sector, as a power cut may have spared the rest of a superblock.
-func beginsWithZeros(ssd storage) bool {
-	head := device.Buffer(4 * units.KiB)
-	_, err := ssd.ReadAt(head, 0)
-	return err == nil && [512]byte(head) == [512]byte{}
 }
 
 // checkVolumes refuses a move that would cost a volume something.

@@ -1,6 +1,9 @@
 package journal
 
-import "fmt"
+import (
+	"bytes"
+	"fmt"
+)
 
 // HeadSize takes in both superblocks, and no data.
 const HeadSize = journalStart
@@ -37,4 +40,12 @@ func MarkReplaced(dev Device, by string) error {
 	}
 	s.ReplacedBy = by
 	return writeSuperblock(dev, s)
+}
+
+// LooksHalfMade reports whether a device begins as a format that a power cut has torn may leave it: with the label, or with zeros.
+func LooksHalfMade(dev Device) bool {
+	const sector = 512
+	block := Buffer(blockSize)
+	_, err := dev.ReadAt(block, 0)
+	return err == nil && (bytes.Equal(block[:sector], label("")[:sector]) || [sector]byte(block) == [sector]byte{})
 }

@@ -2,6 +2,8 @@
 
 . "$(dirname "${BASH_SOURCE[0]}")/nbd.sh"
 
+PATIENCE=480 # fio is slow to start on a busy host
+
 figure() { sc status --json | jq -r "$1"; }
 
 is_dirty() { [ "$(figure .dirty_bytes)" -gt 0 ]; }
