@@ -171,7 +171,7 @@ func (m *move) comesBack(expected [2]expectation, named string) error {
 	for i, name := range moveVolumes {
 		served := m.device(name)
 		if served == nil || devices > 0 && len(m.devices) != devices {
-			return fmt.Errorf("volume %s is not served where it was: %v", name, d.named(name).now().why)
+			return fmt.Errorf("volume %s is not served where it was: %w", name, d.named(name).now().why)
 		}
 		if found[i], err = readImage(served.Requests.Read); err != nil {
 			return err
@@ -185,7 +185,7 @@ func (m *move) comesBack(expected [2]expectation, named string) error {
 	}
 	for i, name := range moveVolumes {
 		if again, err := readImage(m.device(name).Requests.Read); err != nil || again != found[i] {
-			return fmt.Errorf("volume %s has changed in the rerun: %v", name, err)
+			return fmt.Errorf("volume %s has changed in the rerun: %w", name, err)
 		}
 	}
 	if status := d.status().Cache; status.Path != m.request.Path || len(status.Problems) > 0 {

@@ -204,6 +204,24 @@ func TestAFileThatAReplacementLeftHalfMadeNeedsNoForce(t *testing.T) {
 	})
 }
 
+func TestADrainedSSDThatCannotBeOpenedIsReplaced(t *testing.T) {
+	for _, op := range []fakedev.Op{fakedev.Read, fakedev.Write} {
+		onBench(t, func(b *bench) {
+			b.plugSSD("/dev/new", 4*MiB)
+			d := b.start()
+			b.write(1)
+			b.must(d.end(drainFirst))
+			b.at("/dev/ssd").SetHook(failing(op))
+			if result, err := b.replaceStopped(toNew); err != nil || !strings.Contains(strings.Join(result.Warnings, ""), "not erased") {
+				b.Fatalf("with a failing %v: %+v, %v", op, result, err)
+			}
+			d = b.start()
+			b.reads(1)
+			b.must(d.end(keepDirty))
+		})
+	}
+}
+
 func TestAFailedSSDIsReplaced(t *testing.T) {
 	onBench(t, func(b *bench) {
 		b.plugSSD("/dev/new", 4*MiB)

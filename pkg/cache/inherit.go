@@ -121,7 +121,7 @@ func (f *fetcher) disinherit() {
 	if old := f.inherited.Swap(nil); old != nil {
 		for _, lock := range old.copying {
 			lock.Lock()
-			lock.Unlock()
+			defer lock.Unlock()
 		}
 	}
 }
