@@ -56,8 +56,10 @@ not_blank() {
 	cp ./*.rules /lib/udev/rules.d
 	rm -f /lib/udev/rules.d/*-hdparm.rules
 	/lib/systemd/systemd-udevd --daemon 2>/dev/null
+	udevadm trigger --settle /dev/vda # as a boot does, so that udev watches it
 	new_cache /dev/sda /dev/vda --cache-size 16MiB
 	udevadm settle
+	udevadm info /dev/vda | sed -n '/ID_FS\|UDISKS/p'
 	same "$(lsblk -no FSTYPE,LABEL /dev/vda | xargs)" 'ssdcached_cache ssdcached'
 	udevadm control --exit
 
