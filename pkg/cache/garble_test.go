@@ -86,6 +86,21 @@ func TestFlushedDataIsCheckedAfterACrash(t *testing.T) {
 	}
 }
 
+func TestBlocksThatWereTakenAsFoundAreCheckedAfterTheNextCrash(t *testing.T) {
+	inBubble(t, roomy, func(t *testing.T, r *rig) {
+		r.sleep(t)
+		must(t, r.write(4*MiB, block, 0))
+		r.crash(r.afterKill())
+		must(t, r.start())
+		r.v.Disconnect() // so that the block stays dirty
+		time.Sleep(time.Minute)
+		flip(r.ssd, r.placeOf(t, 4*MiB))
+		r.crash(r.afterKill())
+		must(t, r.start())
+		expect(t, r.read(4*MiB, block), cache.ErrGarbled)
+	})
+}
+
 func TestWithoutChecksumsAGarbledBlockCanBeSavedAndSumsAreStillKept(t *testing.T) {
 	inBubble(t, roomy, func(t *testing.T, r *rig) {
 		r.sleep(t)

@@ -42,7 +42,7 @@ func (c *Cache) patrolOnce() {
 	for _, v := range c.Volumes() {
 		v.examine(v.sets.DirtyParts(0, v.sets.Size()))
 	}
-	if !c.keeper.Unsummed() {
+	if c.keeper.SaveSums(); !c.keeper.Unsummed() {
 		return
 	}
 	for _, v := range c.Volumes() {

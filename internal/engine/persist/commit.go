@@ -114,6 +114,15 @@ func (k *Keeper) commit(kind commitKind) error {
 	return nil
 }
 
+// SaveSums writes the sums that no commit is waiting for, such as those of blocks that were taken as found.
+func (k *Keeper) SaveSums() {
+	k.Lock()
+	defer k.Unlock()
+	if !k.Table.SSD.Degraded() && !k.noteOverwritten() {
+		_ = k.Table.SaveSums(true) // they stay in memory, and the next snapshot reports it
+	}
+}
+
 // flushData saves what it can of a commit that has failed. It returns the last entry of the handover log that is durable.
 func (k *Keeper) flushData(watermark uint64) uint64 {
 	if k.Table.SSD.Device.Flush() != nil {
