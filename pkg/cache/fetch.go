@@ -75,13 +75,14 @@ func (f *fetcher) fetch(disk *backing.Use, p slots.Piece, class setmap.Class) (e
 	return nil
 }
 
-// fetchOrAwait is fetch, and also waits for the fills of others, which fetch leaves out.
-func (f *fetcher) fetchOrAwait(ctx context.Context, p slots.Piece, class setmap.Class) error {
+// fetchOrAwait is fetch, and also waits for the fills of others, which fetch leaves out. The set ends in the shelter.
+func (f *fetcher) fetchOrAwait(ctx context.Context, p slots.Piece, class setmap.Class, shelter *slots.Shelter) error {
 	const mostTries, pause = 20, 10 * time.Millisecond // for a piece that is being written, or filled in parts
 	for range mostTries {
 		if err := f.fetch(nil, p, class); err != nil {
 			return err
 		}
+		shelter.Take(p.Key) // before the look, as it may be the next victim
 		r := f.v.sets.BeginRead(p, true, nil)
 		if r.End(); len(r.Missing) == 0 {
 			break

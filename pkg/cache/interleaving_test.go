@@ -146,16 +146,18 @@ func TestARetiredJournalStaysVoidWithoutTheStateDirectory(t *testing.T) {
 
 func TestADeadSSDIsNotRereadBlockByBlock(t *testing.T) {
 	inBubble(t, roomy, func(t *testing.T, r *rig) {
-		// A disk that takes no time could have it all before the SSD dies.
-		r.disk.SetHook(func(fakedev.Request) error { time.Sleep(time.Millisecond); return nil })
+		r.v.Disconnect() // so that no write-back begins before the SSD dies
 		must(t, r.write(2*MiB, 3*MiB, cache.FUA))
+		synctest.Wait()
 		var reads atomic.Int64
 		r.ssd.SetHook(func(q fakedev.Request) error {
-			if q.Op == fakedev.Read {
-				reads.Add(1)
+			if q.Op != fakedev.Read {
+				return nil
 			}
+			reads.Add(1)
 			return errBroken
 		})
+		must(t, r.connect(r.disk))
 		expect(t, r.drain(), cache.ErrUnreadable)
 		if logged := r.v.Stats().Counts.UnreadableDirty; reads.Load() > 2*400 || logged > 2*16 { // the worker makes a pass too
 			t.Errorf("768 dirty blocks took %d reads and %d lines of log", reads.Load(), logged)

@@ -85,8 +85,7 @@ func (v *Volume) Warm(ctx context.Context, ranges []Range, flags Flags, progress
 	defer shelter.End()
 	for p := range pieces {
 		shelter.Take(p.Key)
-		err := v.fetcher.fetchOrAwait(ctx, p, class)
-		if shelter.Take(p.Key); err != nil || ctx.Err() != nil {
+		if err := v.fetcher.fetchOrAwait(ctx, p, class, shelter); err != nil || ctx.Err() != nil {
 			return errors.Join(err, ctx.Err())
 		}
 		if done += p.Length(); progress != nil {

@@ -50,7 +50,7 @@ func (t *Table) RefillPool() bool {
 	defer t.journal.Unlock()
 	var victims []setmap.Slot
 	for len(victims) < t.Map.Reserve()-t.Map.Free() && !t.SSD.JournalFailed() {
-		slot, ok := t.Map.Victim(func(slot setmap.Slot) bool { return t.empty(slot, false) })
+		slot, ok := t.Map.Victim(func(slot setmap.Slot) bool { return t.empty(slot, t.evictable) })
 		if !ok {
 			break
 		}
@@ -62,6 +62,11 @@ func (t *Table) RefillPool() bool {
 	return t.Map.Free() > 0
 }
 
+// evictable needs the stripe, as a set may be written or pinned while it is being chosen.
+func (t *Table) evictable(slot setmap.Slot) bool {
+	return !t.Map.HasDirty(slot) && t.Map.Class(slot) != setmap.Pinned
+}
+
 // EvictAll takes the volume's sets out of the cache, but for those in use.
 func (v *Volume) EvictAll(evenIfDirty bool) error {
 	t := v.t
@@ -69,7 +74,7 @@ func (v *Volume) EvictAll(evenIfDirty bool) error {
 	defer t.journal.Unlock()
 	var victims []setmap.Slot
 	v.eachSlot(func(slot setmap.Slot, _ setmap.Set) {
-		if t.empty(slot, evenIfDirty) {
+		if t.empty(slot, func(slot setmap.Slot) bool { return evenIfDirty || !t.Map.HasDirty(slot) }) {
 			victims = append(victims, slot)
 		}
 	})
@@ -93,14 +98,14 @@ func (v *Volume) Empty(ctx context.Context, evenIfDirty bool) error {
 
 // empty drops the blocks of a slot that nobody uses. It keeps its place in the map until free, so that a
 // write to the set finds out that it must wait. The caller has locked the journal.
-func (t *Table) empty(slot setmap.Slot, evenIfDirty bool) bool {
+func (t *Table) empty(slot setmap.Slot, allowed func(setmap.Slot) bool) bool {
 	s, _ := t.lockOwner(slot)
 	if s == nil {
 		return false
 	}
 	defer s.Unlock()
 	control := &t.controls[slot]
-	if t.inUse(s, slot) || control.has(leaving) || !evenIfDirty && t.Map.HasDirty(slot) {
+	if t.inUse(s, slot) || control.has(leaving) || !allowed(slot) {
 		return false
 	}
 	t.markClean(s, slot, t.wholeSet())
