@@ -9,7 +9,9 @@ import (
 	"slices"
 	"strconv"
 	"sync"
+	"time"
 
+	"github.com/ssdcached/ssdcached/internal/base/await"
 	"github.com/ssdcached/ssdcached/internal/base/message"
 
 	"github.com/ssdcached/ssdcached/internal/daemon/config"
@@ -211,6 +213,9 @@ func (f *front) noteNumber(number int) {
 	}
 }
 
+// A device that only the file watcher may hold is tried again.
+const withdrawTries, withdrawPause = 20, 250 * time.Millisecond
+
 // withdraw takes the volume from its users if it has none, and otherwise returns frontend.ErrInUse. The caller holds admin.
 func (f *front) withdraw(ctx context.Context) error {
 	served := f.served()
@@ -218,6 +223,11 @@ func (f *front) withdraw(ctx context.Context) error {
 		return nil
 	}
 	err := served.Withdraw(ctx)
+	for tries := 0; errors.Is(err, frontend.ErrInUse) && tries < withdrawTries && f.v.d.files.mayHold() && !f.v.usage.mounted(); tries++ {
+		if err = await.Pause(ctx, withdrawPause); err == nil {
+			err = served.Withdraw(ctx)
+		}
+	}
 	if err == nil {
 		f.setServed(nil)
 	}

@@ -57,6 +57,7 @@ var leaseCall = live("lease", func(d *Daemon, ctx context.Context, lease watcher
 			defer v.engine.Hints().Gather()()
 		}
 	}
+	defer d.files.beginLease()()
 	if grant(none); await.Pause(ctx, watcher.LongestLease) == nil {
 		d.log.Warn("the file watcher is stuck, and is started again. No data is at risk")
 		d.files.restart.Raise()

@@ -25,8 +25,29 @@ type fileWatch struct {
 	questions chan watcher.Question
 	restart   await.Signal // the watcher is stuck, or the setting has changed
 
-	mu     sync.Mutex
-	secret []NamedWake
+	mu        sync.Mutex
+	secret    []NamedWake
+	leases    int
+	lastLease time.Time // when it ended
+}
+
+// beginLease notes that the watcher is looking at a filesystem, until end.
+func (f *fileWatch) beginLease() (end func()) {
+	count := func(step int) {
+		f.mu.Lock()
+		defer f.mu.Unlock()
+		f.leases, f.lastLease = f.leases+step, time.Now()
+	}
+	count(1)
+	return func() { count(-1) }
+}
+
+// mayHold reports whether a look of the watcher's may still be keeping an unmounted filesystem alive.
+func (f *fileWatch) mayHold() bool {
+	const lingering = 3 * time.Second // for the kernel to shut the filesystem down
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return f.leases > 0 || time.Since(f.lastLease) < lingering
 }
 
 func (f *fileWatch) init(d *Daemon) {

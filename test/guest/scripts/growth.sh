@@ -5,7 +5,7 @@ MIB=2048 # sectors
 # serve also works for a kernel without ublk.
 serve() {
 	: >"$WORK/daemon.$SCENARIO"
-	start_daemon --listen off --watch-files=false # its walk could outlast an unmount, and keep the device
+	start_daemon --listen off
 	await grep -q ready "$WORK/daemon.$SCENARIO"
 }
 
