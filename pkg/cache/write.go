@@ -146,6 +146,7 @@ func (v *Volume) Discard(offset, length int64) error {
 			v.absorb(p, slots.Zeroes[:p.Length()])
 		}
 	}
+	v.zeroLost(offset, offset+length)
 	for set, end := (offset+size-1)/size, (offset+length)/size; set < end; set++ {
 		if slot, mapped := sets.Lookup(setmap.Key{Volume: v.sets.ID, Set: setmap.Set(set)}); mapped {
 			sets.SetClass(slot, setmap.Cold)
