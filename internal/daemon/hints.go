@@ -17,12 +17,13 @@ const missPause, missPatience = time.Second, 10 * time.Second
 
 var followCall = live("follow", func(d *Daemon, ctx context.Context, _ control.None, send func(watcher.News)) (control.None, error) {
 	for f, question := &d.files, (*watcher.Question)(nil); ; {
-		news := watcher.News{Pins: map[string][]string{}, Question: question}
+		news := watcher.News{Pins: map[string][]string{}, Lost: map[string][]int64{}, Question: question}
 		for _, v := range d.list() {
 			if at := v.front.address(); isDevicePath(at) {
 				news.Volumes = append(news.Volumes, watcher.Volume{Name: v.name, Device: at})
 			}
 			v.pins.addPaths(news.Pins)
+			news.Lost[v.name] = v.losses.offsets()
 		}
 		send(news)
 		select {
@@ -120,6 +121,9 @@ var tellCall = live("tell", func(d *Daemon, ctx context.Context, hint watcher.Hi
 	if len(hint.Metadata) > 0 && v.engine.Hints().WantsMetadata() {
 		_ = v.engine.Warm(ctx, v.pins.inSets(hint.Metadata), cache.Meta, nil) // a miss will do as well
 		v.health.KeepCopies()
+	}
+	if len(hint.Lost) > 0 {
+		v.losses.name(hint.Lost)
 	}
 	if hint.Pin != "" {
 		v.pins.move(hint.Pin, hint.Pinned, hint.Partial)

@@ -47,6 +47,7 @@ func (r *requests) answered(op metrics.Op, start time.Time) {
 func (r *requests) wrote(offset, length int64, meta bool) {
 	v := r.v
 	v.usage.wrote(offset, length, meta)
+	v.losses.wrote(offset, length)
 	if !v.recordedDirty.Load() {
 		v.d.keeper.dirtied.Raise()
 		v.usage.changed.Raise()

@@ -55,6 +55,7 @@ func (d *Daemon) status() control.Status {
 	}
 	for _, v := range d.list() {
 		volume := v.status()
+		v.losses.addPlaces(&volume)
 		status.Volumes, status.DirtyBytes = append(status.Volumes, volume), status.DirtyBytes+volume.DirtyBytes
 	}
 	return status

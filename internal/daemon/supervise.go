@@ -71,6 +71,7 @@ func (v *volume) supervise() {
 	v.d.workers.Go(func() { v.tap.run(ctx) })
 	v.d.workers.Go(func() { v.usage.follow(ctx) })
 	v.d.workers.Go(func() { v.growth.watch(ctx) })
+	v.d.workers.Go(func() { v.losses.follow(ctx) })
 	for {
 		var retry <-chan time.Time
 		if now := v.now(); now.goal == leave {

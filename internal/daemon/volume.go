@@ -52,6 +52,7 @@ type volume struct {
 	encryption encryption
 	tap        tap
 	wakes      wakes
+	losses     losses
 }
 
 // past is what a volume carries over from earlier daemons, and from earlier connections of its disk.
@@ -70,7 +71,7 @@ func (d *Daemon) adopt(engine *cache.Volume) *volume {
 	}
 	v.life.Store(&life{goal: goalIn(info.Label)})
 	v.finder.v, v.front.v, v.requests.v, v.usage.v, v.pins.v, v.encryption.v, v.tap.v = v, v, v, v, v, v, v
-	v.wakes.v, v.growth.v = v, v
+	v.wakes.v, v.growth.v, v.losses.v = v, v, v
 	v.finder.looks, v.front.number = map[device.Facts]look{}, ublk.AnyNumber
 	v.usage.changed = await.NewSignal()
 	v.usage.setStarts(info.Landmarks)
@@ -181,7 +182,7 @@ func (v *volume) status() control.VolumeStatus {
 			status.Power.IdleSeconds = power.Timeout.Seconds()
 		}
 	}
-	status.Problems = slices.Concat(status.Problems, problemsIn(stats), encryptionProblems(info.Label), v.pins.problems(), v.growth.problems())
+	status.Problems = slices.Concat(status.Problems, problemsIn(stats), v.losses.problems(), encryptionProblems(info.Label), v.pins.problems(), v.growth.problems())
 	if v.encryption.unsure.Load() {
 		status.Problems = append(status.Problems, unsureOfEncryption)
 	}
@@ -195,9 +196,6 @@ func problemsIn(stats cache.VolumeStats) (problems []string) {
 	}
 	if stats.FlushFailed {
 		problems = append(problems, "writes that were acknowledged may be lost, so every flush fails. Unmount the volume, stop and start the daemon, and run fsck")
-	}
-	if stats.Counts.UnreadableDirty > 0 {
-		problems = append(problems, "the cache device could not read data that the disk lacks. Run 'ssdcached drain' to save the rest; the log has the places")
 	}
 	return problems
 }

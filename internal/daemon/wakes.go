@@ -98,8 +98,7 @@ func (w *wakes) ask(question *watcher.Question) {
 // name keeps the path of an encrypted filesystem out of the state directory, which may not be encrypted.
 func (w *wakes) name(at time.Time, cause watcher.Cause) {
 	v, f := w.v, &w.v.d.files
-	below, err := v.d.site.devices.Encrypted(v.engine.Info().Path)
-	if cause.Secret || below.Any || err != nil {
+	if cause.Secret || v.mayBeEncryptedBelow() {
 		f.mu.Lock()
 		f.secret = append(f.secret[max(len(f.secret)-mostSecret, 0):], NamedWake{at, v.name, cause.Path})
 		f.mu.Unlock()
@@ -111,6 +110,11 @@ func (w *wakes) name(at time.Time, cause watcher.Cause) {
 		w.latest[i].Path, w.latest[i].Process, w.latest[i].PID = cause.Path, cause.Process, cause.PID
 		w.log(w.latest[i])
 	}
+}
+
+func (v *volume) mayBeEncryptedBelow() bool {
+	below, err := v.d.site.devices.Encrypted(v.engine.Info().Path)
+	return below.Any || err != nil
 }
 
 // forgetPaths follows a detach.

@@ -20,7 +20,7 @@ const firstRestart, lastRestart = time.Second, 10 * time.Minute
 // fileWatch is the daemon's side of the process that watches the filesystems. Nothing ever waits for that process.
 type fileWatch struct {
 	d *Daemon
-	// changed is raised when a volume comes or goes, a disk wakes, or the pins change.
+	// changed is raised when a volume comes or goes, a disk wakes, or the pins or losses change.
 	changed   await.Signal
 	questions chan watcher.Question
 	restart   await.Signal // the watcher is stuck, or the setting has changed

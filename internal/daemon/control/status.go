@@ -81,6 +81,17 @@ type VolumeStatus struct {
 	Settings map[string]string `json:"settings"`
 	Counters Counts            `json:"counters"`
 	Problems []string          `json:"problems,omitempty"`
+	// Lost has the dirty blocks that the SSD fails to give, up to a few hundred.
+	Lost []LostBlock `json:"lost,omitempty"`
+}
+
+// LostBlock is 4 KiB of a volume.
+type LostBlock struct {
+	Offset int64 `json:"offset"`
+	// Use is file, metadata, free or unknown.
+	Use string `json:"use"`
+	// Path is that of the file, or for metadata that of a directory, if it is known.
+	Path string `json:"path,omitempty"`
 }
 
 // Power describes a disk's sleep.

@@ -69,6 +69,7 @@ func (f *filesystem) run(ctx context.Context) error {
 	go e.listen(ctx)
 	go f.answer(ctx)
 	go f.pins.follow(ctx)
+	go f.nameLosses(ctx)
 	return f.gatherDaily(ctx)
 }
 

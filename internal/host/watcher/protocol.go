@@ -4,6 +4,7 @@ import (
 	"context"
 	"time"
 
+	"github.com/ssdcached/ssdcached/internal/host/extents"
 	"github.com/ssdcached/ssdcached/pkg/cache"
 )
 
@@ -20,7 +21,9 @@ type Daemon interface {
 type News struct {
 	Volumes []Volume
 	// Pins has the paths of each pin that follows its files, by its name.
-	Pins     map[string][]string
+	Pins map[string][]string
+	// Lost has the offsets of the blocks that the SSD has lost, in order, by the volume's name.
+	Lost     map[string][]int64
 	Question *Question
 }
 
@@ -76,6 +79,18 @@ type Hint struct {
 	Pinned []cache.Range
 	// Partial says that some of them could not be looked at, and may lie where they did.
 	Partial bool
+	// Lost says what some of the lost blocks are used for.
+	Lost []Loss
+}
+
+// Loss is a lost block of a volume.
+type Loss struct {
+	Offset int64
+	Use    extents.Use
+	// Path is that of a file that has the block, or for metadata that of a directory. It may be empty.
+	Path string
+	// Secret is as in Cause.
+	Secret bool
 }
 
 // Cause names a file and the program that used it. Any part may be unknown.
