@@ -27,7 +27,7 @@ garble() {
 place_of() { echo $((($(filefrag -v -b4096 "$1" | awk -F'[:.]+' '$1 ~ /^ *0$/ {print $4}') + 1) * 4096)); }
 
 # store SEED FILE leaves a file's data dirty.
-store() { await_asleep && noise "$1" 1 | dd of="$2" bs=64k count=1 iflag=fullblock conv=notrunc,fsync status=none; }
+store() { await_asleep && noise "$1" 1 | dd of="$2" bs=64k iflag=fullblock conv=notrunc,fsync status=none; }
 
 start_cache() {
 	new_cache /dev/sda /dev/vda --cache-size 128MiB
