@@ -131,7 +131,7 @@ func (v *volume) drain(ctx context.Context, progress func(left int64)) error {
 	case interrupted(err):
 		return fmt.Errorf("volume %s: the drain was interrupted. The cache keeps %v that the disk lacks. Run 'ssdcached drain' before using the bare disk", v.name, left)
 	case errors.Is(err, cache.ErrUnreadable):
-		return fmt.Errorf("volume %[1]s: %[2]w. The rest is on the disk, and %[3]v is at risk. Try again; 'ssdcached check' lists the places, "+
+		return fmt.Errorf("volume %[1]s: %[2]w. The rest is on the disk, and %[3]v is at risk. Try again; 'ssdcached status' names the files of a mounted volume, 'ssdcached check' lists the places, "+
 			"and 'ssdcached detach %[1]s --abandon' gives them up", v.name, err, left)
 	}
 	return fmt.Errorf("volume %s could not be drained: %w. The cache keeps %v that the disk lacks: do not mount it bare. "+
