@@ -8,6 +8,8 @@ import (
 	"unsafe"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/ssdcached/ssdcached/pkg/cache"
 )
 
 // Use is what a filesystem keeps at an address.
@@ -72,7 +74,7 @@ func (o Owner) MayBe(inode uint64) bool {
 // Owner takes an open directory. It never gives File, as only a walk finds a name.
 func (m *Map) Owner(fd int, address int64) Owner {
 	if m.btrfs != nil {
-		return btrfsOwner(fd, address)
+		return m.btrfs.owner(fd, address)
 	}
 	var stat unix.Stat_t
 	if unix.Fstat(fd, &stat) != nil {
@@ -96,7 +98,7 @@ func (m *Map) Owner(fd int, address int64) Owner {
 	return Owner{Use: Unknown}
 }
 
-func btrfsOwner(fd int, address int64) Owner {
+func (b *btrfs) owner(fd int, address int64) Owner {
 	answer := new(struct {
 		_, _, numbers, _ uint32
 		users            [1024]struct{ inode, _, _ uint64 }
@@ -109,15 +111,27 @@ func btrfsOwner(fd int, address int64) Owner {
 		_             [3]uint64
 		flags, answer uint64
 	}{address: uint64(address), size: uint64(unsafe.Sizeof(*answer)), flags: wholeExtent, answer: uint64(uintptr(unsafe.Pointer(answer)))}
-	switch err := ioctl(fd, ioctlLogicalInodes, unsafe.Pointer(&ask)); {
-	case errors.Is(err, unix.ENOENT):
-		return Owner{Use: Free}
-	case errors.Is(err, unix.EINVAL): // a block of a tree
-		return Owner{Use: Metadata}
-	}
 	owner := Owner{Use: Unknown, inodes: []uint64{}} // after an error, better no name than a wrong one
+	if errors.Is(ioctl(fd, ioctlLogicalInodes, unsafe.Pointer(&ask)), unix.ENOENT) {
+		owner.Use = b.treeOrFree(fd, address)
+	}
 	for _, user := range answer.users[:answer.numbers/3] {
 		owner.inodes = append(owner.inodes, user.inode)
 	}
 	return owner
+}
+
+// treeOrFree takes an address that no file has.
+func (b *btrfs) treeOrFree(fd int, address int64) Use {
+	use, near := Free, btrfs{metadata: []cache.Range{{Offset: address - b.nodeSize + 1, Length: b.nodeSize}}, nodeSize: b.nodeSize}
+	err := near.treeBlocks(func() (int, error) { return fd, nil }, func(found []cache.Range) error {
+		if len(found) > 0 {
+			use = Metadata
+		}
+		return nil
+	})
+	if err != nil {
+		return Unknown
+	}
+	return use
 }

@@ -32,7 +32,8 @@ func (f *filesystem) nameLosses(ctx context.Context) {
 		news, lost := f.w.hasNews.Next(), f.lostBlocks()
 		var again <-chan time.Time
 		if len(lost) > 0 {
-			if !maps.EqualFunc(lost, told, slices.Equal) || f.events.Load().idle() < time.Since(began) {
+			// A filesystem may also free blocks long after their file has gone.
+			if age := time.Since(began); !maps.EqualFunc(lost, told, slices.Equal) || f.events.Load().idle() < age || age > retryInterval {
 				told, began = lost, time.Now()
 				search := &lossSearch{f: f, pace: pacer{f: f, ctx: ctx, volumes: f.volumes}}
 				if names = search.run(ctx, lost, names); await.Pause(ctx, min(time.Duration(search.visited)*restPerFile, time.Hour)) != nil {

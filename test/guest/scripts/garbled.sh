@@ -89,6 +89,16 @@ garbled_ext4() {
 	refuses checksum sc drain
 	await_lost "file $file"
 	deleting_ends_the_loss "$file"
+
+	# The end of a table of inodes, which none has reached yet.
+	place=$(dumpe2fs /dev/sda 2>/dev/null | awk -F'[ -]+' '/Inode table at/ && !n++ {print $6}')
+	overwrite() { dd if="$1" of=$VOLUME bs=4k seek="$place" count=1 oflag=direct conv=fsync status=none; }
+	overwrite /dev/urandom
+	garble $VOLUME $((place * 4096))
+	refuses checksum sc drain
+	await_lost 'metadata '
+	overwrite /dev/zero
+	await no_problem
 	umount $FS
 	sc detach volume0
 	stop
