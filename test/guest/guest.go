@@ -88,7 +88,7 @@ type Scenario struct {
 }
 
 // soakOnly has the scenarios that are left out of a short run, as others come close to them.
-var soakOnly = []string{"btrfs_subvolume", "browsing_and_a_film", "three_disks", "ext3", "nilfs2", "mixed_sizes", "grows_below"}
+var soakOnly = []string{"btrfs_subvolume", "browsing_and_a_film", "three_disks", "ext3", "nilfs2", "mixed_sizes", "grows_below", "garbled_xfs_encrypted"}
 
 // Scenarios runs each scenario that -run selects as a subtest. They share a boot, but for those
 // that follow a failure. Call it last in a test: the subtests finish when that has returned.
