@@ -181,6 +181,7 @@ type garbler struct {
 	ssd    *fakedev.Device
 	shape  shape
 	faults map[string]int
+	story  []string
 	next   string // what becomes of a coming write
 }
 
@@ -200,9 +201,15 @@ func (g *garbler) strike() {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	if g.next = []string{"", "lost write", "stray write"}[g.rng.IntN(3)]; g.next == "" {
-		flip(g.ssd, g.anywhere()+g.rng.Int64N(128))
-		g.faults["flipped bit"]++
+		at := g.anywhere() + g.rng.Int64N(128)
+		flip(g.ssd, at)
+		g.note("flipped bit", at)
 	}
+}
+
+func (g *garbler) note(fault string, where ...any) {
+	g.faults[fault]++
+	g.story = append(g.story, fmt.Sprint(fault, where))
 }
 
 func (g *garbler) hook(q fakedev.Request) error {
@@ -212,11 +219,13 @@ func (g *garbler) hook(q fakedev.Request) error {
 		return nil
 	}
 	fault := g.next
-	g.faults[fault]++
 	if g.next = ""; fault == "lost write" {
+		g.note(fault, q)
 		return fakedev.Ignore
 	}
-	return fakedev.Stray(min(g.anywhere()/block*block, g.ssd.Size()-q.Length))
+	to := min(g.anywhere()/block*block, g.ssd.Size()-q.Length)
+	g.note(fault, q, to)
+	return fakedev.Stray(to)
 }
 
 // garbledRun fails only for a wrong byte: errors and refusals are right answers to an SSD that lies.
@@ -225,6 +234,11 @@ func garbledRun(t *testing.T, seed uint64, faults map[string]int, checked bool) 
 	s := cramped(rng)
 	inBubble(t, s, func(t *testing.T, r *rig) {
 		g := &garbler{rng: random(^seed), ssd: r.ssd, shape: s, faults: faults}
+		defer func() {
+			if wrong != nil {
+				wrong = fmt.Errorf("%w\nafter %q in %+v", wrong, g.story, s.geometry())
+			}
+		}()
 		note := func(err error) {
 			if !errors.Is(err, cache.ErrUnreadable) && !errors.Is(err, cache.ErrCacheFailed) && !errors.Is(err, cache.ErrFlushFailed) {
 				wrong = errors.Join(wrong, err)

@@ -81,13 +81,16 @@ func (t *Table) EndCleaning(batch []*Cleaning, durable bool) {
 	t.Bell.Ring()
 }
 
-// openIfPartial opens the sets that have partial blocks. Those leave the cache as they become clean, and
+// openIfPartial opens the sets whose partial blocks are about to be clean. Those leave the cache, and
 // a fill or a write could change their sums while the journal still lists them. It needs the journal locked.
 func (t *Table) openIfPartial(batch []*Cleaning) {
 	opens := false
 	for _, c := range batch {
 		s := t.lock(c.key)
-		partial := len(s.partials[c.slot]) > 0 && !t.controls[c.slot].has(openOnRecord)
+		partial := false
+		for block := range s.partials[c.slot] {
+			partial = partial || c.mask.Has(block) && !t.controls[c.slot].has(openOnRecord)
+		}
 		if s.Unlock(); partial {
 			c.v.OpenSoon(c.key.Set)
 			opens = true
