@@ -359,3 +359,28 @@ func TestTheCommandWaitsForTheDaemonThatFollows(t *testing.T) {
 		b.must(next.end(keepDirty))
 	})
 }
+
+// Devices without names give a cache and its heir one key, and so one handover log.
+func TestWritesOutliveAKillBetweenSSDsWithoutNames(t *testing.T) {
+	for _, switched := range []bool{false, true} {
+		onBench(t, func(b *bench) {
+			old := b.plug(medium{Device: fakedev.New(4*MiB, sector), path: "/dev/old"})
+			b.must(b.init(old.path))
+			b.plug(medium{Device: old.Clone(), path: "/dev/new"})
+			d := b.start()
+			b.device("v").setMounted(true)
+			if switched {
+				d, _ = b.moveTo(d, toNew)
+			} else {
+				r := newReplacement(d, toNew, func(ReplaceProgress) {})
+				b.must(r.prepare(context.Background()))
+				d.mover.setDraining(false) // as after a drain that failed
+			}
+			b.must(b.device("v").Requests.Write(pattern(1, perPlace), placeAt(9), false))
+			b.kill(d)
+			d = b.start()
+			defer func() { b.must(d.end(keepDirty)) }()
+			b.reads(1)
+		})
+	}
+}

@@ -233,6 +233,12 @@ func (r *replacement) clearTarget(ctx context.Context) error {
 	if err := r.old.keeper.amend(func(known *Succession) { known.Next = Seat{Path: s.path, Identity: s.ssd.Identity()} }); err != nil {
 		return fmt.Errorf("the state directory cannot be written: %w", err)
 	}
+	if s.key == r.old.site.key { // a copy of ours, and neither device has a name: the log is not the target's to remove
+		s.key = ""
+		if err := journal.Erase(s.ssd); err != nil {
+			return err
+		}
+	}
 	return f.format(ctx)
 }
 

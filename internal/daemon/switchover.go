@@ -106,7 +106,9 @@ func (r *replacement) openHeir(ctx context.Context, options Options) (next *Daem
 		s.ssd = nil
 		return nil, errors.Join(err, r.takeBack(ctx, before))
 	}
-	old.logs.Remove(old.logKey(), old.path)
+	if old.logKey() != s.key { // devices without names give both one key
+		old.logs.Remove(old.logKey(), old.path)
+	}
 	if old.away == nil && old.ssd.Present() == nil {
 		_, err := next.markReplaced(old.ssd, Seat{})
 		next.warnIf(err, "the old cache device takes no note that it was replaced, so only the state directory knows")
