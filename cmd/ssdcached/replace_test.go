@@ -5,6 +5,7 @@ import (
 	"encoding/binary"
 	"io"
 	"os"
+	"strings"
 	"syscall"
 	"testing"
 )
@@ -55,4 +56,20 @@ func TestAMissingSSDIsReplacedAtItsOwnPlace(t *testing.T) {
 	b.stop(syscall.SIGKILL)
 	b.expect(0, "wrote back", "drain")
 	b.holds("disk", data, true)
+}
+
+func TestTheConfigurationMayNameTheNewSSDAlready(t *testing.T) {
+	for _, running := range []bool{false, true} {
+		b := newBench(t)
+		if running {
+			b.serve("")
+		}
+		b.configure("cache = %q", b.absolute("new"))
+		if said := b.expect(0, "Moved", "replace-cache --cache new --cache-size 16MiB --config c.toml"); strings.Contains(said, "Warning") {
+			t.Error(said)
+		}
+		if running {
+			b.stop(syscall.SIGTERM)
+		}
+	}
 }

@@ -55,6 +55,12 @@ var errSwitching = errors.New("the daemon is moving to another cache device. Try
 
 // ReplaceCache moves the cache to another device, in its daemon or here if that is stopped.
 func ReplaceCache(ctx context.Context, options Options, request ReplaceRequest, send func(ReplaceProgress)) (Replaced, error) {
+	// The configuration may have been changed first, and then only the record knows where the cache is.
+	sys, named := options.system(), options.Config.Cache
+	if record, _ := sys.stateDir.Read(); record != nil && named != "" && (absolute(named) == request.Path || sys.same(named, request.Path)) {
+		unnamed := *options.Config
+		unnamed.Cache, options.Config = "", &unnamed
+	}
 	if !servesAnother(ctx, options) {
 		if result, err := replaceCall.Call(ctx, options.Config.StateDir, request, send); !errors.Is(err, control.ErrNotRunning) {
 			return result, err
