@@ -73,3 +73,21 @@ func TestTheConfigurationMayNameTheNewSSDAlready(t *testing.T) {
 		}
 	}
 }
+
+func TestAClientThatHoldsUpADetachOutlastsAReplacement(t *testing.T) {
+	b := newBench(t)
+	b.serve("")
+	_, conn := b.write()
+	b.expect(0, "still in use", "detach")
+	b.expect(0, "Moved", "replace-cache --cache new --cache-size 16MiB")
+	b.await("the volume", func() bool {
+		volumes := b.status().Volumes
+		if len(volumes) == 0 {
+			t.Fatal("the volume was detached under its client")
+		}
+		return volumes[0].Device != ""
+	})
+	b.must(conn.Close())
+	b.await("the detach", func() bool { return len(b.status().Volumes) == 0 })
+	b.stop(syscall.SIGTERM)
+}

@@ -26,12 +26,30 @@ type front struct {
 
 	mu     sync.Mutex
 	device frontend.Device // nil unless it is served
+	held   frontend.Holder // the clients that a replacement of the cache has left waiting, until they go on
 }
 
 func (f *front) served() frontend.Device {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	return f.device
+}
+
+func (f *front) setHeld(held frontend.Holder) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.held = held
+}
+
+func (f *front) hasHeldClients() bool {
+	f.mu.Lock()
+	held := f.held
+	f.mu.Unlock()
+	if held == nil {
+		return false
+	}
+	used, err := held.InUse()
+	return used || err != nil
 }
 
 // address is empty unless the volume is served.
@@ -88,7 +106,7 @@ func (f *front) mayBeInUse(ctx context.Context) bool {
 		err = failure
 	}
 	f.v.d.warnIf(err, "the volume counts as in use")
-	return used || err != nil
+	return used || err != nil || f.hasHeldClients()
 }
 
 // forgiveLostWrites ends the failing of flushes once nobody is left who may have made those writes.
@@ -219,7 +237,9 @@ const withdrawTries, withdrawPause = 20, 250 * time.Millisecond
 // withdraw takes the volume from its users if it has none, and otherwise returns frontend.ErrInUse. The caller holds admin.
 func (f *front) withdraw(ctx context.Context) error {
 	served := f.served()
-	if served == nil {
+	if f.hasHeldClients() {
+		return frontend.ErrInUse
+	} else if served == nil {
 		return nil
 	}
 	err := served.Withdraw(ctx)

@@ -384,3 +384,27 @@ func TestWritesOutliveAKillBetweenSSDsWithoutNames(t *testing.T) {
 		})
 	}
 }
+
+// heldClient waits on a socket.
+type heldClient struct{}
+
+func (heldClient) Hold()                {}
+func (heldClient) GiveUp()              {}
+func (heldClient) InUse() (bool, error) { return true, nil }
+
+func TestAHeldClientDoesNotGoOnWithADiskThatHasChanged(t *testing.T) {
+	onBench(t, func(b *bench) {
+		b.plugSSD("/dev/new", 4*MiB)
+		ctx, r := context.Background(), newReplacement(b.start(), toNew, func(ReplaceProgress) {})
+		b.must(r.prepare(ctx))
+		r.held["v"] = heldClient{}
+		d, err := r.switchOver()
+		b.must(err)
+		b.at("/dev/sda").Poke(pattern(7, 1), 0)
+		b.must(d.mover.resume(ctx, DiskChoice{}, true))
+		if synctest.Wait(); d.named("v").now().stage != refused {
+			b.Errorf("got %+v", d.status().Volumes[0])
+		}
+		b.must(d.end(keepDirty))
+	})
+}

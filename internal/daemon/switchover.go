@@ -180,6 +180,7 @@ func (d *Daemon) succeed(old *Daemon, r *replacement) {
 	for _, before := range old.list() {
 		if v := d.named(before.name); v != nil {
 			v.front.number = before.front.number
+			v.front.setHeld(r.held[v.name])
 			v.override(before.live)
 		}
 	}
@@ -213,6 +214,7 @@ func (f *front) resumeClients(holder frontend.Holder) {
 	if v.d.life.Err() == nil && (v.disk() != nil || v.hitsBeatWaiting(v.now().why)) {
 		v.d.warnIf(f.expose(v.d.life), "the volume's clients are disconnected")
 	}
+	f.setHeld(nil)
 	v.admin.Unlock()
 	holder.GiveUp()
 }

@@ -14,6 +14,7 @@ type Holder interface {
 	Hold()
 	// GiveUp ends a hold that no offer has ended, and the users' connections with it.
 	GiveUp()
+	InUse() (bool, error)
 }
 
 func (e export) Hold() {
