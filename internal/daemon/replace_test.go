@@ -408,3 +408,16 @@ func TestAHeldClientDoesNotGoOnWithADiskThatHasChanged(t *testing.T) {
 		b.must(d.end(keepDirty))
 	})
 }
+
+func TestAnHeirReusesNoVolumeID(t *testing.T) {
+	onBench(t, func(b *bench) {
+		b.plugSSD("/dev/new", 4*MiB)
+		b.must(b.detach(DetachRequest{}))
+		_, err := b.replaceStopped(toNew)
+		b.must(err)
+		b.must(b.attach("/dev/sda"))
+		if r, _ := (dirOf{b.world}).Read(); r.Volumes[0].ID != 2 {
+			b.Errorf("got %+v", r.Volumes)
+		}
+	})
+}

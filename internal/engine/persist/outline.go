@@ -7,6 +7,7 @@ import (
 	"github.com/ssdcached/ssdcached/internal/base/units"
 	"github.com/ssdcached/ssdcached/internal/engine/journal"
 	"github.com/ssdcached/ssdcached/internal/engine/medium"
+	"github.com/ssdcached/ssdcached/pkg/setmap"
 )
 
 // Outline is what a cache knows of its disks, without any of their data. While a cache device with
@@ -16,6 +17,8 @@ type Outline struct {
 	SetSize   int64            `json:"set_size"`
 	FirstName string           `json:"first_name"`
 	Volumes   []OutlinedVolume `json:"volumes"`
+	// LastVolume keeps an heir from giving out the id of a detached volume, which also names its device.
+	LastVolume setmap.VolumeID `json:"last_volume,omitempty"`
 }
 
 // OutlinedVolume is a volume's part of an Outline.
@@ -28,7 +31,7 @@ type OutlinedVolume struct {
 
 // Outline describes the disks as they are now. found adds the losses that only BeginSession would put on record.
 func (k *Keeper) Outline(found Findings) Outline {
-	outline := Outline{ID: k.ID, SetSize: k.Geometry.SetSize, FirstName: k.Superblock().FirstName}
+	outline := Outline{ID: k.ID, SetSize: k.Geometry.SetSize, FirstName: k.Superblock().FirstName, LastVolume: k.Superblock().LastVolume}
 	for _, v := range k.Volumes() {
 		outline.Volumes = append(outline.Volumes, OutlinedVolume{v.Entry(), v.Disk.Watch.Record(), v.Disk.FlushFailed() || slices.Contains(found.lacking, v)})
 	}
@@ -72,6 +75,7 @@ func (o Outline) format(dev medium.Device, super *journal.Superblock) error {
 		super.Volumes, super.LastVolume = append(super.Volumes, v.Volume), v.ID
 		states.Add(record)
 	}
+	super.LastVolume = max(super.LastVolume, o.LastVolume)
 	if err := journal.Erase(dev); err != nil {
 		return err
 	}
