@@ -21,6 +21,8 @@ const eraseStep = 64 * units.MiB
 // errNotOurs means that a former device has been put to other use, or is blank.
 var errNotOurs = errors.New("it no longer holds the old cache")
 
+var errSeatMissing = errors.New("it is missing")
+
 // eraseFormer erases the devices that the cache has left, and says what became of each.
 // justLeft says that the latest has had no other user since.
 func (d *Daemon) eraseFormer(ctx context.Context, justLeft bool, progress func(Progress)) (erased, warnings []string) {
@@ -35,6 +37,9 @@ func (d *Daemon) eraseFormer(ctx context.Context, justLeft bool, progress func(P
 			erased = append(erased, path)
 		case errors.Is(err, errNotOurs):
 			warnings = append(warnings, fmt.Sprintf("%s is left as it is, as %v", path, err))
+		case errors.Is(err, errSeatMissing): // its path may be the new one's by now
+			warnings = append(warnings, fmt.Sprintf("the old cache device is missing, and so is not erased. No data is at risk. Should it turn up, %s erases it", d.site.replaceAgain()))
+			continue
 		default:
 			warnings = append(warnings, fmt.Sprintf("the old cache device %s is not erased: %v. No data is at risk. Run %s again to erase it, or wipe it before you part with it",
 				path, err, d.site.replaceAgain()))
@@ -54,7 +59,7 @@ func (d *Daemon) eraseSeat(ctx context.Context, seat Seat, untouched bool, progr
 	s := d.site
 	facts, found, err := s.byName(seat.Identity, seat.Path)
 	if !found {
-		return seat.Path, cmp.Or(err, errors.New("it is missing"))
+		return seat.Path, cmp.Or(err, errSeatMissing)
 	} else if s.same(facts.Path, s.path) {
 		return facts.Path, errNotOurs
 	}

@@ -421,3 +421,15 @@ func TestAnHeirReusesNoVolumeID(t *testing.T) {
 		}
 	})
 }
+
+func TestNobodyIsToldToWipeTheNewSSD(t *testing.T) {
+	onBench(t, func(b *bench) {
+		b.must(b.start().end(drainFirst))
+		b.takeOutSSD()
+		b.plugSSD("/dev/ssd", 4*MiB).name = "serial:another"
+		result, err := b.replaceStopped(ReplaceRequest{Path: "/dev/ssd"})
+		if said := strings.Join(result.Warnings, ""); err != nil || !strings.Contains(said, "missing") || strings.Contains(said, "wipe") {
+			b.Errorf("got %q, %v", said, err)
+		}
+	})
+}
