@@ -30,7 +30,7 @@ func (d *Daemon) eraseFormer(ctx context.Context, justLeft bool, progress func(P
 		if !seat.Unerased {
 			continue
 		}
-		path, err := d.eraseSeat(ctx, seat, justLeft && i == 0 && !seat.Unseen, progress)
+		path, err := d.eraseSeat(ctx, seat, justLeft && i == 0, progress)
 		switch {
 		case err == nil:
 			d.log.Info("the old cache device is erased", "device", path)

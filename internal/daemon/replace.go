@@ -193,7 +193,7 @@ func (r *replacement) finish(ctx context.Context, d *Daemon) {
 	show := r.progress("Copying")
 	copied, err := r.inheritance.Copy(ctx, func(done, total int64) { show(Progress{Done: done, Total: total}) })
 	r.inheritance.End()
-	untouched := !r.old.cache.Stats().Degraded // or it may have been overwritten
+	untouched := r.old.site.away == nil && !r.old.cache.Stats().Degraded // or it may have been overwritten
 	r.old.site.close()
 	r.old, r.inheritance = nil, cache.Inheritance{}
 	debug.FreeOSMemory()

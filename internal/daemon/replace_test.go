@@ -433,3 +433,35 @@ func TestNobodyIsToldToWipeTheNewSSD(t *testing.T) {
 		}
 	})
 }
+
+func TestAMoveBackToPartOfAnOldSSDErasesTheRest(t *testing.T) {
+	onBench(t, func(b *bench) {
+		b.must(b.init(b.plugSSD("/dev/old", 8*MiB).path))
+		b.plugSSD("/dev/new", 4*MiB)
+		b.dirty(false)
+		old := b.at("/dev/old")
+		old.Poke(pattern(marked, perPlace), 6*MiB)
+		b.interruptErasing()
+		_, err := b.replaceStopped(ReplaceRequest{Path: old.path, Size: 4 * MiB})
+		if b.must(err); bytes.Contains(old.Peek(0, old.Size()), pattern(marked, perPlace)) {
+			b.Error("data is left beyond the cache's end, where nothing will erase it")
+		}
+	})
+}
+
+func TestAnEarlierSSDInOtherUseIsSparedWhenAMissingOneIsNamedAgain(t *testing.T) {
+	onBench(t, func(b *bench) {
+		b.plugSSD("/dev/new", 4*MiB)
+		b.dirty(false)
+		b.interruptErasing()
+		old := b.at("/dev/ssd")
+		old.Poke([]byte("_BHRfS_M"), 65600)
+		putBack := b.takeOut("/dev/new")
+		d, before := b.start(), old.writes
+		putBack()
+		if d, _ = b.moveTo(d, toNew); old.writes != before {
+			b.Error("the filesystem was erased")
+		}
+		b.must(d.end(keepDirty))
+	})
+}

@@ -230,6 +230,12 @@ func (r *replacement) clearTarget(ctx context.Context) error {
 			return fmt.Errorf("the cache file cannot be made: %w", err)
 		}
 	}
+	// It may be a former device that is still to be erased, and nothing would reach beyond the new cache's end.
+	if size, err := r.old.markReplaced(s.ssd, Seat{}); err == nil && size > f.Layout.Size {
+		if err := wipe(ctx, s.ssd, min(size, s.ssd.Size()), r.progress("Erasing")); err != nil {
+			return err
+		}
+	}
 	if err := r.old.keeper.amend(func(known *Succession) { known.Next = Seat{Path: s.path, Identity: s.ssd.Identity()} }); err != nil {
 		return fmt.Errorf("the state directory cannot be written: %w", err)
 	}
