@@ -33,6 +33,8 @@ tools: guest-tools
 	test/rig/install chromium
 	test/service/install
 
+# A fixed seed makes a run repeatable. `make soak` and a plain `go test` draw new ones.
+test-host: export SSDCACHED_SEED ?= 1
 test-host: tools
 	go test ./...
 	CGO_ENABLED=1 go test -race ./pkg/... ./internal/engine/feed ./internal/daemon/nbd ./internal/daemon
