@@ -21,7 +21,11 @@ const eraseStep = 64 * units.MiB
 // errNotOurs means that a former device has been put to other use, or is blank.
 var errNotOurs = errors.New("it no longer holds the old cache")
 
-var errSeatMissing = errors.New("it is missing")
+var (
+	errSeatMissing = errors.New("it is missing")
+	errSeatDamaged = errors.New("its superblocks are damaged, so it can't be told from another cache")
+	errSeatDirty   = errors.New("it holds writes that never reached the disks, which the state directory did not know of")
+)
 
 // eraseFormer erases the devices that the cache has left, and says what became of each.
 // justLeft says that the latest has had no other user since.
@@ -37,6 +41,11 @@ func (d *Daemon) eraseFormer(ctx context.Context, justLeft bool, progress func(P
 			erased = append(erased, path)
 		case errors.Is(err, errNotOurs):
 			warnings = append(warnings, fmt.Sprintf("%s is left as it is, as %v", path, err))
+		case errors.Is(err, errSeatDamaged):
+			warnings = append(warnings, fmt.Sprintf("%s is left as it is, as %v. It may still hold the volumes' data: wipe it before you part with it", path, err))
+		case errors.Is(err, errSeatDirty):
+			warnings = append(warnings, fmt.Sprintf("the old cache device %s is not erased, as %v. The volumes lack those writes: run fsck on them", path, err))
+			continue
 		case errors.Is(err, errSeatMissing): // its path may be the new one's by now
 			warnings = append(warnings, fmt.Sprintf("the old cache device is missing, and so is not erased. No data is at risk. Should it turn up, %s erases it", d.site.replaceAgain()))
 			continue
@@ -101,8 +110,10 @@ func (d *Daemon) markReplaced(old storage, seat Seat) (size int64, err error) {
 	switch replaced, _ := errors.AsType[cache.ReplacedError](err); {
 	case replaced.ID == s.header.ID:
 		return replaced.Size, nil
-	case err == nil, errors.Is(err, cache.ErrNoCache), errors.Is(err, cache.ErrDamaged):
+	case err == nil, errors.Is(err, cache.ErrNoCache):
 		return 0, errNotOurs
+	case errors.Is(err, cache.ErrDamaged):
+		return 0, errSeatDamaged
 	}
 	return 0, err
 }
@@ -110,7 +121,7 @@ func (d *Daemon) markReplaced(old storage, seat Seat) (size int64, err error) {
 func refuseToEraseDirty(old storage) error {
 	report, err := cache.Inspect(old, cache.Options{})
 	if err == nil && slices.ContainsFunc(report.Usage, func(u cache.Usage) bool { return u.DirtyBytes > 0 }) {
-		return errors.New("it holds writes that never reached the disks, which the state directory did not know of. Run fsck on the volumes")
+		return errSeatDirty
 	}
 	return err
 }
@@ -157,7 +168,11 @@ func (s *site) formerProblems(known *Succession) (problems []string) {
 			continue
 		}
 		if facts, found, _ := s.byName(seat.Identity, seat.Path); found { // one that is gone is nobody's problem
-			problems = append(problems, fmt.Sprintf("the old cache device %s is not erased yet. No data is at risk; %s sees to it", facts.Path, s.replaceAgain()))
+			advice := "No data is at risk; " + s.replaceAgain() + " sees to it"
+			if seat.Unseen {
+				advice = s.replaceAgain() + " erases it, unless it holds writes that the disks lack"
+			}
+			problems = append(problems, fmt.Sprintf("the old cache device %s is not erased yet. %s", facts.Path, advice))
 		}
 	}
 	return problems

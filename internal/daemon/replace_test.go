@@ -465,3 +465,33 @@ func TestAnEarlierSSDInOtherUseIsSparedWhenAMissingOneIsNamedAgain(t *testing.T)
 		b.must(d.end(keepDirty))
 	})
 }
+
+func TestWhatIsSaidOfAMissingSSDThatTurnsUp(t *testing.T) {
+	for words, spoil := range map[string]func(*bench){
+		"never reached the disks": func(b *bench) {
+			backup := b.dir.clone()
+			b.dirtyStop()
+			b.dir = backup
+		},
+		"may still hold": func(b *bench) {
+			for _, superblock := range []int64{256 * KiB, MiB} {
+				b.at("/dev/ssd").Poke([]byte("garbled"), superblock+100)
+			}
+		},
+	} {
+		onBench(t, func(b *bench) {
+			b.plugSSD("/dev/new", 4*MiB)
+			b.must(b.start().end(drainFirst))
+			spoil(b)
+			putBack := b.takeOutSSD()
+			_, err := b.replaceStopped(toNew)
+			b.must(err)
+			putBack()
+			d, result := b.moveTo(b.start(), toNew)
+			if said := strings.Join(append(result.Warnings, d.status().Cache.Problems...), "\n"); !strings.Contains(said, words) || strings.Contains(said, "No data is at risk") {
+				b.Errorf("want %q, got %s", words, said)
+			}
+			b.must(d.end(keepDirty))
+		})
+	}
+}
