@@ -6,6 +6,7 @@ import (
 	"crypto/rand"
 	"encoding/binary"
 	"encoding/json"
+	"errors"
 	"io"
 	"net"
 	"os"
@@ -236,6 +237,16 @@ func TestLostDevices(t *testing.T) {
 	b.must(os.Remove("disk"))
 	b.expect(1, "--abandon", "detach --cache away")
 	b.expect(0, "LOST: 1.0 MiB", "detach --cache away --abandon")
+}
+
+func TestInitKeepsTheSizeOfAFileThatExists(t *testing.T) {
+	b := emptyBench(t)
+	b.must(errors.Join(os.WriteFile("disk", make([]byte, 8<<20), 0o600), os.WriteFile("ssd", nil, 0o600), os.Truncate("ssd", 16<<20)))
+	b.expect(0, "untouched", "init --backing disk --cache ssd")
+	info, err := os.Stat("ssd")
+	if b.must(err); info.Size() != 16<<20 {
+		t.Errorf("it now has %d bytes, which a sparse file may have no room for", info.Size())
+	}
 }
 
 func TestInitRefuses(t *testing.T) {

@@ -158,10 +158,10 @@ func (f *formatter) checkSize(context.Context) error {
 	switch {
 	case size == 0 && (ssd == nil || ssd.Size() == 0):
 		return message.Refuse("the cache file %s does not exist or is empty", f.site.path).Next("To create it, give its size, as in --cache-size 100GiB")
+	case ssd != nil && ssd.IsFile() && (size == 0 || size == ssd.Size()): // it may be sparse, with no room to grow
+		f.Layout.Size = max(0, ssd.Size()-spareBlock)
 	case size == 0:
-		if f.Layout.Size = ssd.Size(); ssd.IsFile() && f.Layout.Size%f.Layout.SetSize == spareBlock {
-			f.Layout.Size -= spareBlock
-		}
+		f.Layout.Size = ssd.Size()
 	case ssd != nil && !ssd.IsFile() && size > ssd.Size():
 		return message.Refuse("--cache-size %v is larger than %s, which has %v", units.Size(size), f.site.path, units.Size(ssd.Size()))
 	}
