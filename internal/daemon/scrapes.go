@@ -12,6 +12,8 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 
 	"github.com/ssdcached/ssdcached/internal/base/await"
+	"github.com/ssdcached/ssdcached/internal/daemon/page"
+	"github.com/ssdcached/ssdcached/internal/daemon/state"
 )
 
 const (
@@ -66,6 +68,15 @@ func (s *scrapes) note(listener net.Listener, err error) {
 	}
 	s.address.Store(new(listener.Addr().String()))
 	s.problem.Store(nil)
+}
+
+// statusPage gets what a scrape gets, and not the status, which names the files that have lost data.
+func (d *Daemon) statusPage() http.Handler {
+	wakes := func() ([]state.Wake, error) { return nil, nil }
+	if d.site.state != nil {
+		wakes = state.OpenReadOnly(d.site.stateDir.Path()).Wakes
+	}
+	return page.New(page.Source{Snapshot: d.snapshot, Wakes: wakes, StateDir: d.site.stateDir.Path()})
 }
 
 func orEmpty(text *string) string {

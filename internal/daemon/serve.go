@@ -108,7 +108,7 @@ func (d *Daemon) serveCache(ctx context.Context, options ServeOptions, systemd *
 		return nil, errors.Join(err, d.stop(context.Background(), keepDirty, systemd))
 	}
 	if address := options.Config.Listen; address != "" {
-		defer d.scrapes.start(address, metrics.NewServer(d.scrapes.registry, func() bool { return d.config.Load().Pprof }), d.log)()
+		defer d.scrapes.start(address, metrics.NewServer(d.scrapes.registry, d.statusPage(), func() bool { return d.config.Load().Pprof }), d.log)()
 	}
 	d.control.Serve()
 	d.log.Info("ready", "cache", d.site.path, "size", units.Size(d.site.header.Capacity), "metrics", orEmpty(d.scrapes.address.Load()))

@@ -40,9 +40,10 @@ func NewRegistry(snapshot func() Snapshot) *prometheus.Registry {
 	return registry
 }
 
-// NewServer returns the server of /metrics, and of /debug/pprof/ while profiling says so.
-func NewServer(registry *prometheus.Registry, profiling func() bool) *http.Server {
+// NewServer returns the server of /metrics, of the page at /, and of /debug/pprof/ while profiling says so.
+func NewServer(registry *prometheus.Registry, page http.Handler, profiling func() bool) *http.Server {
 	mux := http.NewServeMux()
+	mux.Handle("GET /{$}", page)
 	// A compressor would cost a megabyte of locked memory for each scrape.
 	mux.Handle("GET /metrics", promhttp.HandlerFor(registry, promhttp.HandlerOpts{MaxRequestsInFlight: 8, DisableCompression: true}))
 	for path, handler := range map[string]http.HandlerFunc{"": pprof.Index, "profile": pprof.Profile, "symbol": pprof.Symbol, "trace": pprof.Trace} {
