@@ -56,7 +56,7 @@ var daemonKeys = []key[Daemon]{
 		func(d *Daemon) *string { return &d.Cache }, parsePath, asIs),
 	define(Key{"state-dir", kindPath, DefaultStateDir, "directory for the checkpoint, counters and wake log; never on a volume or a disk that should sleep", nil},
 		func(d *Daemon) *string { return &d.StateDir }, parsePath, asIs),
-	define(Key{"listen", "address", DefaultListen, "where to serve /metrics, as HOST:PORT, or off", []string{"off"}},
+	define(Key{"listen", "address", DefaultListen, "where to serve the status page and /metrics, as HOST:PORT, or off", []string{"off"}},
 		func(d *Daemon) *string { return &d.Listen }, parseListen, func(address string) string { return cmp.Or(address, "off") }),
 	define(Key{"nbd", kindPath, "", "serve NBD clients on this Unix socket, and make no block devices", nil},
 		func(d *Daemon) *string { return &d.NBD }, parsePath, asIs),
