@@ -88,7 +88,10 @@ type Scenario struct {
 }
 
 // soakOnly has the scenarios that are left out of a short run, as others come close to them.
-var soakOnly = []string{"btrfs_subvolume", "browsing_and_a_film", "three_disks", "ext3", "nilfs2", "mixed_sizes", "grows_below", "garbled_xfs_encrypted"}
+var soakOnly = []string{
+	"btrfs_subvolume", "browsing_and_a_film", "three_disks", "two_partitions", "xfs", "ext3", "nilfs2", "mixed_sizes", "striped_volume",
+	"grows_below", "grows_without_ublk", "garbled_xfs_encrypted", "garbled_btrfs", "replace_over_nbd", "md_check", "shapes",
+}
 
 // Scenarios runs each scenario that -run selects as a subtest. They share a boot, but for those
 // that follow a failure. Call it last in a test: the subtests finish when that has returned.

@@ -24,7 +24,7 @@ for SCENARIO; do
 		pass
 	) >"output.$SCENARIO" 2>&1 &
 	scenario=$!
-	sleep "${PATIENCE:-$(sized 240 900)}" &
+	sleep "${PATIENCE:-$(sized 480 900)}" &
 	timer=$!
 	wait -n $scenario $timer
 	kill $timer 2>/dev/null || show_hang

@@ -33,7 +33,7 @@ kills() {
 		done
 	) &
 	verifier=$!
-	for n in $(seq 10); do
+	for n in $(seq "$(sized 4 10)"); do
 		await_writes
 		crash
 		serve
