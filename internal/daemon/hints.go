@@ -145,7 +145,7 @@ type Hints struct{ StateDir string }
 
 // Follow is that of watcher.Daemon.
 func (h Hints) Follow(ctx context.Context, report func(watcher.News)) error {
-	_, err := followCall.method.Call(ctx, h.StateDir, control.None{}, report)
+	_, err := followCall.method.CallPatiently(ctx, h.StateDir, control.None{}, report)
 	return err
 }
 
@@ -159,7 +159,7 @@ func (h Hints) Lease(ctx context.Context, lease watcher.Lease) (end func(), _ er
 	var err error
 	go func() {
 		defer close(ended)
-		_, err = leaseCall.method.Call(held, h.StateDir, lease, func(control.None) { close(granted) })
+		_, err = leaseCall.method.CallPatiently(held, h.StateDir, lease, func(control.None) { close(granted) })
 	}()
 	select {
 	case <-granted:
@@ -172,6 +172,6 @@ func (h Hints) Lease(ctx context.Context, lease watcher.Lease) (end func(), _ er
 
 // Tell is that of watcher.Daemon.
 func (h Hints) Tell(ctx context.Context, hint watcher.Hint) error {
-	_, err := tellCall.method.Call(ctx, h.StateDir, hint, nil)
+	_, err := tellCall.method.CallPatiently(ctx, h.StateDir, hint, nil)
 	return err
 }

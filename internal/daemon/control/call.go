@@ -39,27 +39,57 @@ type reply[Event, Result any] struct {
 }
 
 // Call runs the method in the daemon of a state directory. onEvent may be nil. When ctx ends, the
-// daemon is asked to finish early, and its answer is still awaited for a while.
-func (m Method[Request, Event, Result]) Call(ctx context.Context, stateDir string, body Request, onEvent func(Event)) (result Result, err error) {
+// daemon is asked to finish early, and its answer is still awaited for a while. It waits for as long
+// as the daemon shows signs of life, and otherwise fails with ErrFrozen.
+func (m Method[Request, Event, Result]) Call(ctx context.Context, stateDir string, body Request, onEvent func(Event)) (Result, error) {
+	return m.call(ctx, dialer(stateDir), true, body, onEvent)
+}
+
+// CallPatiently is Call for the daemon's own processes, which wait for it also while it is frozen.
+func (m Method[Request, Event, Result]) CallPatiently(ctx context.Context, stateDir string, body Request, onEvent func(Event)) (Result, error) {
+	return m.call(ctx, dialer(stateDir), false, body, onEvent)
+}
+
+func (m Method[Request, Event, Result]) call(ctx context.Context, dial func() (net.Conn, error), watch bool, body Request, onEvent func(Event)) (result Result, err error) {
 	encoded, err := json.Marshal(body)
 	if err != nil {
 		return result, err
 	}
-	conn, err := dial(stateDir)
+	conn, err := dial()
 	if err != nil {
 		return result, err
 	}
 	defer conn.Close()
+	var heard, frozen atomic.Bool
+	if watch {
+		watching, stop := context.WithCancel(context.Background())
+		defer stop()
+		go func() {
+			if awaitSilence(watching, dial, func() bool { return heard.Swap(false) }) {
+				frozen.Store(true)
+				_ = conn.Close()
+			}
+		}()
+	}
+	defer func() {
+		if err != nil && frozen.Load() {
+			err = fmt.Errorf("%w, so the volumes' users may be waiting too. No write is lost, and what it had begun may still be finished. "+
+				"See its log; if it stays so, kill it and start it again, which keeps the volumes mounted", ErrFrozen)
+		}
+	}()
 	if err := json.NewEncoder(conn).Encode(request{string(m), encoded}); err != nil {
 		return result, fmt.Errorf("%w: %w", ErrHungUp, err)
 	}
 	defer context.AfterFunc(ctx, func() {
-		_ = conn.CloseWrite()
+		if unix, ok := conn.(*net.UnixConn); ok {
+			_ = unix.CloseWrite()
+		}
 		_ = conn.SetReadDeadline(time.Now().Add(patience))
 	})()
 	for decoder := json.NewDecoder(conn); ; {
 		var next reply[Event, Result]
-		switch err := decoder.Decode(&next); {
+		err := decoder.Decode(&next)
+		switch heard.Store(true); {
 		case err != nil && ctx.Err() != nil:
 			return result, fmt.Errorf("gave up waiting for the daemon: %w", context.Cause(ctx))
 		case err != nil:
@@ -97,18 +127,20 @@ func (m Method[Request, Event, Result]) Handle(s *Server, handler func(ctx conte
 // Server answers calls.
 type Server struct {
 	listener net.Listener
-	serving  atomic.Bool
+	ready    func() // closes serving
+	serving  chan struct{}
+	closed   chan struct{}
+	close    func() // closes closed
 	calls    sync.WaitGroup
 
 	mu       sync.Mutex
 	handlers map[string]func(ctx context.Context, body []byte, write func(any))
 }
 
-// Serve answers calls in the background until Close. It may be called again.
-func (s *Server) Serve() {
-	if s.serving.Swap(true) {
-		return
-	}
+// newServer answers pings at once, so that a long start is not taken for a freeze.
+func newServer(listener net.Listener) *Server {
+	s := &Server{listener: listener, serving: make(chan struct{}), closed: make(chan struct{}), handlers: map[string]func(context.Context, []byte, func(any)){}}
+	s.ready, s.close = sync.OnceFunc(func() { close(s.serving) }), sync.OnceFunc(func() { close(s.closed) })
 	s.calls.Go(func() {
 		for {
 			switch conn, err := s.listener.Accept(); {
@@ -121,11 +153,31 @@ func (s *Server) Serve() {
 			}
 		}
 	})
+	return s
+}
+
+// Serve answers calls in the background until Close. It may be called again.
+func (s *Server) Serve() { s.ready() }
+
+// awaitServe reports false if the server is closed without having served.
+func (s *Server) awaitServe() bool {
+	select {
+	case <-s.serving:
+		return true
+	default:
+	}
+	select {
+	case <-s.serving:
+		return true
+	case <-s.closed:
+		return false
+	}
 }
 
 // Close removes the socket, and gives the calls in progress a moment to send their answers.
 func (s *Server) Close() {
 	_ = s.listener.Close()
+	s.close()
 	done := make(chan struct{})
 	go func() { s.calls.Wait(); close(done) }()
 	select {
@@ -139,6 +191,13 @@ func (s *Server) answer(conn net.Conn) {
 	var call request
 	_ = conn.SetReadDeadline(time.Now().Add(patience))
 	if json.NewDecoder(io.LimitReader(conn, maxRequestBytes)).Decode(&call) != nil {
+		return
+	}
+	if call.Method != pingMethod && !s.awaitServe() {
+		return
+	}
+	// The blank line answers a ping. It also finds a client that has given up, whose command must not be carried out after all.
+	if _, err := io.WriteString(conn, "\n"); err != nil || call.Method == pingMethod {
 		return
 	}
 	_ = conn.SetReadDeadline(time.Time{})

@@ -9,7 +9,6 @@
 package control
 
 import (
-	"context"
 	"crypto/sha256"
 	"errors"
 	"fmt"
@@ -47,7 +46,11 @@ func Canonical(path string) string {
 	return path
 }
 
-func dial(stateDir string) (*net.UnixConn, error) {
+func dialer(stateDir string) func() (net.Conn, error) {
+	return func() (net.Conn, error) { return dial(stateDir) }
+}
+
+func dial(stateDir string) (net.Conn, error) {
 	for _, path := range rundir.Find(socketName(stateDir), stateDir) {
 		conn, err := net.DialUnix("unix", nil, &net.UnixAddr{Name: path, Net: "unix"})
 		switch {
@@ -107,5 +110,5 @@ func Listen(stateDir string) (*Server, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &Server{listener: listener, handlers: map[string]func(context.Context, []byte, func(any)){}}, nil
+	return newServer(listener), nil
 }

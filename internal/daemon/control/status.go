@@ -40,6 +40,8 @@ type CacheStatus struct {
 	Degraded   bool      `json:"degraded"`
 	Counters   Counts    `json:"counters"`
 	Problems   []string  `json:"problems,omitempty"`
+	// MinorProblems are those of Problems that put neither data nor service at risk.
+	MinorProblems []string `json:"minor_problems,omitempty"`
 	// Drives are those under the cache that have told the running daemon of their wear.
 	Drives []SSDStatus `json:"drives,omitempty"`
 }
@@ -81,6 +83,8 @@ type VolumeStatus struct {
 	Settings map[string]string `json:"settings"`
 	Counters Counts            `json:"counters"`
 	Problems []string          `json:"problems,omitempty"`
+	// MinorProblems are those of Problems that put neither data nor service at risk.
+	MinorProblems []string `json:"minor_problems,omitempty"`
 	// Lost has the dirty blocks that the SSD fails to give, up to a few hundred.
 	Lost []LostBlock `json:"lost,omitempty"`
 }
