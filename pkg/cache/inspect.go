@@ -69,6 +69,8 @@ type Report struct {
 	Salvaged bool
 	// Findings are faults that recovery gets past.
 	Findings []string
+	// Shrunk is the one of Findings that says that the device is smaller than the cache, if it is.
+	Shrunk string
 	// Unreadable lists the dirty blocks that the device fails to read, or that fail their checksums. Only Check fills it.
 	Unreadable []Unreadable
 	// BadCleanBytes counts the clean ones, which the disks have too. Likewise.
@@ -96,7 +98,7 @@ func inspect(ssd Device, options Options) (*Cache, Report, error) {
 	if err != nil {
 		return nil, Report{}, err
 	}
-	report := Report{Header: c.Header(), Salvaged: found.Salvaged, Findings: found.Notes}
+	report := Report{Header: c.Header(), Salvaged: found.Salvaged, Findings: found.Notes, Shrunk: found.Shrunk}
 	report.Stopped = report.Life.Stopped
 	for _, v := range c.Volumes() {
 		report.Usage = append(report.Usage, v.Usage())

@@ -51,8 +51,10 @@ type VolumeStats struct {
 	Usage
 	// Mode is the one in force, which a drain or a failing cache device overrides.
 	Mode Mode
-	// Online says that the disk is connected, and DiskFailing that its last request failed for good.
+	// Online says that the disk is connected, and DiskFailing that a request failed for good, with no sign since that the cause is gone.
 	Online, DiskFailing bool
+	// WriteBackFailure is why write-back last failed, until the disk has what it lacked then.
+	WriteBackFailure error
 	// FlushFailed says that every flush fails, as acknowledged writes may be lost.
 	FlushFailed bool
 	// Unflushed says that writes went to the disk, and it has not been flushed since.
@@ -87,7 +89,7 @@ func (v *Volume) Stats() VolumeStats {
 	n, back, disk := &v.counters, &v.back.Counts, v.disk
 	return VolumeStats{
 		Usage: v.Usage(), Mode: v.modeNow(),
-		Online: disk.Online(), DiskFailing: disk.Failing(), FlushFailed: disk.FlushFailed(), Unflushed: disk.Unflushed(),
+		Online: disk.Online(), DiskFailing: disk.Troubled(), WriteBackFailure: v.back.Failure(), FlushFailed: disk.FlushFailed(), Unflushed: disk.Unflushed(),
 		Counts: Counts{
 			ReadHits: n.readHits.Load(), ReadMisses: n.readMisses.Load(), ReadBytes: n.readBytes.Load(),
 			AbsorbedWrites: n.absorbedWrites.Load(), DiskWrites: n.diskWrites.Load(), WrittenBytes: n.writtenBytes.Load(),

@@ -76,6 +76,7 @@ type Disk struct {
 	demands    atomic.Int32              // uses that a request waits for
 	lastAnswer atomic.Pointer[time.Time] // when a request last ended for good; nil after standby
 	failing    atomic.Bool               // its last request failed for good
+	trouble    trouble
 
 	flushLock await.Lock
 	drops     atomic.Uint64  // times that the disk may have dropped its volatile cache
@@ -96,6 +97,8 @@ func NewDisk(id setmap.VolumeID, watch *Watch, owner Owner, flags *handover.Log,
 // Try returns a use of a device that is not yet the volume's disk. Its power may be nil.
 func (d *Disk) Try(dev medium.Device, power Power) *Use {
 	d.failing.Store(false)
+	d.trouble.read.Store(nil)
+	d.trouble.write.Store(nil)
 	if power == nil {
 		power = alwaysOn{}
 	}

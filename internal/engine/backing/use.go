@@ -16,6 +16,8 @@ import (
 // A disk that has been quiet for this long may be spinning up, when some controllers report errors.
 const mayHaveStopped = 30 * time.Second
 
+const reading = "reading"
+
 var (
 	spinUpRetries = []time.Duration{100 * time.Millisecond, 500 * time.Millisecond, 2 * time.Second, 8 * time.Second, 20 * time.Second}
 	usualRetries  = spinUpRetries[:1]
@@ -60,7 +62,7 @@ func (u *Use) request(pauses []time.Duration, send func() error) error {
 }
 
 // retry is request with many retries if the disk may be spinning up, and none if those have been in vain.
-func (u *Use) retry(verb string, offset int64, send func() error) error {
+func (u *Use) retry(verb string, offset int64, length int, send func() error) error {
 	d, pauses := u.disk, usualRetries
 	if last := d.lastAnswer.Load(); last == nil || time.Since(*last) > mayHaveStopped {
 		pauses = spinUpRetries
@@ -68,13 +70,17 @@ func (u *Use) retry(verb string, offset int64, send func() error) error {
 		pauses = nil
 	}
 	err := u.request(pauses, send)
-	if err != nil && !errors.Is(err, errors.ErrUnsupported) {
+	if errors.Is(err, errors.ErrUnsupported) {
+		return err
+	}
+	d.trouble.note(verb != reading, offset, int64(length), err != nil)
+	if err != nil {
 		if d.lastAnswer.Store(new(time.Now())); !d.failing.Swap(true) {
 			d.log.Error("the disk failed a request", "request", verb, "offset", offset, "error", err)
 		}
 		return fmt.Errorf("%s the disk at offset %d: %w", verb, offset, err)
 	}
-	return err
+	return nil
 }
 
 func (u *Use) reader(p []byte, offset int64) func() error {
@@ -87,7 +93,7 @@ func (u *Use) reader(p []byte, offset int64) func() error {
 
 // Read fills p.
 func (u *Use) Read(p []byte, offset int64) error {
-	return u.retry("reading", offset, u.reader(p, offset))
+	return u.retry(reading, offset, len(p), u.reader(p, offset))
 }
 
 // ReadOnce is for bytes that nobody has asked for.
@@ -105,7 +111,7 @@ func (u *Use) change(p []byte, offset int64, send func(p []byte, offset int64) e
 func (u *Use) Write(p []byte, offset int64) error { return u.change(p, offset, u.send) }
 
 func (u *Use) send(p []byte, offset int64) error {
-	return u.retry("writing", offset, func() error {
+	return u.retry("writing", offset, len(p), func() error {
 		u.disk.Traffic.Written.Add(int64(len(p)))
 		_, err := u.Device.WriteAt(p, offset)
 		return err
@@ -118,7 +124,7 @@ func (u *Use) Zero(zeros []byte, offset int64) error {
 		if zeroer, ok := u.Device.(interface {
 			Zero(offset, length int64) error
 		}); ok {
-			err := u.retry("zeroing", offset, func() error { return zeroer.Zero(offset, int64(len(p))) })
+			err := u.retry("zeroing", offset, len(p), func() error { return zeroer.Zero(offset, int64(len(p))) })
 			if !errors.Is(err, errors.ErrUnsupported) {
 				return err
 			}

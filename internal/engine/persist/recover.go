@@ -32,6 +32,8 @@ type Options struct {
 type Findings struct {
 	// Salvaged says that writes were given up.
 	Salvaged bool
+	// Shrunk is the one of Notes that says that the device is smaller than the cache, if it is.
+	Shrunk string
 	// Notes tell of the faults that it got past.
 	Notes []string
 
@@ -323,5 +325,6 @@ func (r *recovery) allowForShortDevice() error {
 	}
 	r.Salvaged = r.Salvaged || lost > 0
 	r.note("%s, so it can only be drained; %v of dirty data is lost", finding, lost)
+	r.Shrunk = r.Notes[len(r.Notes)-1]
 	return nil
 }

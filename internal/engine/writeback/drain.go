@@ -18,7 +18,7 @@ func (w *Writer) Drain(ctx context.Context, progress func(left int64)) error {
 	if w.isDirty() || w.disk.Unflushed() {
 		if err := w.disk.Need(backing.ForDrain, 0, 0, func(disk *backing.Use) error { return w.drain(ctx, disk, progress) }); err != nil {
 			_ = w.all.keeper.Commit() // keeps the progress; the first error is the one to report
-			return err
+			return w.noteFailure(ctx, err)
 		}
 	} else if w.record.Trims.Waiting() {
 		if err := w.trimIfUp(ctx); err != nil {
@@ -80,7 +80,7 @@ func (w *Writer) PrepareStandby(ctx context.Context, disk *backing.Use) error {
 		err = w.commitIfPossible()
 	}
 	if err != nil {
-		return err
+		return w.noteFailure(ctx, err)
 	}
 	// In this order, a need either finds the flag and lowers it, or has cancelled ctx by the time we look.
 	w.disk.SetResting(true)

@@ -158,6 +158,7 @@ func (r *round) writeInstant(ctx context.Context, limit int64) error {
 	}
 	for m := range r.disks {
 		m.record.WrittenBackUpTo(instant)
+		m.failure.Store(nil)
 	}
 	r.declareWhole(reached, func() bool { return r.bypasses() == bypasses })
 	return r.each(func(m *Writer, disk *backing.Use) error { return m.sendDueTrims(ctx, disk) })

@@ -126,6 +126,9 @@ func (g *group) declareWhole(members []*Writer, holds func() bool) {
 
 // WholeIfClean notes that disks which lack nothing are whole.
 func (w *Writer) WholeIfClean() {
+	if !w.isDirty() {
+		w.failure.Store(nil)
+	}
 	g := w.group()
 	g.declareWhole(g.members, func() bool { return !g.isDirty() })
 }

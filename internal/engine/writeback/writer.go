@@ -44,6 +44,7 @@ type Writer struct {
 	waiting    atomic.Int32              // writers that wait for room
 	stalled    atomic.Pointer[time.Time] // when the last of them went on
 	stuck      atomic.Bool               // the last Step failed
+	failure    atomic.Pointer[error]     // see Failure
 	flooded    atomic.Bool               // as the policy last said
 	whole      wholeness
 	sweep      sweep
@@ -162,7 +163,7 @@ func (w *Writer) Step(ctx context.Context, plan *feed.Volume, evict bool) (retry
 	if w.stuck.Load() && time.Now().Before(w.sweep.retryAt) {
 		return 0
 	}
-	err := w.step(ctx, plan, evict)
+	err := w.noteFailure(ctx, w.step(ctx, plan, evict))
 	if w.stuck.Store(err != nil && ctx.Err() == nil); !w.stuck.Load() {
 		w.sweep.backOff = 0
 		return 0
@@ -223,6 +224,9 @@ func (w *Writer) sweepOn(ctx context.Context, disk *backing.Use, hurry bool) (er
 	}
 	if !more {
 		w.record.WrittenBackUpTo(s.began)
+		if !s.began.IsZero() {
+			w.failure.Store(nil)
+		}
 	}
 	// Without progress, as when every dirty block is being rewritten, the next tick is soon enough.
 	if more || w.sets.Usage().DirtyBlocks < before.DirtyBlocks || w.IsWaitedFor() {
