@@ -5,6 +5,7 @@ import (
 	"context"
 	"log/slog"
 	"maps"
+	"slices"
 	"sync"
 	"time"
 )
@@ -36,7 +37,9 @@ type Controller struct {
 	lastFailure      string
 	demands, borrows int
 	borrowRefused    bool
-	notBefore        time.Time          // holds off the next stop without touching the idle clock
+	notBefore        time.Time // holds off the next stop without touching the idle clock
+	keptUpUntil      time.Time
+	sleepCalls       []*sleepCall       // oldest first
 	nextPoll         time.Time          // when Run's timer fires
 	cancelStop       context.CancelFunc // set from the decision to stop until it is done or given up
 	stop             *stop              // set until its leader has finished with it
@@ -78,6 +81,11 @@ func NewController(drive Drive, policy *Policy, options Options) *Controller {
 // Need is demand for the disk. It restarts the idle clock, calls off a stop in progress, and returns once the disk
 // is up. The arguments describe the request, for the record of wakes. Pair it with Release(true).
 func (c *Controller) Need(reason string, offset, length int64) {
+	// The request goes ahead even if this fails: its own result says more, and its sender knows how to retry.
+	_ = c.need(reason, offset, length)
+}
+
+func (c *Controller) need(reason string, offset, length int64) error {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.demands++
@@ -88,18 +96,18 @@ func (c *Controller) Need(reason string, offset, length int64) {
 	}
 	if !c.dormant() {
 		c.stayUp()
-		return
+		return nil
 	}
 	c.recordWake(reason, offset, length)
 	c.setState(Waking)
 	c.rack.spread(ReasonShared)
-	// The request goes ahead even if this fails: its own result says more, and its sender knows how to retry.
 	err := command([]*Controller{c}, c.drive.Wake)
 	c.stayUp()
 	c.rack.spread(ReasonShared)
 	if err != nil {
 		c.unlocked(func() { c.options.Log.Warn("the disk did not wake cleanly", "error", err) })
 	}
+	return err
 }
 
 // Borrow asks for the disk for background work, which neither wakes it nor keeps it up. It never blocks.
@@ -220,14 +228,16 @@ func (c *Controller) used() time.Time {
 	now := time.Now()
 	c.policy.Needed(now)
 	c.notBefore = time.Time{}
+	c.answerSleepCalls(ErrInUse)
 	return now
 }
 
 func (c *Controller) stopAt(now time.Time) time.Time {
-	if at := c.policy.SleepAt(now); at.After(c.notBefore) {
-		return at
+	at := slices.MaxFunc([]time.Time{c.policy.SleepAt(now), c.notBefore, c.keptUpUntil}, time.Time.Compare)
+	if len(c.sleepCalls) > 0 && c.sleepCalls[0].at.Before(at) {
+		return c.sleepCalls[0].at
 	}
-	return c.notBefore
+	return at
 }
 
 func (c *Controller) wakeRun() {

@@ -37,10 +37,14 @@ func (c *Controller) Run(ctx context.Context, prepare func(context.Context) erro
 	defer c.mu.Unlock()
 	c.runner = r
 	for ctx.Err() == nil {
+		asked := len(c.sleepCalls) > 0 // a call that comes during the poll needs a newer one
 		if c.stop == nil {
 			r.poll()
 		}
 		now := time.Now()
+		if asked {
+			c.reviewSleepCalls(now)
+		}
 		if c.unprepared = c.unprepared && c.partly; c.unprepared && c.due(now) { // a stop would take it for prepared, and leave it as it is
 			c.unlocked(func() { c.Need(ReasonShared, 0, 0); c.Release(true) })
 			continue
@@ -81,7 +85,7 @@ func (c *Controller) due(now time.Time) bool {
 // poll reads the drive's counters, to notice I/O and spin-ups that did not come through the Controller.
 func (r *runner) poll() {
 	before, stops := r.activity, r.stops
-	ask := r.state == Standby && !time.Now().Before(r.nextQuery)
+	ask := r.state == Standby && (len(r.sleepCalls) > 0 || !time.Now().Before(r.nextQuery))
 	if ask {
 		r.nextQuery = time.Now().Add(queryInterval)
 	}

@@ -144,6 +144,7 @@ func (s *stop) putOff(err error) {
 		}
 		for _, m := range s.members {
 			m.lastFailure = err.Error()
+			m.answerSleepCalls(err)
 		}
 	case r.cannotStop != "":
 		// Writes that go only to the cache do not restart the idle clock, so prepare must be called again later.
@@ -160,6 +161,7 @@ func (r *runner) fellAsleep() {
 	}
 	r.partly = false
 	r.setState(Standby)
+	r.answerSleepCalls(nil)
 	if !r.lastWake.Time.IsZero() {
 		r.lastWake.Up = now.Sub(r.lastWake.Time)
 		r.announceWake()
