@@ -165,3 +165,11 @@ func again(cmd *cobra.Command, command string) string {
 	}
 	return "ssdcached " + command
 }
+
+// startCommand spells the command that starts the daemon of the same cache. The service reads only the system's file.
+func startCommand(cmd *cobra.Command, loaded *config.Config) string {
+	if loaded.Path != "" && !samePlace(loaded.Path, config.DefaultPath) {
+		return again(cmd, "serve")
+	}
+	return daemon.StartCommand(loaded.StateDir, again(cmd, "serve"))
+}

@@ -84,6 +84,9 @@ func checkVerdict(cmd *cobra.Command, report daemon.CheckReport) error {
 	case unreadable > 0:
 		return fmt.Errorf("%v that the disks lack is garbled on %s or cannot be read, and is at risk. Run '%s' to save the rest, then replace the SSD",
 			unreadable, report.Cache, again(cmd, "drain"))
+	case report.Shrunk:
+		return fmt.Errorf("%s is smaller than the cache that was made on it, so it caches nothing. No dirty data is lost. Run '%s', then '%s'",
+			report.Cache, again(cmd, "drain"), again(cmd, "replace-cache --cache SSD"))
 	}
 	return nil
 }

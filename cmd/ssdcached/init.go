@@ -65,7 +65,7 @@ The space that the cache takes is trimmed.`,
 		for _, attached := range result.Volumes {
 			printAttached(cmd, attached)
 		}
-		fmt.Fprintf(cmd.OutOrStdout(), "Next: %s\n", again(cmd, "serve"))
+		fmt.Fprintf(cmd.OutOrStdout(), "Next: %s\n", startCommand(cmd, loaded))
 		return nil
 	}
 	return cmd

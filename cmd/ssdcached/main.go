@@ -46,6 +46,10 @@ func run(ctx context.Context, args []string, stdout, stderr io.Writer) int {
 	if passed, ok := errors.AsType[passedOnError](err); ok {
 		return int(passed)
 	}
+	if asksForCheck(cmd.Name(), args) {
+		_ = checkUnknown.report(stdout, err.Error())
+		return int(checkUnknown)
+	}
 	fmt.Fprintf(stderr, "ssdcached: %v\n", err)
 	if started && !errors.As(err, new(wrongCallError)) {
 		return exitFailure
@@ -68,7 +72,7 @@ func newRoot() *cobra.Command {
 		newAdviseCommand(), newAnalyzeCommand(), newAttachCommand(), newCalibrateCommand(), newCheckCommand(),
 		newConfigCommand(), newDetachCommand(), newDoctorCommand(), newDrainCommand(), newInitCommand(),
 		newPinCommand(), newRecordCommand(), newReplaceCacheCommand(), newScanCommand(), newScrubCommand(), newServeCommand(), newSetCommand(),
-		newSimulateCommand(), newStatusCommand(), newSystemCommand(), newWakesCommand(), newWarmCommand(),
+		newSimulateCommand(), newSleepCommand(), newStatusCommand(), newSystemCommand(), newWakeCommand(), newWakesCommand(), newWarmCommand(),
 	)
 	return root
 }
@@ -86,7 +90,7 @@ func noteStart(cmd *cobra.Command, started *bool) {
 	}
 }
 
-// passedOnError is the exit status of another program, which has said what there is to say.
+// passedOnError is an exit status for which all has been said, by another program or by a check.
 type passedOnError int
 
 func (e passedOnError) Error() string { return fmt.Sprint("exit status ", int(e)) }

@@ -23,7 +23,8 @@ func newRecordCommand() *cobra.Command {
 		Use:   "record [FILE]",
 		Short: "Save a live volume's reads and writes as a trace",
 		Long: `Save the time, place and size of a volume's reads and writes, never their data, for simulate, analyze and advise.
-It runs until it is interrupted, or --for a time. FILE must be new; without it the trace goes to standard output.`,
+It runs until it is interrupted, or --for a time. FILE must be new; without it the trace goes to standard output.
+If the daemon or the volume goes first, the trace so far is kept, and the exit status is 1.`,
 		Example: "  ssdcached record --for 24h /tmp/day.csv",
 		Args:    cobra.MaximumNArgs(1),
 	}
@@ -54,6 +55,7 @@ It runs until it is interrupted, or --for a time. FILE must be new; without it t
 			defer time.AfterFunc(time.Duration(length), stop).Stop()
 		}
 		var saved, lost int64
+		start := time.Now()
 		writer := trace.NewWriter(out)
 		_, err = daemon.Trace.Run(ctx, options, volumeRef(volume), func(batch daemon.Batch) {
 			if !began {
@@ -73,10 +75,21 @@ It runs until it is interrupted, or --for a time. FILE must be new; without it t
 		if lost > 0 {
 			printWarnings(cmd, fmt.Sprintf("%d requests came too fast to be saved", lost))
 		}
-		if err = errors.Join(err, writer.Flush()); err == nil {
-			fmt.Fprintf(cmd.ErrOrStderr(), "Saved %d requests.\n", saved)
+		if failure := writer.Flush(); failure != nil {
+			return fmt.Errorf("the recording was cut short, as the trace could not be written: %w", failure)
 		}
-		return err
+		if err == nil && ctx.Err() == nil {
+			err = errors.New("the daemon ended it, as it does when it stops, restarts or moves to another SSD")
+		}
+		took := roughly(time.Since(start))
+		if err != nil {
+			return fmt.Errorf("the recording was cut short after %v: %w. The %d requests so far are saved", took, err, saved)
+		}
+		if length > 0 && cmd.Context().Err() != nil {
+			printWarnings(cmd, fmt.Sprintf("the recording was cut short by an interrupt, after %v of %v", took, length))
+		}
+		fmt.Fprintf(cmd.ErrOrStderr(), "Saved %d requests.\n", saved)
+		return nil
 	}
 	return cmd
 }

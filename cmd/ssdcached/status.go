@@ -2,6 +2,7 @@ package main
 
 import (
 	"bytes"
+	"context"
 	"fmt"
 	"io"
 	"os"
@@ -22,20 +23,27 @@ import (
 )
 
 func newStatusCommand() *cobra.Command {
-	var asJSON, watch bool
+	var asJSON, watch, check bool
 	interval := units.Duration(2 * time.Second)
 	cmd := &cobra.Command{
-		Use:   "status",
+		Use:   "status [VOLUME]",
 		Short: "Show each volume's disk, hit rate and dirty data",
 		Long: `Show the cache and each volume: whether its disk sleeps, its hit rate, and what the disk lacks.
-It touches no disk, and also works while the daemon is stopped. Counts run from the volume's creation.`,
-		Args: cobra.NoArgs,
+It touches no disk, and also works while the daemon is stopped. Counts run from the volume's creation.
+
+With --check it prints one line, and exits as a Nagios plugin does: 0 if all is well, 1 for a warning, 2 if data or
+service is at risk, as when the daemon is stopped or frozen, and 3 if it can't tell.`,
+		Args: cobra.MaximumNArgs(1),
 	}
 	flags := addCacheFlags(cmd)
 	cmd.Flags().BoolVar(&asJSON, "json", false, "print JSON")
 	cmd.Flags().BoolVarP(&watch, "watch", "w", false, "keep showing it, until interrupted")
 	cmd.Flags().Var(&interval, "interval", "the time between updates with --watch")
-	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
+	cmd.Flags().BoolVar(&check, "check", false, "print one line, and give the verdict as the exit status")
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		if check && (asJSON || watch) {
+			return wrongCall("--check goes with neither --json nor --watch")
+		}
 		if time.Duration(interval) < 100*time.Millisecond {
 			return wrongCall("--interval must be at least 100ms")
 		}
@@ -43,8 +51,20 @@ It touches no disk, and also works while the daemon is stopped. Counts run from 
 		if err != nil {
 			return err
 		}
+		get := func(ctx context.Context) (control.Status, error) {
+			if len(args) == 1 {
+				return daemon.StatusOf(ctx, options, volumeRef(args[0]))
+			}
+			return daemon.Status(ctx, options)
+		}
+		if check {
+			ctx, cancel := context.WithTimeout(cmd.Context(), checkPatience)
+			defer cancel()
+			status, err := get(ctx)
+			return checkStatus(cmd.OutOrStdout(), status, err)
+		}
 		for first := true; ; first = false {
-			status, err := daemon.Status(cmd.Context(), options)
+			status, err := get(cmd.Context())
 			switch {
 			case watch && cmd.Context().Err() != nil:
 				return nil

@@ -58,7 +58,7 @@ func (f *warmFlags) each(cmd *cobra.Command, paths []string, use func(daemon.Opt
 	if err != nil {
 		return err
 	} else if !status.Running {
-		return fmt.Errorf("%w, so no volume is served. Start it with '%s'", control.ErrNotRunning, again(cmd, "serve"))
+		return fmt.Errorf("%w, so no volume is served. Start it with '%s'", control.ErrNotRunning, startCommand(cmd, options.Config))
 	}
 	finder := warm.Finder{
 		Metadata: f.metadata, Warn: func(err error) { printWarnings(cmd, err.Error()) },

@@ -1,6 +1,7 @@
 package daemon
 
 import (
+	"cmp"
 	"context"
 	"errors"
 
@@ -15,6 +16,8 @@ type CheckReport struct {
 	Cache string `json:"cache"`
 	// Damage says what is wrong with the metadata. The volumes' figures then count what can be saved.
 	Damage string `json:"damage,omitempty"`
+	// Shrunk says that the device is smaller than the cache, which then caches nothing.
+	Shrunk bool `json:"shrunk,omitempty"`
 	// Stopped says that the cache was closed in good order.
 	Stopped bool `json:"stopped_in_order"`
 	// BadCleanBytes is data that fails likewise, and that the disks have too.
@@ -41,9 +44,11 @@ type Extent struct {
 
 // Check verifies a stopped cache and reads its data. It writes nothing and touches no disk.
 func Check(ctx context.Context, options Options, progress func(done, total int64)) (CheckReport, error) {
-	if err := control.CheckStopped(options.Config.StateDir); errors.Is(err, control.ErrRunning) && !servesAnother(ctx, options) {
-		return CheckReport{}, errors.New("the daemon is running, and only a stopped cache can be checked. Stop it first, or see 'ssdcached status'")
-	} else if err != nil && !errors.Is(err, control.ErrRunning) {
+	if err := control.CheckStopped(options.Config.StateDir); errors.Is(err, control.ErrRunning) {
+		if another, err := servesAnother(ctx, options); !another {
+			return CheckReport{}, cmp.Or(err, errors.New("the daemon is running, and only a stopped cache can be checked. Stop it first, or see 'ssdcached status'"))
+		}
+	} else if err != nil {
 		return CheckReport{}, err
 	}
 	s, err := locate(ctx, options, access{readOnly: true, patience: claimPatience})
@@ -73,7 +78,7 @@ func Check(ctx context.Context, options Options, progress func(done, total int64
 		return result, explainCache(s.path, err)
 	}
 	result.Stopped, result.Findings = report.Stopped, append(result.Findings, report.Findings...)
-	result.BadCleanBytes = report.BadCleanBytes
+	result.BadCleanBytes, result.Shrunk = report.BadCleanBytes, report.Shrunk != ""
 	for i, info := range report.Volumes {
 		volume := CheckedVolume{info.Name, info.Path, report.Usage[i].CachedBytes, report.Usage[i].DirtyBytes, []Extent{}}
 		for _, lost := range report.Unreadable {

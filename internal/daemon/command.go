@@ -78,14 +78,16 @@ func (c Command[Request, Event, Result]) Run(ctx context.Context, options Option
 	if onEvent == nil {
 		onEvent = func(Event) {}
 	}
-	if !servesAnother(ctx, options) {
+	if another, err := servesAnother(ctx, options); err != nil {
+		return result, err
+	} else if !another {
 		if result, err = c.method.Call(ctx, options.Config.StateDir, request, onEvent); !errors.Is(err, control.ErrNotRunning) {
 			return result, err
 		}
 	}
 	if c.needsLive {
-		return result, fmt.Errorf("%w for %s, and this command needs it. Start it with 'ssdcached serve', or name its --state-dir",
-			control.ErrNotRunning, options.Config.StateDir)
+		return result, fmt.Errorf("%w for %s, and this command needs it. Start it with '%s', or name its --state-dir",
+			control.ErrNotRunning, options.Config.StateDir, StartCommand(options.Config.StateDir, "ssdcached serve"))
 	}
 	return c.runHere(ctx, options, request, onEvent)
 }
@@ -105,13 +107,21 @@ func (c Command[Request, Event, Result]) runHere(ctx context.Context, options Op
 }
 
 // servesAnother reports whether the state directory's daemon has a different cache than the one that was asked for.
-func servesAnother(ctx context.Context, options Options) bool {
-	given := options.cachePath()
-	if given == "" {
-		return false
+// It fails only for a daemon that gives no answer, which the caller should not wait for a second time.
+func servesAnother(ctx context.Context, options Options) (bool, error) {
+	if options.cachePath() == "" {
+		return false, nil
 	}
-	status, err := statusMethod.Call(ctx, options.Config.StateDir, control.None{}, nil)
-	return err == nil && absolute(given) != status.Cache.Path && !options.system().same(given, status.Cache.Path)
+	status, err := askStatus(ctx, options.Config.StateDir)
+	if IsOutage(err) {
+		return false, err
+	}
+	return err == nil && isAnother(options, status), nil
+}
+
+func isAnother(options Options, served control.Status) bool {
+	given := options.cachePath()
+	return given != "" && absolute(given) != served.Cache.Path && !options.system().same(given, served.Cache.Path)
 }
 
 // throttle passes on at most ten events a second.

@@ -51,6 +51,7 @@ func (v *volume) newConnection(file storage, facts device.Facts) (*connection, e
 		Asleep: options.Asleep, AsleepSince: time.Now(), Rack: &v.d.site.rack, Name: v.name,
 		OnWake: v.wakes.woke, OnState: v.powerChanged, Log: v.d.log.With("volume", v.name),
 	})
+	l.power.KeepUp(v.keptUpUntil())
 	return l, nil
 }
 

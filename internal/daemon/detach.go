@@ -166,7 +166,7 @@ func (v *volume) remove(ctx context.Context, abandon bool) error {
 	d.regroup()
 	// Both are logged, and neither matters to the data.
 	_ = d.keeper.saveRecord(false)
-	_ = d.keeper.put(map[string][]byte{"counters/" + v.key: nil, "policy/" + v.key: nil, "pins/" + v.key: nil})
+	_ = d.keeper.put(map[string][]byte{"counters/" + v.key: nil, "policy/" + v.key: nil, "pins/" + v.key: nil, "awake/" + v.key: nil})
 	v.wakes.forgetPaths()
 	v.reveal()
 	d.log.Info("detached", "volume", v.name, "disk", v.engine.Info().Path)

@@ -61,7 +61,9 @@ func ReplaceCache(ctx context.Context, options Options, request ReplaceRequest, 
 		unnamed := *options.Config
 		unnamed.Cache, options.Config = "", &unnamed
 	}
-	if !servesAnother(ctx, options) {
+	if another, err := servesAnother(ctx, options); err != nil {
+		return Replaced{}, err
+	} else if !another {
 		if result, err := replaceCall.Call(ctx, options.Config.StateDir, request, send); !errors.Is(err, control.ErrNotRunning) {
 			return result, err
 		}

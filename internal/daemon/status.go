@@ -6,7 +6,10 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"path/filepath"
 	"slices"
+	"strings"
+	"time"
 
 	"github.com/ssdcached/ssdcached/internal/base/identity"
 	"github.com/ssdcached/ssdcached/internal/base/units"
@@ -21,31 +24,53 @@ import (
 // statusMethod is no Command: it is answered while the daemon stops, and it never opens a cache for writing.
 const statusMethod control.Method[control.None, control.None, control.Status] = "status"
 
-// Status describes a cache, served or stopped. It touches no disk.
-func Status(ctx context.Context, options Options) (control.Status, error) {
-	if servesAnother(ctx, options) {
-		return stoppedStatus(ctx, options)
-	}
-	status, err := statusMethod.Call(ctx, options.Config.StateDir, control.None{}, nil)
-	if errors.Is(err, control.ErrNotRunning) || errors.Is(err, control.ErrHungUp) {
-		status, err = stoppedStatus(ctx, options)
-	}
-	if errors.Is(err, device.ErrBusy) && control.Running(options.Config.StateDir) { // it has just started
-		return statusMethod.Call(ctx, options.Config.StateDir, control.None{}, nil)
+// statusPatience outlasts a start that waits for a slow disk.
+const statusPatience = startPatience + 30*time.Second
+
+var errNoStatus = errors.New("it is still starting, or waits for a device that does not answer. See its log and the kernel's")
+
+// askStatus has a time limit, as a daemon that is alive can still be stuck on a device.
+func askStatus(ctx context.Context, stateDir string) (control.Status, error) {
+	ctx, cancel := context.WithTimeout(ctx, statusPatience)
+	defer cancel()
+	status, err := statusMethod.Call(ctx, stateDir, control.None{}, nil)
+	if errors.Is(err, context.DeadlineExceeded) {
+		err = fmt.Errorf("the daemon gave no status in time: %w", errNoStatus)
 	}
 	return status, err
 }
 
-// Problems lists what the daemon of a state directory has to report, or if that is stopped, a missing cache device.
-func Problems(ctx context.Context, stateDir string) ([]string, error) {
-	status, err := statusMethod.Call(ctx, stateDir, control.None{}, nil)
-	if errors.Is(err, control.ErrNotRunning) {
-		return hostSystem(control.Canonical(stateDir), nil).missingSSD(), nil
+// Status describes a cache, served or stopped. It touches no disk.
+func Status(ctx context.Context, options Options) (control.Status, error) {
+	status, err := askStatus(ctx, options.Config.StateDir)
+	if err == nil && isAnother(options, status) {
+		return stoppedStatus(ctx, options)
 	}
+	if errors.Is(err, control.ErrNotRunning) || errors.Is(err, control.ErrHungUp) {
+		status, err = stoppedStatus(ctx, options)
+	}
+	if errors.Is(err, device.ErrBusy) && control.Running(options.Config.StateDir) { // it has just started
+		return askStatus(ctx, options.Config.StateDir)
+	}
+	return status, err
+}
+
+// StatusOf is Status with only one of the volumes, given by its name, its device or its disk.
+func StatusOf(ctx context.Context, options Options, ref string) (control.Status, error) {
+	status, err := Status(ctx, options)
+	if err != nil {
+		return status, err
+	}
+	var names []string
 	for _, v := range status.Volumes {
-		status.Cache.Problems = append(status.Cache.Problems, v.Problems...)
+		isAt := func(path string) bool { return path == ref || path != "" && options.system().same(ref, path) }
+		if v.Name == ref || filepath.IsAbs(ref) && (isAt(v.Disk) || isAt(v.Device)) {
+			status.Volumes, status.DirtyBytes = []control.VolumeStatus{v}, v.DirtyBytes
+			return status, nil
+		}
+		names = append(names, v.Name)
 	}
-	return status.Cache.Problems, err
+	return control.Status{}, fmt.Errorf("%q is no volume of this cache, which has %s", ref, cmp.Or(strings.Join(names, ", "), "none"))
 }
 
 func (d *Daemon) status() control.Status {
@@ -73,14 +98,19 @@ func (d *Daemon) cacheStatus() control.CacheStatus {
 	if status.Degraded = stats.Degraded; stats.Degraded {
 		status.Problems = append(status.Problems, "the cache device is failing, so requests go straight to the disks. Move to another with 'ssdcached replace-cache --cache SSD'")
 	}
-	status.Problems = append(status.Problems, checksumProblems(stats)...)
+	minor := func(problems ...string) {
+		status.Problems, status.MinorProblems = append(status.Problems, problems...), append(status.MinorProblems, problems...)
+	}
+	if d.site.away == nil {
+		minor(checksumProblems(stats)...)
+	}
 	if away := d.site.away; away != nil {
 		status.Path, status.SizeBytes, status.FillBudget, status.Degraded, status.Problems = away.path, 0, 0, true, []string{d.absenceProblem()}
 	}
-	status.Problems = slices.Concat(status.Problems, erasingProblems(d.cache.Unerased()), d.site.formerProblems(d.keeper.succession.Load()))
+	minor(slices.Concat(erasingProblems(d.cache.Unerased()), d.site.formerProblems(d.keeper.succession.Load()))...)
 	for _, problem := range []*string{d.configProblem.Load(), d.scrapes.problem.Load()} {
 		if problem != nil {
-			status.Problems = append(status.Problems, *problem)
+			minor(*problem)
 		}
 	}
 	d.ssdWear.addTo(&status)
@@ -88,10 +118,10 @@ func (d *Daemon) cacheStatus() control.CacheStatus {
 		status.Problems = append(status.Problems, stray+". Save or delete it")
 	}
 	if d.keeper.recordMisleads.Load() {
-		status.Problems = append(status.Problems, "no write is held on the SSD, as the state directory can't be told that the cache is in use")
+		minor("no write is held on the SSD, as the state directory can't be told that the cache is in use")
 	}
 	if d.keeper.failing.Load() {
-		status.Problems = append(status.Problems, fmt.Sprintf("the state directory %s cannot be written. No data is at risk; make room there", d.site.stateDir.Path()))
+		minor(fmt.Sprintf("the state directory %s cannot be written. No data is at risk; make room there", d.site.stateDir.Path()))
 	}
 	return status
 }
@@ -152,6 +182,8 @@ func stoppedStatus(ctx context.Context, options Options) (control.Status, error)
 	}
 	status := control.Status{Cache: s.status(load[metrics.Ledger](s.state, "counters/"+s.header.ID).Totals), Volumes: []control.VolumeStatus{}}
 	status.Cache.Problems = slices.Concat(report.Findings, erasingProblems(report.Unerased), s.formerProblems(s.succession()))
+	status.Cache.Degraded = report.Shrunk != ""
+	status.Cache.MinorProblems = slices.DeleteFunc(slices.Clone(status.Cache.Problems), func(problem string) bool { return problem == report.Shrunk })
 	for i, info := range report.Volumes {
 		usage := report.Usage[i]
 		volume := volumeStatus(info, usage, load[metrics.Ledger](s.state, "counters/"+volumeKey(s.header.ID, info.ID)).Totals)
@@ -161,7 +193,7 @@ func stoppedStatus(ctx context.Context, options Options) (control.Status, error)
 		if path, err := s.orphans.Find(ctx, ownerOf(s.deviceKey(), info.ID)); err != nil {
 			volume.Problems = append(volume.Problems, err.Error())
 		} else if path != "" {
-			volume.Problems = append(volume.Problems, path+" and its users wait for the daemon. Run 'ssdcached serve'")
+			volume.Problems = append(volume.Problems, fmt.Sprintf("%s and its users wait for the daemon. Run '%s'", path, StartCommand(options.Config.StateDir, "ssdcached serve")))
 		}
 		status.Volumes, status.DirtyBytes = append(status.Volumes, volume), status.DirtyBytes+usage.DirtyBytes
 		status.Cache.UsedBytes += int64(usage.Sets) * s.header.SetSize

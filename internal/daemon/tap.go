@@ -2,6 +2,7 @@ package daemon
 
 import (
 	"context"
+	"fmt"
 	"sync"
 	"time"
 
@@ -96,7 +97,7 @@ var Trace = live("trace", func(d *Daemon, ctx context.Context, ref string, send 
 	defer t.listen(batch, false)
 	send(Batch{})
 	for more := true; more; {
-		more = await.Pause(ctx, 50*time.Millisecond) == nil
+		more = await.Pause(ctx, 50*time.Millisecond) == nil && !v.now().over()
 		v.tap.empty()
 		t.mu.Lock()
 		ready := *batch
@@ -105,6 +106,9 @@ var Trace = live("trace", func(d *Daemon, ctx context.Context, ref string, send 
 		if len(ready.Requests) > 0 || ready.Lost > 0 {
 			send(ready)
 		}
+	}
+	if v.now().over() {
+		return control.None{}, fmt.Errorf("the daemon no longer has the volume %s", v.name)
 	}
 	return control.None{}, nil
 })

@@ -2,11 +2,15 @@ package daemon
 
 import (
 	"cmp"
+	"errors"
+	"fmt"
 	"slices"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/ssdcached/ssdcached/internal/base/await"
+	"github.com/ssdcached/ssdcached/internal/base/units"
 	"github.com/ssdcached/ssdcached/internal/daemon/config"
 	"github.com/ssdcached/ssdcached/internal/daemon/control"
 	"github.com/ssdcached/ssdcached/internal/daemon/metrics"
@@ -29,9 +33,10 @@ type volume struct {
 	life atomic.Pointer[life]
 	look await.Signal // its disk may have come, gone or changed
 	// admin is held to connect, expose, disconnect or remove the volume.
-	admin     await.Lock
-	labelLock await.Lock
-	rulesLock await.Lock
+	admin      await.Lock
+	labelLock  await.Lock
+	rulesLock  await.Lock
+	keepUpLock await.Lock
 
 	// mu guards the settings, and is never held across disk I/O.
 	mu       sync.Mutex
@@ -60,6 +65,8 @@ type past struct {
 	ledger  metrics.Ledger // never changes
 	power   metrics.Totals
 	learned []byte // the sleep policy's
+	// keptUpUntil is what `wake --for` asked for.
+	keptUpUntil time.Time
 }
 
 func (d *Daemon) adopt(engine *cache.Volume) *volume {
@@ -67,7 +74,7 @@ func (d *Daemon) adopt(engine *cache.Volume) *volume {
 	v := &volume{
 		engine: engine, d: d, name: info.Name, key: volumeKey(d.site.header.ID, info.ID),
 		look: await.NewSignal(), live: config.Overrides{}, watcher: diskmodel.NewWatcher(info.Size),
-		admin: await.NewLock(), labelLock: await.NewLock(), rulesLock: await.NewLock(),
+		admin: await.NewLock(), labelLock: await.NewLock(), rulesLock: await.NewLock(), keepUpLock: await.NewLock(),
 	}
 	v.life.Store(&life{goal: goalIn(info.Label)})
 	v.finder.v, v.front.v, v.requests.v, v.usage.v, v.pins.v, v.encryption.v, v.tap.v = v, v, v, v, v, v, v
@@ -78,6 +85,7 @@ func (d *Daemon) adopt(engine *cache.Volume) *volume {
 	v.past.ledger = d.keeper.loadLedger(v.key)
 	if d.site.state != nil {
 		v.past.learned, _ = d.site.state.Get("policy/" + v.key) // it can be learned again
+		v.past.keptUpUntil = load[time.Time](d.site.state, "awake/"+v.key)
 	}
 	v.health = health.New(engine, v.watcher, d.healthStore(), d.log)
 	v.configure()
@@ -182,7 +190,8 @@ func (v *volume) status() control.VolumeStatus {
 			status.Power.IdleSeconds = power.Timeout.Seconds()
 		}
 	}
-	status.Problems = slices.Concat(status.Problems, problemsIn(stats), v.losses.problems(), encryptionProblems(info.Label), v.pins.problems(), v.growth.problems())
+	status.MinorProblems = slices.Concat(encryptionProblems(info.Label), v.pins.problems(), v.growth.problems())
+	status.Problems = slices.Concat(status.Problems, problemsIn(stats), v.losses.problems(), status.MinorProblems)
 	if v.encryption.unsure.Load() {
 		status.Problems = append(status.Problems, unsureOfEncryption)
 	}
@@ -193,6 +202,11 @@ func (v *volume) status() control.VolumeStatus {
 func problemsIn(stats cache.VolumeStats) (problems []string) {
 	if stats.DiskFailing {
 		problems = append(problems, "the disk is failing requests. Dirty data stays in the cache and is retried. See the kernel's log and 'smartctl -a'")
+	}
+	// A missing disk and unreadable data have their own words.
+	if err := stats.WriteBackFailure; err != nil && stats.Online && !errors.Is(err, cache.ErrUnreadable) {
+		problems = append(problems, fmt.Sprintf("write-back has failed: %v. The cache keeps %v that the disk lacks, and tries again. Mend the cause, then run 'ssdcached drain'",
+			err, units.Size(stats.DirtyBytes)))
 	}
 	if stats.FlushFailed {
 		problems = append(problems, "writes that were acknowledged may be lost, so every flush fails. Unmount the volume, stop and start the daemon, and run fsck")

@@ -47,6 +47,12 @@ func TestSleeping(t *testing.T) {
 			untouched(t, 1, "rested", "restarted")
 			stops(t, 1, "rested", "again", 1)
 		}},
+		{"on_command", func(t *testing.T) {
+			stops(t, 1, "told", "slept", 2)
+			untouched(t, 1, "slept", "left_alone")
+			stops(t, 1, "slept", "kept_up", 0)
+			stops(t, 1, "kept_up", "slept_again", 1)
+		}},
 		{Name: "stopped_sas_disk"},
 	}
 	if Soak() {

@@ -9,7 +9,7 @@ import (
 )
 
 // reasons are those for which a disk is woken. Each is exported from the start, so that its first spin-up shows as an increase.
-var reasons = []string{"read-miss", "write", "flush", "cache-full", "dirty-age", "drain", "group", "unmount", "header", "warm", "verify", "scan", "scrub", spindown.ReasonShared, spindown.ReasonOutside}
+var reasons = []string{"read-miss", "write", "flush", "cache-full", "dirty-age", "drain", "group", "unmount", "header", "warm", "verify", "scan", "scrub", "wake", spindown.ReasonShared, spindown.ReasonOutside}
 
 // Totals are the counters of a cache or of a volume.
 type Totals struct {

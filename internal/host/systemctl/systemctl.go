@@ -5,6 +5,7 @@ import (
 	"context"
 	"os"
 	"os/exec"
+	"path/filepath"
 	"slices"
 	"strings"
 	"time"
@@ -21,6 +22,19 @@ const (
 func Booted() bool {
 	_, err := os.Lstat("/run/systemd/system")
 	return err == nil
+}
+
+// Has reports whether systemd runs the machine at root, and has a unit that is not masked.
+func Has(root, unit string) bool {
+	if _, err := os.Lstat(filepath.Join(root, "run/systemd/system")); err != nil {
+		return false
+	}
+	for _, dir := range []string{"etc", "run", "usr/local/lib", "usr/lib", "lib"} {
+		if info, err := os.Stat(filepath.Join(root, dir, "systemd/system", unit)); err == nil {
+			return info.Size() > 0
+		}
+	}
+	return false
 }
 
 func run(ctx context.Context, words ...string) (string, error) {

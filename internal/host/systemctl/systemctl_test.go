@@ -1,6 +1,7 @@
 package systemctl
 
 import (
+	"errors"
 	"os"
 	"path/filepath"
 	"slices"
@@ -50,6 +51,26 @@ func TestZFSGoesFirstIfItMountsAPlace(t *testing.T) {
 		}
 		if target, _ := os.Readlink(filepath.Join(dir, zfsOrder)); (target == os.DevNull) != want {
 			t.Errorf("for %s the order leads to %q", place, target)
+		}
+	}
+}
+
+func TestAUnitCountsOnlyUnderSystemdAndUnmasked(t *testing.T) {
+	root := t.TempDir()
+	for _, step := range []struct {
+		path, text string
+		has        bool
+	}{
+		{"usr/lib/systemd/system/a.service", "[Unit]", false},
+		{"run/systemd/system/other", "", true},
+		{"etc/systemd/system/a.service", "", false},
+	} {
+		path := filepath.Join(root, step.path)
+		if err := errors.Join(os.MkdirAll(filepath.Dir(path), 0o700), os.WriteFile(path, []byte(step.text), 0o600)); err != nil {
+			t.Fatal(err)
+		}
+		if Has(root, "a.service") != step.has {
+			t.Errorf("with %s, want %v", step.path, step.has)
 		}
 	}
 }

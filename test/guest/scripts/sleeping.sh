@@ -171,6 +171,35 @@ two_partitions() {
 	no_halves "$disk"
 }
 
+on_command() {
+	local disk
+	disk=$(sata 1)
+	new_cache "$disk" /dev/vda --cache-size 64MiB --name one --idle never
+	serve --max-spin-ups 0
+	mark told
+	sc sleep
+	noise 3 1 | dd of=$VOLUME bs=1M seek=100 iflag=fullblock oflag=direct conv=fsync status=none
+	sc sleep one | grep 'is stopped, and has everything'
+	mark slept
+	asleep
+	sc sleep "$disk"
+	sc status one --check | grep '^OK: one: standby, 0 B dirty'
+	mark left_alone
+
+	sc wake --for 1h | grep 'stays up until'
+	sc set --idle 1s
+	sleep 3
+	in_state active 1
+	mark kept_up
+	sc sleep
+	mark slept_again
+	sc wakes | grep -w wake
+	crash
+	same "$(dd if="$disk" bs=1M skip=100 count=1 iflag=direct status=none | cksum)" "$(noise 3 1 | cksum)"
+	serve
+	stop
+}
+
 # Two mirrors have the second disk in common. One has a member that fails, and a spare that takes its place.
 overlapping_arrays() {
 	local first second third

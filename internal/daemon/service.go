@@ -1,0 +1,26 @@
+package daemon
+
+import (
+	"errors"
+	"io/fs"
+
+	"github.com/ssdcached/ssdcached/internal/daemon/config"
+	"github.com/ssdcached/ssdcached/internal/daemon/control"
+	"github.com/ssdcached/ssdcached/internal/host/systemctl"
+)
+
+// StartCommand gives the command that starts the service, if that is installed and serves this state directory, or else byHand.
+func StartCommand(stateDir, byHand string) string {
+	if systemctl.Has("/", "ssdcached.service") && isServiceDir(config.DefaultPath, stateDir) {
+		return "systemctl start ssdcached"
+	}
+	return byHand
+}
+
+func isServiceDir(configPath, stateDir string) bool {
+	c, err := config.Load(configPath)
+	if errors.Is(err, fs.ErrNotExist) {
+		c, err = config.Default(), nil
+	}
+	return err == nil && control.Canonical(c.StateDir) == control.Canonical(stateDir)
+}
