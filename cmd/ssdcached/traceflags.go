@@ -14,8 +14,8 @@ import (
 
 // traceHelp ends the help of each command that reads a trace.
 const traceHelp = `TRACE is a file, or - for standard input, plain or compressed with gzip or zstd. Its format is told
-from its content: MSR, blkreplay, SPC, DiskSim, blkparse, blktrace, fio iolog, the output of 'record',
-or any table whose header names time, operation, offset and size.`
+from its content: MSR, blkreplay, SPC, DiskSim, blkparse, blktrace, ftrace, biosnoop, fio iolog, the
+output of 'record', or any table whose header names time, operation, offset and size.`
 
 // addTraceFlags adds the flags that say what a trace's content cannot.
 func addTraceFlags(cmd *cobra.Command) *trace.Options {
@@ -38,6 +38,7 @@ func addTraceFlags(cmd *cobra.Command) *trace.Options {
 	flags.Func("offset-unit", "`unit` of a table's offsets: bytes, sectors, or a size such as 4KiB", parseInto(&options.OffsetUnit, trace.ParseSizeUnit))
 	flags.Func("size-unit", "`unit` of a table's sizes", parseInto(&options.SizeUnit, trace.ParseSizeUnit))
 	flags.Func("decimal-mark", "a table's decimal `mark`: point or comma", parseInto(&options.DecimalMark, parseDecimalMark))
+	flags.Func("date-order", "the `order` in a table's dates such as 01/02/2024: day-first or month-first", parseInto(&options.DateOrder, trace.ParseDateOrder))
 	return options
 }
 

@@ -33,10 +33,10 @@ func isBlkparse(sample []line) bool {
 
 func (c *collector) readBlkparse(text *lines, sample []line) error {
 	c.info.Format = "blkparse"
-	times := clock{unit: time.Second}
+	times := blkparseClock{clock: clock{unit: time.Second}}
 	var cells [][]byte
-	return text.each(sample, func(text []byte) error {
-		text = plainSpaces(text)
+	err := text.each(sample, func(text []byte) error {
+		text = fromTerminal(text)
 		cells = splitCells(cells[:0], text, blanks)
 		if len(cells) > 0 && isDevice(cells[blkparseDevice]) {
 			return c.addBlkparseEvent(cells, &times)
@@ -47,6 +47,10 @@ func (c *collector) readBlkparse(text *lines, sample []line) error {
 		}
 		return nil
 	})
+	if times.wrapped > 0 {
+		c.note("%d events came before blkparse's first, and their times had wrapped around. They are put back in their place.", times.wrapped)
+	}
+	return err
 }
 
 func isDevice(cell []byte) bool {
@@ -56,7 +60,7 @@ func isDevice(cell []byte) bool {
 
 var errEventCut = errors.New("the event is cut short: mend or remove the line")
 
-func (c *collector) addBlkparseEvent(cells [][]byte, times *clock) error {
+func (c *collector) addBlkparseEvent(cells [][]byte, times *blkparseClock) error {
 	if len(cells) <= blkparseOp {
 		return errEventCut
 	}
@@ -83,19 +87,40 @@ func (c *collector) addBlkparseEvent(cells [][]byte, times *clock) error {
 		}
 		return c.addEvent(r, does, 0, 0)
 	}
-	if times.mark = '.'; bytes.IndexByte(cells[blkparseTime], ',') >= 0 {
-		times.mark = ','
-	}
 	if r.time, err = times.read(cells[blkparseTime]); err != nil {
 		return fmt.Errorf("the time %s %w", quote(cells[blkparseTime]), err)
 	}
-	sector, err := parseBytes(cells[blkparseSector], '.', 1)
+	return c.addExtent(r, does, cells[blkparseSector], cells[blkparseSectors])
+}
+
+// blkparse subtracts its first event's time without a sign. So an earlier event, from another CPU, shows just
+// short of 2^64 ns, of whose seconds most builds print the low 32 bits.
+var blkparseWraps = []number{{1 << 64 / 1_000_000_000 % (1 << 32), wrapFraction}, {1 << 64 / 1_000_000_000, wrapFraction}}
+
+const (
+	wrapFraction = 1 << 64 % 1_000_000_000 * (fractionScale / 1_000_000_000)
+	// Further from the wrap than this many seconds, a time is more likely damaged than early.
+	earliestEvent = 24 * 60 * 60
+)
+
+// blkparseClock reads times, and counts those that it unwraps.
+type blkparseClock struct {
+	clock
+	wrapped int64
+}
+
+func (b *blkparseClock) read(text []byte) (int64, error) {
+	n, err := parseNumber(text, markOf(text))
 	if err != nil {
-		return fmt.Errorf("the sector %s %w", quote(cells[blkparseSector]), err)
+		return 0, err
 	}
-	length, err := parseBytes(cells[blkparseSectors], '.', SectorSize)
-	if err != nil {
-		return fmt.Errorf("the size %s %w", quote(cells[blkparseSectors]), err)
+	for _, wrap := range blkparseWraps {
+		if n.whole <= wrap.whole && n.whole > wrap.whole-earliestEvent {
+			b.wrapped++
+			if n = (number{n.whole - wrap.whole, n.fraction - wrap.fraction}); n.fraction < 0 {
+				n = number{n.whole - 1, n.fraction + fractionScale}
+			}
+		}
 	}
-	return c.addEvent(r, does, uint64(sector), length)
+	return b.since(n)
 }

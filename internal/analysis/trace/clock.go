@@ -16,25 +16,7 @@ type clock struct {
 	days    int64 // midnights passed, where times have no date
 }
 
-const timeOfDay = "15:04:05"
-
-// 01/02/2024 is left out, as it means two different days.
-var timeLayouts = []string{
-	time.RFC3339, "2006-01-02T15:04:05", "2006-01-02T15:04:05Z0700", time.DateTime, "2006-01-02 15:04:05Z07:00",
-	"2006-01-02 15:04:05Z07", "2006-01-02 15:04:05 Z07:00", "2006-01-02 15:04:05 Z0700", "2006-01-02 15:04:05 UTC",
-	"2006/01/02 15:04:05", "2.1.2006 15:04:05", "2 Jan 2006 15:04:05", "Jan 2, 2006 15:04:05", timeOfDay,
-}
-
 var errNotTime = errors.New("is not a time: write a number, or a date like 2024-01-31 12:00:00.5, the same way in every row")
-
-func timeLayoutOf(text []byte) string {
-	for _, layout := range timeLayouts {
-		if _, err := time.Parse(layout, string(text)); err == nil {
-			return layout
-		}
-	}
-	return ""
-}
 
 func (c *clock) read(text []byte) (int64, error) {
 	var n number
@@ -52,10 +34,14 @@ func (c *clock) read(text []byte) (int64, error) {
 		}
 		n = number{instant.Unix(), int64(instant.Nanosecond()) * (fractionScale / 1e9)}
 	}
+	return c.since(n)
+}
+
+func (c *clock) since(n number) (int64, error) {
 	if !c.started {
 		c.started, c.origin, c.latest = true, n.whole, n.whole
 	}
-	if c.layout == timeOfDay {
+	if lacksDate(c.layout) {
 		n.whole = c.acrossMidnight(n.whole)
 	}
 	n.whole -= c.origin

@@ -37,6 +37,10 @@ type collector struct {
 	added       int64
 	first, last int64 // the earliest and latest time
 	disordered  int64
+
+	empty   map[uint16]*stageCounts // by disk number, the events that move no data
+	leftOut []tally
+	lost    int64 // events that the tracer dropped
 }
 
 func (c *collector) note(format string, args ...any) {
@@ -143,6 +147,7 @@ func (c *collector) count(r record) {
 }
 
 func (c *collector) finish() (*Reader, error) {
+	c.countEmptyEvents()
 	if c.stages != nil {
 		if err := c.joinEvents(); err != nil {
 			return nil, err
@@ -154,11 +159,11 @@ func (c *collector) finish() (*Reader, error) {
 		if c.options.Disk != "" && len(c.disks) > 0 {
 			return nil, fmt.Errorf("no read or write is on a disk called %q. The trace names %s", c.options.Disk, listDisks(c.disks))
 		}
-		return nil, errors.New("the trace holds no read or write")
+		c.info.Notes = []string{"the trace holds no read or write."}
+		c.noteLeftOut()
+		return nil, errors.New(strings.TrimSuffix(strings.Join(c.info.Notes, " "), "."))
 	}
-	if c.info.Skipped > 0 {
-		c.note("%d flushes, discards or requests without data are left out.", c.info.Skipped)
-	}
+	c.noteLeftOut()
 	if err := c.layOutDisks(); err != nil {
 		return nil, err
 	}

@@ -182,7 +182,7 @@ func (c *collector) explainUnknown(sample []line) error {
 	if nearest != nil {
 		return nearest
 	}
-	return sample[0].wrap(fmt.Errorf("%s is in no known format (MSR, blkreplay, SPC, DiskSim, blkparse, blktrace, fio iolog) "+
+	return sample[0].wrap(fmt.Errorf("%s is in no known format (MSR, blkreplay, SPC, DiskSim, blkparse, blktrace, ftrace, biosnoop, fio iolog) "+
 		"and is no header that names time, operation, offset and size. For another table, give its columns, "+
 		"as in --columns time=1,op=2,offset=3,size=4", quote(sample[0].text)))
 }

@@ -2,6 +2,7 @@ package trace
 
 import (
 	"errors"
+	"fmt"
 	"math"
 	"time"
 )
@@ -23,6 +24,8 @@ const (
 
 const stageLetters = " QDCIGR"
 
+var stageNames = [stageCount]string{issued: "issued", completed: "completed", inserted: "inserted", allocated: "allocated"}
+
 type stageCounts [stageCount]int64
 
 // chosen returns the stage whose events count as a disk's requests.
@@ -35,13 +38,30 @@ func (s *stageCounts) chosen() stage {
 	return whole
 }
 
-// addEvent takes an event from blktrace or blkparse.
+// addExtent takes an event whose place is still text, in sectors.
+func (c *collector) addExtent(r record, does action, sector, sectors []byte) error {
+	length, err := parseBytes(sectors, '.', SectorSize)
+	if err != nil {
+		return fmt.Errorf("the size %s %w", quote(sectors), err)
+	}
+	if length == 0 || does.noData { // its sector may be 2^64-1
+		return c.addEvent(r, does, 0, 0)
+	}
+	first, err := parseBytes(sector, '.', 1)
+	if err != nil {
+		return fmt.Errorf("the sector %s %w", quote(sector), err)
+	}
+	return c.addEvent(r, does, uint64(first), length)
+}
+
+// addEvent takes an event from blktrace, blkparse or ftrace.
 func (c *collector) addEvent(r record, does action, sector uint64, length int64) error {
 	// blktrace shows a zeroing as a write, and only a zeroing can be that long.
 	if does.noData || length == 0 || length > MaxLength {
-		if r.stage == queued {
-			c.skip(r.disk)
+		if c.empty[r.disk] == nil {
+			c.empty[r.disk] = new(stageCounts)
 		}
+		c.empty[r.disk][r.stage]++
 		return nil
 	}
 	// I and G events matter only in a capture that has no Q, D or C events.
@@ -52,6 +72,19 @@ func (c *collector) addEvent(r record, does action, sector uint64, length int64)
 	}
 	r.op, r.meta = does.op, does.meta
 	return c.add(r, int64(min(sector, MaxSize))*SectorSize, length)
+}
+
+// countEmptyEvents counts each request without data once, by the stage that counts the disk's others.
+func (c *collector) countEmptyEvents() {
+	for disk, empty := range c.empty {
+		counted := empty.chosen()
+		if int(disk) < len(c.stages) && c.stages[disk].chosen() != whole {
+			counted = c.stages[disk].chosen()
+		}
+		if c.wanted(disk) {
+			c.info.Skipped += empty[counted]
+		}
+	}
 }
 
 func (c *collector) countStage(r record) {
@@ -101,7 +134,7 @@ func (c *collector) joinEvents() (err error) {
 	j := joiner{into: c, open: map[requestKey]*inFlight{}}
 	for _, counts := range c.stages {
 		if best := counts.chosen(); best > queued {
-			c.note("The capture has no Q events, so its %c events count as the requests.", stageLetters[best])
+			c.note("The capture has no Q (queued) events, so its %c (%s) events count as the requests.", stageLetters[best], stageNames[best])
 		} else if counts[completed] > 2*counts[queued] {
 			c.note("The capture has far more C than Q events. Only Q events count, so look for the files of other CPUs.")
 		}

@@ -20,7 +20,7 @@ type sampleRow struct {
 }
 
 // infer completes a layout with what the options say and the first rows show: the decimal mark and the units.
-func (c *collector) infer(l *layout, sample []line) error {
+func (c *collector) infer(l *layout, sample []line, rest *lines) error {
 	if c.options.Ops != nil {
 		l.ops = c.options.Ops
 	}
@@ -29,27 +29,45 @@ func (c *collector) infer(l *layout, sample []line) error {
 	} {
 		l.units[r] = cmp.Or(unit, l.units[r])
 	}
-	var rows []sampleRow
-	for _, next := range sample {
-		if cells := splitCells(nil, next.text, l.separator); !l.isFiller(cells) {
-			if err := l.checkWidth(cells, next.text); err != nil {
-				return next.wrap(err)
-			}
-			rows = append(rows, sampleRow{next, cells})
-		}
-	}
-	if len(rows) == 0 {
-		return errors.New("the table has a header but no rows")
+	rows, err := l.sampleRows(sample)
+	if err != nil {
+		return err
 	}
 	if l.mark = c.options.DecimalMark; l.mark == 0 {
 		if err := l.inferDecimalMark(rows); err != nil {
 			return err
 		}
 	}
-	if err := c.inferTimeUnit(l, rows); err != nil {
+	if err := c.inferTimeUnit(l, rows, rest); err != nil {
 		return err
 	}
 	return c.inferSizeUnits(l, rows)
+}
+
+// sampleRows leaves out prose, which is judged when the rows are read, unless there is nothing else.
+func (l *layout) sampleRows(sample []line) ([]sampleRow, error) {
+	var rows, prose []sampleRow
+	for _, next := range sample {
+		switch cells := splitCells(nil, next.text, l.separator); {
+		case l.isFiller(cells):
+		case l.isProse(cells, next.text):
+			prose = append(prose, sampleRow{next, cells})
+		default:
+			rows = append(rows, sampleRow{next, cells})
+		}
+	}
+	if len(rows) == 0 {
+		rows = prose
+	}
+	if len(rows) == 0 {
+		return nil, errors.New("the table has a header but no rows")
+	}
+	for _, row := range rows {
+		if err := l.checkWidth(row.cells, row.text); err != nil {
+			return nil, row.wrap(err)
+		}
+	}
+	return rows, nil
 }
 
 // inferDecimalMark takes the decimal mark from the first number that can be read only one way.
@@ -95,17 +113,21 @@ func (l *layout) values(rows []sampleRow, r role) (values []number) {
 	return values
 }
 
-func (c *collector) inferTimeUnit(l *layout, rows []sampleRow) error {
-	if timeLayoutOf(l.cell(rows[0].cells, timeRole)) != timeOfDay {
+func (c *collector) inferTimeUnit(l *layout, rows []sampleRow, rest *lines) error {
+	if !lacksDate(timeLayoutOf(l.cell(rows[0].cells, timeRole), "")) {
 		l.columns[dateRole] = 0
+	}
+	order, err := c.inferDateOrder(l, rows, rest)
+	if err != nil {
+		return err
 	}
 	first := l.timeCell(rows[0].cells)
 	times := l.values(rows, timeRole)
-	if l.timeShape = timeLayoutOf(first); l.timeShape != "" {
+	if l.timeShape = timeLayoutOf(first, order); l.timeShape != "" {
 		l.units[timeRole] = int64(time.Second)
 	}
 	switch {
-	case l.timeShape == timeOfDay:
+	case lacksDate(l.timeShape):
 		c.note("The times have no date, so a step back of over 12 hours is taken as midnight.")
 	case l.timeShape == "" && l.columns[dateRole] != 0:
 		return rows[0].wrap(fmt.Errorf("the time %s %w", quote(first), errNotTime))

@@ -169,6 +169,10 @@ func (c *collector) readPlain(input *bufio.Reader) error {
 		return errEmpty
 	case fioVersion(sample) != 0:
 		return c.readFio(text, sample, fioVersion(sample))
+	case isFtrace(sample):
+		return c.readFtrace(text, sample)
+	case len(c.options.Columns) == 0 && isBiosnoop(sample):
+		return c.readBiosnoop(text, sample)
 	case isBlkparse(sample):
 		return c.readBlkparse(text, sample)
 	}

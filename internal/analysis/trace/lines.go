@@ -21,16 +21,22 @@ type line struct {
 }
 
 func (l line) wrap(err error) error {
-	if errors.Is(err, errInterrupted) {
+	if errors.Is(err, errInterrupted) || errors.As(err, new(lineError)) {
 		return err
 	}
-	return fmt.Errorf("line %d: %w", l.number, err)
+	return lineError{fmt.Errorf("line %d: %w", l.number, err)}
 }
+
+// lineError is an error that names its line already.
+type lineError struct{ error }
+
+func (e lineError) Unwrap() error { return e.error }
 
 // lines splits text at LF, CRLF or CR, and leaves out blank lines.
 type lines struct {
 	scanner *bufio.Scanner
 	number  int64
+	current int64 // the line that each is visiting
 }
 
 func newLines(text io.Reader) *lines {
@@ -96,11 +102,13 @@ func (l *lines) sample() (sample []line, err error) {
 // each visits the sampled lines and then the rest, and adds the line's number to an error.
 func (l *lines) each(sample []line, visit func(text []byte) error) error {
 	for _, next := range sample {
+		l.current = next.number
 		if err := visit(next.text); err != nil {
 			return next.wrap(err)
 		}
 	}
 	for next, ok := l.scan(); ok; next, ok = l.scan() {
+		l.current = next.number
 		if err := visit(next.text); err != nil {
 			return next.wrap(err)
 		}

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"iter"
 	"math"
+	"os"
 	"sync"
 	"time"
 )
@@ -28,13 +29,21 @@ func Open(ctx context.Context, path string, options Options) (*Reader, error) {
 	if path == "-" {
 		name = "standard input"
 	}
-	return build(ctx, name, options, func(c *collector) error { return c.readPath(path) })
+	read := func(c *collector) error { return c.readPath(path) }
+	reader, err := build(ctx, name, options, read)
+	if late, ok := errors.AsType[lateOrderError](err); ok && path != "-" {
+		if status, statErr := os.Stat(path); statErr == nil && status.Mode().IsRegular() {
+			options.DateOrder = late.order
+			return build(ctx, name, options, read)
+		}
+	}
+	return reader, err
 }
 
 func build(ctx context.Context, name string, options Options, fill func(*collector) error) (*Reader, error) {
 	c := &collector{
 		ctx: ctx, options: options, info: Info{Name: name}, spool: &spool{runLength: runLength},
-		numbers: map[string]uint16{}, first: math.MaxInt64, last: math.MinInt64,
+		numbers: map[string]uint16{}, empty: map[uint16]*stageCounts{}, first: math.MaxInt64, last: math.MinInt64,
 	}
 	var reader *Reader
 	err := fill(c)

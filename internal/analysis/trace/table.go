@@ -2,6 +2,7 @@ package trace
 
 import (
 	"bytes"
+	"cmp"
 	"errors"
 	"fmt"
 	"slices"
@@ -65,41 +66,91 @@ func (l *layout) isFiller(cells [][]byte) bool {
 			return true
 		}
 	}
-	return slices.EqualFunc(cells, l.header, bytes.EqualFold) ||
-		!slices.ContainsFunc(cells, func(cell []byte) bool { return len(bytes.Trim(cell, "-=+:")) > 0 })
+	return l.isHeader(cells) || !slices.ContainsFunc(cells, func(cell []byte) bool { return len(bytes.Trim(cell, "-=+:")) > 0 })
+}
+
+func (l *layout) isHeader(cells [][]byte) bool {
+	if len(cells) > 0 && string(cells[0]) == "#" && len(cells) > len(l.header) {
+		cells = cells[1:]
+	}
+	return l.header != nil && slices.EqualFunc(cells, l.header, func(a, b []byte) bool {
+		return bytes.EqualFold(bytes.TrimLeft(a, "# "), bytes.TrimLeft(b, "# "))
+	})
+}
+
+// isProse reports a line that has nothing of a row, not even of a damaged one.
+func (l *layout) isProse(cells [][]byte, text []byte) bool {
+	offset, op := l.cell(cells, offsetRole), l.cell(cells, opRole)
+	if l.header == nil || allDigits(offset) && l.separator != blanks || isOp(op) || isOneOf(op, l.ops...) {
+		return false
+	}
+	return !(isNumber(offset) && isNumber(l.cell(cells, sizeRole))) && !resemblesRow(text, l.separator)
 }
 
 // table reads the rows of one file.
 type table struct {
 	layout
 	into     *collector
+	text     *lines
 	clock    clock
 	cells    [][]byte
 	diskName []byte
 	elapsed  int64 // where times come from gaps
+
+	// Prose is a title if the header follows it, and otherwise an error.
+	prose      line // the first line of it since the last row or header
+	proseLines int64
 }
 
 func (c *collector) readTable(text *lines, sample []line) error {
 	found, rows, err := c.detectLayout(sample)
 	if err == nil {
-		err = c.infer(&found, rows)
+		err = c.infer(&found, rows, text)
 	}
 	if err != nil {
 		return err
 	}
 	c.info.Format = found.format
 	t := table{
-		layout: found, into: c,
+		layout: found, into: c, text: text,
 		clock: clock{unit: time.Duration(found.units[timeRole]), mark: found.mark, layout: found.timeShape},
 	}
-	return text.each(rows, t.readRow)
+	if err := text.each(rows, t.readLine); err != nil {
+		return err
+	}
+	return t.refuseProse()
 }
 
-func (t *table) readRow(text []byte) error {
+func (t *table) readLine(text []byte) error {
 	t.cells = splitCells(t.cells[:0], text, t.separator)
-	if t.isFiller(t.cells) {
+	switch {
+	case t.isFiller(t.cells):
+		if t.isHeader(t.cells) {
+			t.into.leaveOut(headings, cmp.Or(t.prose.number, t.text.current), t.proseLines+1)
+			t.prose, t.proseLines = line{}, 0
+		}
+		return nil
+	case t.isProse(t.cells, text):
+		if t.proseLines++; t.proseLines == 1 {
+			t.prose = line{t.text.current, bytes.Clone(text)}
+		}
+		return nil
+	case t.proseLines > 0:
+		return t.refuseProse()
+	}
+	return t.readRow(text)
+}
+
+func (t *table) refuseProse() error {
+	if t.proseLines == 0 {
 		return nil
 	}
+	t.cells = splitCells(t.cells[:0], t.prose.text, t.separator)
+	return t.prose.wrap(cmp.Or(t.readRow(t.prose.text), fmt.Errorf("%s is no row: mend or remove the line", quote(t.prose.text))))
+}
+
+// readRow reads the line that t.cells was split from.
+func (t *table) readRow(text []byte) error {
 	if err := t.checkWidth(t.cells, text); err != nil {
 		return err
 	}
@@ -117,6 +168,10 @@ func (t *table) readRow(text []byte) error {
 		return err
 	}
 	action, err := t.readOp()
+	if err != nil && isMissing(t.cell(t.cells, opRole)) {
+		t.into.leaveOut(noOperation, t.text.current, 1)
+		return nil
+	}
 	if err != nil {
 		return t.cellError(opRole, err)
 	}

@@ -125,7 +125,7 @@ func TestBadInputNamesItsCause(t *testing.T) {
 		{"time_s,op,offset,size\n0,R,17,8\n", "line 2: the unit of the offset \"17\" cannot be told"},
 		{"time_s,op,block,size\n0,R,512,512\n", "--offset-unit"},
 		{"time_s;op;offset;size\n1,500;R;0;512\n", "line 2: the time \"1,500\" could hold decimals or thousands"},
-		{"time,op,offset,size\n01/02/2024 10:00,R,0,512\n", "line 2: the time \"01/02/2024 10:00\" in column 1 is not a time"},
+		{"time,op,offset,size\n01/02/2024 10:00:00,R,0,512\n", "line 2: the date in \"01/02/2024 10:00:00\" could have the day or the month first"},
 		{"time,op,offset,size\n45355.416667,R,0,512\n", "line 2: the time \"45355.416667\" could be a spreadsheet's date"},
 		{"#DIV/0!,web,0,Read,0,512,1\n" + msrPair, "line 1: the time"},
 		{"8,0 0 1 0.1 7 Q R 8 + 8 [a]\n8,0 x 0 2 0.2 7 Q R 16 + 8 [a]\n", "line 2: the event is not in blkparse's default format"},
@@ -175,6 +175,9 @@ func FuzzReader(f *testing.F) {
 	}
 	f.Add([]byte(blkparseText("QGIDC")))
 	f.Add(blktraceFile(0, 1))
+	for _, c := range captureCases {
+		f.Add([]byte(c.text))
+	}
 	f.Fuzz(func(t *testing.T, input []byte) {
 		reader, err := readFrom(strings.NewReader(string(input)), Options{})
 		if err != nil {

@@ -44,6 +44,7 @@ type Options struct {
 	OffsetUnit  int64 // in bytes
 	SizeUnit    int64 // in bytes
 	DecimalMark byte  // '.' or ','
+	DateOrder   DateOrder
 
 	// Progress, if set, is told how many of the input's bytes are read. Total is 0 for a pipe.
 	Progress func(done, total int64)
