@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"slices"
@@ -29,11 +30,13 @@ const (
 )
 
 type adviseCall struct {
-	options  advice.Options
-	trace    *trace.Options
-	setSize  units.Size
-	drive    string
-	simulate bool
+	options   advice.Options
+	trace     *trace.Options
+	setSize   units.Size
+	driveName string
+	drive     sim.Drive
+	raid5     bool
+	simulate  bool
 }
 
 func newAdviseCommand() *cobra.Command {
@@ -43,7 +46,7 @@ func newAdviseCommand() *cobra.Command {
 		Short: "Say how large a cache a workload needs",
 		Long: `Give the misses, migrations, spin-ups and sustainable load for every cache size, and recommend one.
 Without a trace, judge by what the running daemon has seen since it started; only --growth, --drive,
---json and --html apply then. With one, also size a mirror in front of RAID5.
+--json and --html apply then. With one, --raid5 also sizes a mirror in front of RAID5.
 
 ` + traceHelp,
 		Example: `  ssdcached advise week.csv.gz --sizes 120G,500G --html week.html
@@ -54,10 +57,11 @@ Without a trace, judge by what the running daemon has seen since it started; onl
 	addConfigFlag(cmd)
 	flags := cmd.Flags()
 	flags.Float64Var(&call.options.Growth, "growth", 2, "also judge each size for data that has grown by this `factor`")
-	flags.StringVar(&call.drive, "drive", "reference", "the `model` for loads: reference (here a 7,200 rpm drive that seeks), a calibrated disk, or a file from 'calibrate --json'")
+	addDriveFlag(cmd, &call.driveName)
 	flags.Var(&call.setSize, "set-size", "the unit in which data is cached")
 	flags.Func("sizes", "also judge these cache `sizes`, as in 120G,500G", call.addSizes)
 	flags.BoolVar(&call.simulate, "simulate", false, "also run the daemon's policies at sizes past the knee (default: on, up to a million requests)")
+	flags.BoolVar(&call.raid5, "raid5", false, "also show the tables for a mirror in front of RAID5, as --array-disks, --parity-group and --mirror-share do")
 	flags.IntVar(&call.options.Array.Disks, "array-disks", 24, "`number` of disks in the mirror and RAID5 array")
 	flags.IntVar(&call.options.Array.ParityGroup, "parity-group", 0, "`number` of disks in a RAID5 stripe (default 6, or all if there are fewer)")
 	flags.Func("mirror-share", "`percentage` of each disk that the mirror takes now (default 30%)", parseInto(&call.options.Array.MirrorShare, parsePercentage))
@@ -115,15 +119,14 @@ func (c *adviseCall) run(cmd *cobra.Command, args []string) (err error) {
 	if err := c.check(); err != nil {
 		return err
 	}
-	if err := checkHTMLFlag(cmd, append(args, c.drive)...); err != nil {
+	if err := checkHTMLFlag(cmd, append(args, c.driveName)...); err != nil {
 		return err
 	}
-	c.options.Drive = diskmodel.Reference(units.TiB) // distances are shares of the stroke, so any size serves
-	if c.drive != "reference" {
-		if c.options.Drive, err = loadDriveModel(cmd, c.drive); err != nil {
-			return err
-		}
+	if c.drive, err = chooseDrive(cmd, c.driveName); err != nil {
+		return err
 	}
+	// Loads need a drive that seeks, and the reference does not. Distances are shares of the stroke, so any size serves.
+	c.options.Drive = cmp.Or(c.drive.Mechanics, diskmodel.Reference(units.TiB))
 	if len(args) == 0 {
 		return c.fromDaemon(cmd)
 	}
@@ -168,14 +171,18 @@ func (c *adviseCall) fromTrace(cmd *cobra.Command, path string) error {
 	if err != nil {
 		return err
 	}
-	return showReport(cmd, result.Page(traceName(reader), reader.Info().Notes), result)
+	shown := result
+	if !c.raid5 && !slices.ContainsFunc([]string{"array-disks", "parity-group", "mirror-share"}, cmd.Flags().Changed) {
+		shown.Mirror = nil
+	}
+	return showReport(cmd, shown.Page(traceName(reader), reader.Info().Notes), result)
 }
 
-// try does what simulate does by default. A trace too short for any sleep has nothing to show there.
+// try does what simulate does by default, on the chosen drive. A trace too short for any sleep has nothing to show there.
 func (c *adviseCall) try(reader *trace.Reader, size int64, bar *progress.Bar) (advice.Trial, error) {
 	setup := simulationOf(config.Default())
-	setup.CacheSize, setup.SetSize, setup.Drive, setup.Progress = size, c.options.SetSize, sim.Reference, bar.Update
-	if info := reader.Info(); setup.Validate() != nil || info.Size > sim.MaxDiskSize || info.Duration < sim.Reference.BreakEven() {
+	setup.CacheSize, setup.SetSize, setup.Drive, setup.Progress = size, c.options.SetSize, c.drive, bar.Update
+	if info := reader.Info(); setup.Validate() != nil || info.Size > sim.MaxDiskSize || info.Duration < c.drive.BreakEven() {
 		return advice.Trial{}, errors.ErrUnsupported
 	}
 	result, err := sim.Run(reader, setup)
@@ -184,6 +191,6 @@ func (c *adviseCall) try(reader *trace.Reader, size int64, bar *progress.Bar) (a
 	}
 	return advice.Trial{
 		SizeBytes: size, EnergyRatio: result.Joules / result.Baselines.AlwaysOn.Joules,
-		SpinUps: result.SpinUps, SpinUpsPerDay: result.SpinUpsPerDay, ReadHitRatio: result.ReadHitRatio,
+		SpinUps: result.SpinUps, SpinUpsPerDay: result.SpinUpsPerDay, ReadHitRatio: result.ReadHitRatio, MaxSpinUps: setup.MaxSpinUps,
 	}, nil
 }

@@ -71,6 +71,16 @@ func TestAdviseEndsWithARecommendation(t *testing.T) {
 	}
 }
 
+func TestAdviseShowsRAID5OnlyWhenAsked(t *testing.T) {
+	path := writeWorkload(t, "day.tsv", "sdb")
+	for flag, want := range map[string]bool{"--growth=2": false, "--raid5": true, "--array-disks=8": true, "--json": true} {
+		status, stdout, stderr := runOnTrace(t, "advise", path, "--simulate=false", flag)
+		if status != 0 || strings.Contains(stdout, "mirror") != want {
+			t.Errorf("%s: status %d\n%s%s", flag, status, stdout, stderr)
+		}
+	}
+}
+
 func TestAdviseAgreesWithSimulate(t *testing.T) {
 	type outcome struct {
 		Size    int64   `json:"size_bytes"`
@@ -81,13 +91,13 @@ func TestAdviseAgreesWithSimulate(t *testing.T) {
 	var advised struct {
 		Trials []outcome `json:"trials"`
 	}
-	_, stdout, stderr := runOnTrace(t, "advise", path, "--json")
+	_, stdout, stderr := runOnTrace(t, "advise", path, "--json", "--drive", "laptop")
 	if err := json.Unmarshal([]byte(stdout), &advised); err != nil || len(advised.Trials) < 2 {
 		t.Fatal(err, stdout, stderr)
 	}
 	for _, trial := range advised.Trials {
 		simulated := outcome{Size: trial.Size}
-		_, stdout, _ := runOnTrace(t, "simulate", path, "--json", "--cache-size", fmt.Sprint(trial.Size))
+		_, stdout, _ := runOnTrace(t, "simulate", path, "--json", "--drive", "laptop", "--cache-size", fmt.Sprint(trial.Size))
 		if err := json.Unmarshal([]byte(stdout), &simulated); err != nil || simulated != trial {
 			t.Errorf("advise has %+v, simulate %+v, %v", trial, simulated, err)
 		}

@@ -1,17 +1,48 @@
 package main
 
 import (
+	"errors"
 	"fmt"
 	"os"
+	"slices"
+	"strings"
 
 	"github.com/spf13/cobra"
 
+	"github.com/ssdcached/ssdcached/internal/analysis/sim"
 	"github.com/ssdcached/ssdcached/internal/base/textfile"
 	"github.com/ssdcached/ssdcached/internal/daemon/state"
 	"github.com/ssdcached/ssdcached/internal/health/diskmodel"
 	"github.com/ssdcached/ssdcached/internal/health/diskmodel/chart"
 	"github.com/ssdcached/ssdcached/internal/host/device"
 )
+
+func addDriveFlag(cmd *cobra.Command, name *string) {
+	cmd.Flags().StringVar(name, "drive", sim.Reference.Name, "the drive's `model`: "+presetNames()+", a calibrated disk, or a file from 'calibrate --json'")
+}
+
+func presetNames() string {
+	var names []string
+	for _, preset := range sim.Presets {
+		names = append(names, preset.Name)
+	}
+	return strings.Join(names, ", ")
+}
+
+// chooseDrive returns the drive that --drive names.
+func chooseDrive(cmd *cobra.Command, name string) (sim.Drive, error) {
+	if i := slices.IndexFunc(sim.Presets, func(d sim.Drive) bool { return strings.EqualFold(d.Name, name) }); i >= 0 {
+		return sim.Presets[i], nil
+	}
+	if _, err := os.Stat(name); errors.Is(err, os.ErrNotExist) {
+		return sim.Drive{}, wrongCall("--drive %q is neither a file nor one of %s", name, presetNames())
+	}
+	model, err := loadDriveModel(cmd, name)
+	if err != nil {
+		return sim.Drive{}, err
+	}
+	return sim.Calibrated(model), nil
+}
 
 // loadDriveModel reads a file that `calibrate --json` wrote, or the stored model of a disk. It wakes no disk.
 func loadDriveModel(cmd *cobra.Command, path string) (*diskmodel.Model, error) {

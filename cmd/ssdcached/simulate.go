@@ -1,9 +1,6 @@
 package main
 
 import (
-	"errors"
-	"os"
-	"slices"
 	"strings"
 	"time"
 
@@ -28,6 +25,7 @@ type simulateCall struct {
 	own        sim.Drive // the figures that flags gave
 	rate       units.Size
 	spinUpTime time.Duration
+	ssdWatts   float64
 }
 
 func newSimulateCommand() *cobra.Command {
@@ -37,7 +35,8 @@ func newSimulateCommand() *cobra.Command {
 		Short: "Say what a cache would save on a workload",
 		Long: `Play a trace through the daemon's own set map and policies, on a model of a drive. Report energy,
 spin-ups, hits, SSD wear and latency, beside a disk that never sleeps, a plain 10-minute timer, a
-write-back cache with a 10-second timer, and the offline optimum. No disk is touched.
+write-back cache with a 10-second timer, and the offline optimum. The saving is net of the SSD's own
+power. No disk is touched.
 
 ` + traceHelp,
 		Example: `  ssdcached simulate week.csv.gz --cache-size 100GiB --drive nas --html week.html
@@ -51,7 +50,7 @@ write-back cache with a 10-second timer, and the offline optimum. No disk is tou
 	flags.Func("disk-size", "the disk's `size` (default: as far as the trace reaches)", call.diskSize.Set)
 	call.settings = config.AddFlags(cmd, "idle", "max-spin-ups", "max-dirty-age", "fill-budget")
 	flags.Func("placement", "place extents by this `method`, and compare all four: lru, count, model or oracle", parseInto(&call.placement, placement.ParseMethod))
-	flags.StringVar(&call.drive, "drive", sim.Reference.Name, "the drive's `model`: "+presetNames()+", a calibrated disk, or a file from 'calibrate --json'")
+	addDriveFlag(cmd, &call.drive)
 	flags.Float64Var(&call.own.ActiveWatts, "active-watts", 0, "the drive's `power` while it moves data (default: the model's)")
 	flags.Float64Var(&call.own.IdleWatts, "idle-watts", 0, "the drive's `power` while it spins (default: the model's)")
 	flags.Float64Var(&call.own.StandbyWatts, "standby-watts", 0, "the drive's `power` in standby (default: the model's)")
@@ -59,18 +58,11 @@ write-back cache with a 10-second timer, and the offline optimum. No disk is tou
 	flags.Func("spin-up-time", "the `time` that the drive takes to start (default: the model's)", parseInto(&call.spinUpTime, units.ParseDuration))
 	flags.Func("transfer-rate", "the `size` that the drive moves in a second, as in 180MB (default: the model's)",
 		func(text string) error { return call.rate.Set(strings.TrimSuffix(strings.ToLower(text), "/s")) })
+	flags.Float64Var(&call.ssdWatts, "ssd-watts", sim.TypicalSSDWatts, "the SSD's idle `power`; 0 if it is in the machine anyway, or this disk's share if it serves several")
 	addReportFlags(cmd)
 	call.trace = addTraceFlags(cmd)
 	addConfigFlag(cmd)
 	return cmd
-}
-
-func presetNames() string {
-	var names []string
-	for _, preset := range sim.Presets {
-		names = append(names, preset.Name)
-	}
-	return strings.Join(names, ", ")
 }
 
 func (c *simulateCall) run(cmd *cobra.Command, args []string) error {
@@ -101,13 +93,13 @@ func (c *simulateCall) configure(cmd *cobra.Command) (sim.Config, error) {
 	if err := daemon.ApplyFlags(c.settings); err != nil {
 		return sim.Config{}, wrongCall("%v", err)
 	}
-	drive, err := c.chooseDrive(cmd)
+	drive, err := chooseDrive(cmd, c.drive)
 	if err != nil {
 		return sim.Config{}, err
 	}
 	setup := simulationOf(daemon)
 	setup.CacheSize, setup.SetSize, setup.DiskSize = int64(c.cacheSize), int64(c.setSize), int64(c.diskSize)
-	setup.Drive, setup.Placement = c.withOwnFigures(cmd, drive), c.placement
+	setup.Drive, setup.SSDWatts, setup.Placement = c.withOwnFigures(cmd, drive), c.ssdWatts, c.placement
 	if err := setup.Validate(); err != nil {
 		return sim.Config{}, wrongCall("%v", err)
 	}
@@ -118,20 +110,6 @@ func (c *simulateCall) configure(cmd *cobra.Command) (sim.Config, error) {
 func simulationOf(daemon *config.Config) sim.Config {
 	volume := daemon.Settings("")
 	return sim.Config{Idle: volume.Idle, MaxSpinUps: volume.MaxSpinUps, MaxDirtyAge: volume.MaxDirtyAge, FillBudget: daemon.FillBudget}
-}
-
-func (c *simulateCall) chooseDrive(cmd *cobra.Command) (sim.Drive, error) {
-	if i := slices.IndexFunc(sim.Presets, func(d sim.Drive) bool { return strings.EqualFold(d.Name, c.drive) }); i >= 0 {
-		return sim.Presets[i], nil
-	}
-	if _, err := os.Stat(c.drive); errors.Is(err, os.ErrNotExist) {
-		return sim.Drive{}, wrongCall("--drive %q is neither a file nor one of %s", c.drive, presetNames())
-	}
-	model, err := loadDriveModel(cmd, c.drive)
-	if err != nil {
-		return sim.Drive{}, err
-	}
-	return sim.Calibrated(model), nil
 }
 
 func (c *simulateCall) withOwnFigures(cmd *cobra.Command, drive sim.Drive) sim.Drive {

@@ -78,11 +78,29 @@ func TestSimulateText(t *testing.T) {
 	}
 }
 
+func TestSimulateCountsTheSSD(t *testing.T) {
+	saved := func(args ...string) float64 {
+		return simulateJSON(t, args...)["saving"].(map[string]any)["against_hd_idle_kwh_per_year"].(float64)
+	}
+	if cost := saved("--ssd-watts", "0") - saved(); cost < 4.38 || cost > 4.39 {
+		t.Errorf("half a watt costs %v kWh a year", cost)
+	}
+}
+
+func TestEnergyIsNeverMinusZero(t *testing.T) {
+	for joules, want := range map[float64]string{-200: "about 0.00 kWh saved", -72000: "about 0.02 kWh lost to spin-ups", 3.6e6: "about 1.00 kWh saved"} {
+		if got := describeEnergy(joules); got != want {
+			t.Errorf("%v J: %s", joules, got)
+		}
+	}
+}
+
 func TestSimulateRefusesNonsense(t *testing.T) {
 	for args, want := range map[string]string{
 		"--cache-size 1M":                    "cache size must be",
 		"--cache-size 1P":                    "cache size must be",
 		"--set-size 3M":                      "power of two",
+		"--ssd-watts -1":                     "from 0 to 100 W",
 		"--drive floppy":                     "reference, nas",
 		"--standby-watts 9":                  "above the standby",
 		"--idle-watts NaN":                   "above the standby",

@@ -150,11 +150,19 @@ func printStatus(out io.Writer, status control.Status, now time.Time) {
 			fmt.Fprintf(table, "  Group\twritten back together with %s\n", strings.Join(v.Group, ", "))
 		}
 		if asleep := v.Power.Seconds[control.SecondsIn(spindown.Standby)]; asleep > 0 {
-			fmt.Fprintf(table, "  Sleep\t%.0f%% of the time, spin-ups: %.0f, about %.2f kWh saved (modelled)\n",
-				100*asleep/v.Power.Seconds.Sum(), v.Power.SpinUps.Sum(), metrics.EnergySaved(v.Power)/3.6e6)
+			fmt.Fprintf(table, "  Sleep\t%.0f%% of the time, spin-ups: %.0f, %s (modelled)\n",
+				100*asleep/v.Power.Seconds.Sum(), v.Power.SpinUps.Sum(), describeEnergy(metrics.EnergySaved(v.Power)))
 		}
 		printProblems(table, v.Problems)
 	}
+}
+
+func describeEnergy(savedJoules float64) string {
+	kWh := savedJoules / 3.6e6
+	if kWh <= -0.005 {
+		return fmt.Sprintf("about %.2f kWh lost to spin-ups", -kWh)
+	}
+	return fmt.Sprintf("about %.2f kWh saved", max(kWh, 0))
 }
 
 func printProblems(out io.Writer, problems []string) {

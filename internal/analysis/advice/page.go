@@ -74,7 +74,7 @@ func (a *Advice) missSection() report.Section {
 func (a *Advice) sleepSection() report.Section {
 	return report.Section{
 		Title: "Sleep by cache size",
-		Text: fmt.Sprintf("The disk stops %.0f s after it was last needed. Behind a small cache it may never stop, and so never spin up.",
+		Text: fmt.Sprintf("The disk stops %.0f s after it was last needed, with no limit on spin-ups. Behind a small cache it may never stop, and so never spin up.",
 			reuse.BreakEven.Seconds()),
 		Figures: []report.Figure{
 			a.curve("Time asleep", report.Share, seriesOf(a.Curve, "asleep", report.Green, func(p Point) float64 { return p.AsleepRatio })),

@@ -22,6 +22,16 @@ type Trial struct {
 	SpinUps       int     `json:"spin_ups"`
 	SpinUpsPerDay float64 `json:"spin_ups_per_day"`
 	ReadHitRatio  float64 `json:"read_hit_ratio"`
+	// MaxSpinUps is the limit a day that was in force, or 0.
+	MaxSpinUps int `json:"-"`
+}
+
+// perDay keeps to the limit, which a short trace's pace may not.
+func (t Trial) perDay() float64 {
+	if t.MaxSpinUps > 0 {
+		return min(t.SpinUpsPerDay, float64(t.MaxSpinUps))
+	}
+	return t.SpinUpsPerDay
 }
 
 // runTrials doubles the size from the knee on, until the whole disk fits.
@@ -59,7 +69,7 @@ func (a *Advice) recommendFromTrials() string {
 	case best+1 < len(a.Trials):
 		twice := a.Trials[best+1]
 		text = fmt.Sprintf("%s is enough: twice that would save %s, and %s.", formatSize(chosen.SizeBytes),
-			spinUpsSaved(chosen.SpinUpsPerDay-twice.SpinUpsPerDay), energySaved(chosen.EnergyRatio-twice.EnergyRatio))
+			spinUpsSaved(chosen.perDay()-twice.perDay()), energySaved(chosen.EnergyRatio-twice.EnergyRatio))
 	case len(a.Trials) < maxTrials:
 		text = fmt.Sprintf("Get %s: each doubling up to there lets the disk sleep more.", formatSize(chosen.SizeBytes))
 	default:
@@ -69,7 +79,7 @@ func (a *Advice) recommendFromTrials() string {
 		first := a.Trials[0]
 		text += fmt.Sprintf(" What comes back fits in %s, but with more room the disk uses %s of its always-on energy instead of %s, "+
 			"at %s spin-ups a day instead of %s.", formatSize(a.KneeBytes), report.Share.Format(chosen.EnergyRatio), report.Share.Format(first.EnergyRatio),
-			report.Number.Format(chosen.SpinUpsPerDay), report.Number.Format(first.SpinUpsPerDay))
+			report.Number.Format(chosen.perDay()), report.Number.Format(first.perDay()))
 	}
 	return text
 }
@@ -85,12 +95,12 @@ func (a *Advice) trialSection() report.Section {
 	table := report.Table{Header: []string{"cache", "energy, of always-on", "spin-ups/day", "read hits"}}
 	for _, t := range a.Trials {
 		table.Rows = append(table.Rows, report.Row{Highlight: t.SizeBytes == a.RecommendedBytes, Cells: []string{
-			formatSize(t.SizeBytes), report.Share.Format(t.EnergyRatio), report.Number.Format(t.SpinUpsPerDay), report.Share.Format(t.ReadHitRatio),
+			formatSize(t.SizeBytes), report.Share.Format(t.EnergyRatio), report.Number.Format(t.perDay()), report.Share.Format(t.ReadHitRatio),
 		}})
 	}
 	return report.Section{
 		Title:   "Past the knee, with the daemon's fetching ahead (simulated)",
-		Text:    "The daemon fills spare room with what lies around a miss. These are the results of 'ssdcached simulate' with its defaults.",
+		Text:    "The daemon fills spare room with what lies around a miss. These are the results of 'ssdcached simulate' for the disk alone, with its default settings.",
 		Figures: []report.Figure{table},
 	}
 }

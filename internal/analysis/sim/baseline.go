@@ -22,7 +22,7 @@ type Baselines struct {
 const (
 	hdIdleTimeout = 10 * time.Minute
 	paperTimeout  = 10 * time.Second
-	optimumFill   = 1 << 20
+	fillBlocks    = 1 << 20 / blockSize // in one of the optimum's fills
 )
 
 // timer is a disk whose requests take no time. It sleeps through a gap longer than worthwhile, from
@@ -47,42 +47,29 @@ func (t *timer) finish() Outcome {
 	return t.total()
 }
 
-// sparseBits is a set of numbers that lie in clumps.
-type sparseBits map[int64]uint64
-
-func (s sparseBits) has(n int64) bool { return s[n/64]&(1<<(n%64)) != 0 }
-
-// add puts in the numbers from first to last, and calls fresh for each word that gains some.
-func (s sparseBits) add(first, last int64, fresh func(word int64)) {
-	for word := first / 64; word <= last/64; word++ {
-		low, high := max(first-word*64, 0), min(last-word*64, 63)
-		mask := ^uint64(0) << low & (^uint64(0) >> (63 - high))
-		if old := s[word]; old&mask != mask {
-			s[word] = old | mask
-			fresh(word)
-		}
-	}
-}
-
 func playBaselines(requests iter.Seq[trace.Request], idle meter) Baselines {
 	hdIdle := timer{meter: idle, timeout: hdIdleTimeout, worthwhile: hdIdleTimeout}
 	paper := timer{meter: idle, timeout: paperTimeout, worthwhile: paperTimeout}
 	optimum := timer{meter: idle, worthwhile: idle.drive.BreakEven()}
 	// The paper's cache holds the blocks that were touched. The optimum's holds those and its fills.
-	touched, filled := sparseBits{}, sparseBits{}
+	var touched, filled sparseBits
 	for r := range requests {
 		hdIdle.need(r.Time)
-		end, optimumMisses := r.Offset+r.Length-1, false
-		touched.add(r.Offset/blockSize, end/blockSize, func(word int64) {
-			if r.Op == trace.Read {
-				paper.need(r.Time)
-				optimumMisses = optimumMisses || !filled.has(word*64*blockSize/optimumFill)
-			}
-		})
-		if optimumMisses {
-			optimum.need(r.Time)
-			filled.add(r.Offset/optimumFill, end/optimumFill, func(int64) {})
+		first, last := r.Offset/blockSize, (r.Offset+r.Length-1)/blockSize
+		if touched.has(first, last) {
+			continue
 		}
+		if r.Op == trace.Read {
+			paper.need(r.Time)
+			for fill := first / fillBlocks; fill <= last/fillBlocks; fill++ {
+				if !filled.has(fill, fill) && !touched.has(max(first, fill*fillBlocks), min(last, (fill+1)*fillBlocks-1)) {
+					optimum.need(r.Time)
+					filled.add(first/fillBlocks, last/fillBlocks)
+					break
+				}
+			}
+		}
+		touched.add(first, last)
 	}
 	return Baselines{idle.total(), hdIdle.finish(), paper.finish(), optimum.finish()}
 }

@@ -41,6 +41,8 @@ type daemon struct {
 	meter  meter
 	waits  histogram
 
+	hitBytes int64
+
 	now            time.Duration
 	touchesApplied time.Duration
 	busyUntil      time.Duration // when the disk will have done all that it has been given
@@ -88,6 +90,7 @@ func (d *daemon) play(r trace.Request) {
 	case d.cache.holds(a.Offset, a.Length):
 		a.Hit = true
 		d.result.ReadHits++
+		d.hitBytes += a.Length
 		d.served(a, ssdTime(a))
 	default:
 		d.miss(a)

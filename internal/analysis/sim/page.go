@@ -14,17 +14,18 @@ import (
 type contender struct {
 	name, detail string
 	color        report.Color
+	cached       bool
 	Outcome
 }
 
 func (r *Result) contenders() []contender {
 	b := r.Baselines
 	return []contender{
-		{"ssdcached", "this simulation", report.Blue, r.Outcome},
-		{"always-on", "never sleeps", report.Grey, b.AlwaysOn},
-		{"hd-idle", "no cache, 10 min timer", report.Purple, b.HDIdle},
-		{"paper", "write-back, 10 s timer", report.Orange, b.Paper},
-		{"optimum", "1 MiB fills, foresight", report.Green, b.Optimum},
+		{"ssdcached", "this simulation", report.Blue, true, r.Outcome},
+		{"always-on", "never sleeps", report.Grey, false, b.AlwaysOn},
+		{"hd-idle", "no cache, 10 min timer", report.Purple, false, b.HDIdle},
+		{"paper", "write-back, 10 s timer", report.Orange, true, b.Paper},
+		{"optimum", "1 MiB fills, foresight", report.Green, true, b.Optimum},
 	}
 }
 
@@ -52,11 +53,12 @@ func (r *Result) Page(traceName string, config Config) report.Page {
 		Subject:  fmt.Sprintf("%s: %s requests in %v", traceName, report.Number.Format(float64(r.Requests)), units.Duration(length)),
 		Summary:  r.summary(config),
 		Facts:    r.facts(config),
-		Sections: []report.Section{r.energySection()},
+		Sections: []report.Section{r.energySection(config)},
 		Notes: []string{
 			fmt.Sprintf("All figures are modelled. The %s drive draws %.3g W at work, %.3g W idle and %.3g W in standby, and a spin-up costs %g J.",
 				drive.Name, drive.ActiveWatts, drive.IdleWatts, drive.StandbyWatts, drive.SpinUpJoules),
-			"The cache starts empty. The SSD's own power is not counted. Only ssdcached pays for the data that it moves.",
+			fmt.Sprintf("The SSD draws %.3g W idle (--ssd-watts) and %g W more at work. The cache starts empty. Only ssdcached pays for the data that it moves.",
+				config.SSDWatts, ssdWorkingWatts),
 		},
 	}
 	if length > 0 {
@@ -66,28 +68,6 @@ func (r *Result) Page(traceName string, config Config) report.Page {
 		page.Sections = append(page.Sections, r.Placements.section(config))
 	}
 	return page
-}
-
-func (r *Result) summary(config Config) string {
-	setup := fmt.Sprintf("With a cache of %v, the modelled %s drive", units.Size(config.CacheSize), config.Drive.Name)
-	if r.DurationSeconds == 0 {
-		return "The trace takes no time, so it says nothing about energy."
-	}
-	saved := r.Baselines.AlwaysOn.KWhPerYear - r.KWhPerYear
-	text := fmt.Sprintf("%s would save %.1f kWh a year (%s), at %.1f spin-ups a day.", setup, saved, percent(1-r.shareOfAlwaysOn(r.Outcome)), r.SpinUpsPerDay)
-	if saved <= 0 {
-		text = fmt.Sprintf("%s would save no energy: this workload needs the disk too often.", setup)
-	}
-	switch length := seconds(r.DurationSeconds); {
-	case length < 10*time.Minute:
-		text = fmt.Sprintf("A trace of %v shows little but the cache warming up. Record a day or more to learn what it would save.", units.Duration(length))
-	case length < 24*time.Hour:
-		text += " The trace is shorter than a day, so daily and yearly figures are extrapolated from a cold start."
-	}
-	if r.BehindSeconds > r.DurationSeconds/20 {
-		text += fmt.Sprintf(" The drive could not keep up: it was %v behind at the end.", units.Duration(seconds(r.BehindSeconds)))
-	}
-	return text
 }
 
 func (r *Result) facts(config Config) []report.Fact {
@@ -107,29 +87,36 @@ func (r *Result) facts(config Config) []report.Fact {
 	if config.Drive.Mechanics == nil {
 		latency += "; this drive has no seek time"
 	}
+	amount, relation := moreOrLess(r.Saving.AgainstHDIdle)
 	return []report.Fact{
-		{Label: "Energy a year", Value: fmt.Sprintf("%.1f kWh", r.KWhPerYear), Detail: percent(r.shareOfAlwaysOn(r.Outcome)) + " of always-on"},
-		{Label: "Spin-ups", Value: fmt.Sprintf("%.1f a day", r.SpinUpsPerDay), Detail: strings.Join(reasons, ", ")},
+		{Label: "Against a timer", Value: amount + " " + relation, Detail: fmt.Sprintf("a year, with the SSD's %.1f kWh", r.Saving.SSDKWh)},
+		{Label: "Spin-ups", Value: fmt.Sprintf("%.1f a day", r.Saving.SpinUpsPerDay), Detail: strings.Join(reasons, ", ")},
 		hits,
 		{Label: "Written to the SSD", Value: units.Size(r.SSDWrittenBytes).String(), Detail: wear},
 		{Label: "Mean latency", Value: milliseconds(r.Mean), Detail: latency},
 	}
 }
 
-func (r *Result) energySection() report.Section {
-	bars := report.Bars{Title: "Energy, as a share of a disk that never sleeps", Unit: report.Share}
-	table := report.Table{Header: []string{"Policy", "Energy", "kWh a year", "Spin-ups", "A day", "Asleep"}}
+func (r *Result) energySection(config Config) report.Section {
+	bars := report.Bars{Title: "A year's energy, SSD included, as a share of a disk that never sleeps", Unit: report.Share}
+	table := report.Table{Header: []string{"Policy", "Disk energy", "Asleep", "Spin-ups", "A day", "kWh a year", "With SSD"}}
 	for i, c := range r.contenders() {
-		share := r.shareOfAlwaysOn(c.Outcome)
+		disk, ssd, perDay := c.KWhPerYear, 0.0, c.SpinUpsPerDay
+		if i == 0 {
+			disk, ssd, perDay = r.Saving.DiskKWh, r.Saving.SSDKWh, r.Saving.SpinUpsPerDay
+		} else if c.cached && r.DurationSeconds > 0 {
+			ssd = config.SSDWatts * kWhPerWattYear
+		}
+		share := r.shareOfAlwaysOn(Outcome{KWhPerYear: disk + ssd})
 		bars.Bars = append(bars.Bars, report.Bar{Name: c.name, Value: share, Text: percent(share), Color: c.color})
 		table.Rows = append(table.Rows, report.Row{Highlight: i == 0, Cells: []string{
-			fmt.Sprintf("%s (%s)", c.name, c.detail), percent(share), fmt.Sprintf("%.1f", c.KWhPerYear),
-			fmt.Sprint(c.SpinUps), fmt.Sprintf("%.1f", c.SpinUpsPerDay), percent(c.StandbySeconds / max(r.DurationSeconds, 1e-9)),
+			fmt.Sprintf("%s (%s)", c.name, c.detail), percent(r.shareOfAlwaysOn(c.Outcome)), percent(c.StandbySeconds / max(r.DurationSeconds, 1e-9)),
+			fmt.Sprint(c.SpinUps), fmt.Sprintf("%.1f", perDay), fmt.Sprintf("%.1f", disk), fmt.Sprintf("%.1f", disk+ssd),
 		}})
 	}
 	return report.Section{
 		Title:   "Energy beside the baselines",
-		Text:    "The optimum knows when each request will come, but fetches only 1 MiB for a miss. Fetching further ahead can beat it.",
+		Text:    "The optimum knows when each request will come, but does not fetch ahead. Only ssdcached has a limit on spin-ups.",
 		Figures: []report.Figure{bars, table},
 	}
 }
@@ -141,7 +128,7 @@ func (r *Result) timelineSection(length time.Duration) report.Section {
 		working: {Name: "moving data", Color: report.Blue}, starting: {Name: "spin-up", Color: report.Red},
 	}}
 	const pooled = 16 // slices to a point of the curve
-	power := report.Curve{Title: "Mean power, in watts", XName: "time", X: report.Seconds}
+	power := report.Curve{Title: "The disk's mean power, in watts", XName: "time", X: report.Seconds}
 	width := length / timelineSlices
 	for i := 0; i < timelineSlices; i += pooled {
 		power.Points = append(power.Points, (width * time.Duration(i+pooled/2)).Seconds())

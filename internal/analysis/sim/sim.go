@@ -34,6 +34,7 @@ type Config struct {
 	// DiskSize is how far fetching ahead may go. Zero means as far as the trace reaches.
 	DiskSize    int64
 	Drive       Drive
+	SSDWatts    float64       // while idle
 	Idle        time.Duration // or spindown.Auto or spindown.Never
 	MaxSpinUps  int
 	MaxDirtyAge time.Duration
@@ -55,6 +56,8 @@ func (c Config) Validate() error {
 	case c.CacheSize < minSlots*c.SetSize || c.CacheSize > maxSlots*c.SetSize:
 		return fmt.Errorf("with sets of %v, the cache size must be from %v to %v",
 			units.Size(c.SetSize), units.Size(minSlots*c.SetSize), units.Size(maxSlots*c.SetSize))
+	case !(c.SSDWatts >= 0 && c.SSDWatts <= 100):
+		return errors.New("the SSD's idle power must be from 0 to 100 W")
 	case c.MaxSpinUps < 0:
 		return errors.New("the number of spin-ups a day cannot be negative: use 0 for no limit")
 	case c.Placement != "" && c.Placement != placement.LRU && c.CacheSize < 3*placement.ExtentSize:
@@ -87,6 +90,7 @@ type Result struct {
 	BehindSeconds float64 `json:"behind_seconds"`
 	Latency
 
+	Saving     Saving      `json:"saving"`
 	Baselines  Baselines   `json:"baselines"`
 	Placements *Placements `json:"placements,omitempty"`
 }
@@ -141,6 +145,7 @@ func Run(requests *trace.Reader, config Config) (*Result, error) {
 		return nil, err
 	}
 	d.finish()
+	result.Saving = result.saving(config, d.hitBytes+result.DiskWrittenBytes+result.SSDWrittenBytes)
 	result.ReadHitRatio = float64(result.ReadHits) / float64(max(result.Reads, 1))
 	result.IdleSeconds = -1
 	if timeout := d.sleep.Timeout(); timeout != spindown.Never {

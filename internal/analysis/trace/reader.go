@@ -62,9 +62,9 @@ func (r *Reader) Info() Info { return r.info }
 // All gives every request from the first. Check Err after the loop.
 func (r *Reader) All() iter.Seq[Request] {
 	return func(yield func(Request) bool) {
-		served := 0
 		for next, err := range r.spool.sorted() {
-			if served++; served%checkEvery == 0 && r.ctx.Err() != nil {
+			// Before every request, as one of a gigabyte can keep the caller busy for as long as thousands of others.
+			if r.ctx.Err() != nil {
 				err = errInterrupted
 			}
 			if err != nil {

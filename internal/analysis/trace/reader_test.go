@@ -158,3 +158,21 @@ func BenchmarkTenMillionMSRRows(b *testing.B) {
 func readFrom(source io.Reader, options Options) (*Reader, error) {
 	return build(context.Background(), "trace", options, func(c *collector) error { return c.readStream(source) })
 }
+
+func TestAnInterruptEndsALoopAtTheNextRequest(t *testing.T) {
+	ctx, interrupt := context.WithCancel(t.Context())
+	defer interrupt()
+	reader, err := build(ctx, "", Options{}, func(c *collector) error { return c.readStream(strings.NewReader(tablePair)) })
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer reader.Close()
+	served := 0
+	for range reader.All() {
+		served++
+		interrupt()
+	}
+	if served != 1 || !errors.Is(reader.Err(), errInterrupted) {
+		t.Errorf("%d requests, and %v", served, reader.Err())
+	}
+}

@@ -84,7 +84,8 @@ func (l *layout) isProse(cells [][]byte, text []byte) bool {
 	if l.header == nil || allDigits(offset) && l.separator != blanks || isOp(op) || isOneOf(op, l.ops...) {
 		return false
 	}
-	return !(isNumber(offset) && isNumber(l.cell(cells, sizeRole))) && !resemblesRow(text, l.separator)
+	placed := isNumber(offset) && isNumber(l.cell(cells, sizeRole))
+	return !placed && !resemblesRow(text, l.separator)
 }
 
 // table reads the rows of one file.
