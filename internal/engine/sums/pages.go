@@ -46,20 +46,20 @@ type Page struct {
 	pins          atomic.Int32
 	used, changed atomic.Bool
 	number        PageNumber
-	sums          *[PerPage]atomic.Uint32
+	sums          *[PerPage]uint32 // atomic, but for loading a vacant page, which that would make far slower
 }
 
 // Get returns a place's sum.
-func (p *Page) Get(at Place) Sum { return Sum(p.sums[at%PerPage].Load()) }
+func (p *Page) Get(at Place) Sum { return Sum(atomic.LoadUint32(&p.sums[at%PerPage])) }
 
 // Set replaces it.
 func (p *Page) Set(at Place, sum Sum) {
-	p.noteChange(p.sums[at%PerPage].Swap(uint32(sum)) != uint32(sum))
+	p.noteChange(atomic.SwapUint32(&p.sums[at%PerPage], uint32(sum)) != uint32(sum))
 }
 
 // Replace is Set, unless another has been first.
 func (p *Page) Replace(at Place, old, sum Sum) {
-	p.noteChange(p.sums[at%PerPage].CompareAndSwap(uint32(old), uint32(sum)))
+	p.noteChange(atomic.CompareAndSwapUint32(&p.sums[at%PerPage], uint32(old), uint32(sum)))
 }
 
 func (p *Page) noteChange(changed bool) {
@@ -148,7 +148,7 @@ func (p *Pages) Pin(n PageNumber) (*Page, error) {
 	page := p.vacantFrame()
 	page.number = n
 	for i := range page.sums {
-		page.sums[i].Store(binary.LittleEndian.Uint32(raw[4*i:]))
+		page.sums[i] = binary.LittleEndian.Uint32(raw[4*i:])
 	}
 	page.used.Store(true)
 	page.pins.Add(1 - vacant)
@@ -174,7 +174,7 @@ func (p *Pages) vacantFrame() *Page {
 		}
 		page.Unpin()
 	}
-	page := &Page{sums: new([PerPage]atomic.Uint32)}
+	page := &Page{sums: new([PerPage]uint32)}
 	page.pins.Store(vacant)
 	p.mu.Lock()
 	defer p.mu.Unlock()
@@ -206,7 +206,7 @@ func (p *Pages) save(page *Page) error {
 	raw := buffers.Get().(*[pageSize]byte)
 	defer buffers.Put(raw)
 	for i := range page.sums {
-		binary.LittleEndian.PutUint32(raw[4*i:], page.sums[i].Load())
+		binary.LittleEndian.PutUint32(raw[4*i:], atomic.LoadUint32(&page.sums[i]))
 	}
 	if _, err := p.dev.WriteAt(raw[:], p.offset(page.number)); err != nil {
 		page.changed.Store(true)
