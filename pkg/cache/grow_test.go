@@ -32,11 +32,20 @@ func newGrowingRig(t *testing.T, s shape, to int64) *rig {
 	r.v.Disconnect()
 	r.disk, r.history = r.disk.Grown(to), newHistory(to)
 	r.disk.Poke(pattern(0, to, original), 0)
-	disk := growingDisk{r.disk, new(atomic.Int64)}
-	disk.size.Store(s.diskSize)
-	must(t, r.connect(disk))
+	must(t, r.connectGrowing(s))
 	return r
 }
+
+func (r *rig) connectGrowing(s shape) error {
+	disk := growingDisk{r.disk, new(atomic.Int64)}
+	disk.size.Store(s.diskSize)
+	return r.connect(disk)
+}
+
+// onDemand is a Power whose disk is never up anyway.
+type onDemand struct{ switchPower }
+
+func (*onDemand) Borrow() bool { return false }
 
 func (r *rig) grow() error { return r.v.Grow(context.Background(), r.disk.Size()) }
 
@@ -155,6 +164,9 @@ func TestAGrowthFindsRoomForItsLastBlock(t *testing.T) {
 		s := roomy
 		s.diskSize += sector
 		r := newGrowingRig(t, s, s.diskSize+block)
+		r.v.Disconnect()
+		r.power = new(onDemand) // or a write-back would make room
+		must(t, r.connectGrowing(s))
 		must(t, r.write(s.diskSize-sector, sector, 0))
 		for n := range s.geometry().PartialLimit - 1 {
 			must(t, r.write(2*MiB+n*block, sector, 0))
