@@ -300,3 +300,38 @@ func TestARestoreOverFilesThatHadBeenMovedHidesNoLoss(t *testing.T) {
 		_ = d.end(handOver)
 	})
 }
+
+// fullFilesystem has no room for the holes of its files.
+type fullFilesystem struct {
+	devices
+	t *testing.T
+}
+
+func (fullFilesystem) Preallocate(string, int64) (sparse bool, _ error) { return true, nil }
+
+func (f fullFilesystem) Open(path string, options device.Options) (storage, error) {
+	file, err := f.devices.Open(path, options)
+	if err != nil {
+		return nil, err
+	}
+	return sparseFile{file, f.t}, nil
+}
+
+type sparseFile struct {
+	storage
+	t *testing.T
+}
+
+func (f sparseFile) Zero(int64, int64) error {
+	f.t.Error("zeroing fills the holes")
+	return nil
+}
+
+func TestInitFillsNoHolesThatThereIsNoRoomFor(t *testing.T) {
+	onBench(t, func(b *bench) {
+		options := b.options(b.plug(medium{Device: fakedev.New(2*MiB, sector), path: "/site/ssd", file: true}).path)
+		options.fake.devices = fullFilesystem{options.fake.devices, b.T}
+		_, err := Init(context.Background(), options, InitRequest{Layout: cache.Layout{SetSize: 16 * KiB}, Volumes: []AttachRequest{{Path: "/dev/sda", Name: "v"}}, Force: true})
+		b.must(err)
+	})
+}

@@ -47,6 +47,7 @@ type formatter struct {
 	site    *site // its ssd is nil while the file is yet to be made
 	disks   []storage
 	foreign bool        // the device has signatures to wipe
+	sparse  bool        // it is a file whose space could not be reserved
 	old     []oldVolume // of the caches that the new one replaces
 	result  Initialized
 }
@@ -219,11 +220,10 @@ func (f *formatter) format(ctx context.Context) (err error) {
 func (f *formatter) allocate(ctx context.Context) (err error) {
 	s := f.site
 	size := f.Layout.Size + spareBlock
-	sparse, err := s.devices.Preallocate(s.path, size)
-	if err != nil {
+	if f.sparse, err = s.devices.Preallocate(s.path, size); err != nil {
 		return err
 	}
-	if sparse {
+	if f.sparse {
 		f.result.Warnings = append(f.result.Warnings, "the space of "+s.path+" could not be reserved, so the cache fails if its filesystem fills up")
 	}
 	if s.ssd != nil && s.ssd.Size() >= size {
@@ -240,7 +240,7 @@ func (f *formatter) allocate(ctx context.Context) (err error) {
 func (f *formatter) trim(heldCache bool) {
 	s := f.site
 	var err error
-	if !s.ssd.IsFile() {
+	if !s.ssd.IsFile() || f.sparse { // zeroing would take up all the room that its filesystem has
 		err = s.ssd.Discard(0, f.Layout.Size)
 	} else if err = s.ssd.Zero(0, f.Layout.Size); err == nil {
 		// Some filesystems can zero a range only by giving its space up.
