@@ -19,8 +19,8 @@ const (
 	pageSize = setmap.BlockSize
 	// PerPage is the sums that are read and written together.
 	PerPage = pageSize / 4
-	// One page in this many may be in memory, which is 16 MiB for each TiB of cache.
-	share = 64
+	// One page in this many may be in memory, which is 8 MiB for each TiB of cache.
+	share = 128
 	// saveDepth is the writes that Save has under way.
 	saveDepth = 8
 	// vacant is added to the pins of a page that nobody may use.
@@ -28,7 +28,7 @@ const (
 )
 
 // LeastPages are allowed in memory however small the cache is. Tests lower it.
-var LeastPages = 8192
+var LeastPages = 4096
 
 var buffers = sync.Pool{New: func() any { return (*[pageSize]byte)(journal.Buffer(pageSize)) }}
 
