@@ -347,6 +347,9 @@ func (t *trial) mount(daemon *Daemon, volume int) (*fakeDevice, error) {
 	if now.stage != online {
 		return nil, t.refused(volume, now.why)
 	}
+	if t.disk(volume) == nil {
+		return nil, fmt.Errorf("it is served, and volume %d has no disk", volume)
+	}
 	if size := t.disk(volume).Size(); d.Size != size && size >= diskSize && !t.crashed() {
 		return nil, fmt.Errorf("volume %d has %d bytes, and its disk %d", volume, d.Size, size)
 	}

@@ -361,7 +361,9 @@ func (h *history) pullWhileServed(volume int) (bool, error) {
 		}
 		return true, errOver
 	}
-	if flushed && len(daemon.named(nameOf(volume)).status().Problems) == 0 {
+	// The copy of a disk without a name of its own may already have been taken for it.
+	v := daemon.named(nameOf(volume))
+	if l := v.disk(); flushed && l != nil && l.facts.Name != "another" && len(v.status().Problems) == 0 {
 		return true, errors.New("the loss of the disk went unnoticed")
 	}
 	if _, err := do(Drain, daemon, h.options(), DrainRequest{Volumes: []string{nameOf(volume)}}); err == nil &&
